@@ -1,0 +1,1 @@
+"""The bundled teaching data, installed as `glmmvb.data`. Read it with `glmmvb.datasets.load`."""
