@@ -1,0 +1,37 @@
+# Every target builds the virtual environment it needs, from Python 3.11 or later.
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
+VENV ?= .venv
+RUN := $(VENV)/bin/python -m
+
+.PHONY: example test bench calibrate clean
+
+example: $(VENV)/installed
+	$(RUN) glmmvb example epilepsy
+
+test: $(VENV)/installed-dev
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) pytest -n 2 $(ARGS)
+
+# For instance: make bench ARGS="--workloads epilepsy logit_10k"
+bench: $(VENV)/installed
+	$(RUN) benchmarks $(ARGS)
+
+calibrate: $(VENV)/installed-dev
+	$(RUN) benchmarks.calibrate $(ARGS)
+
+clean:
+	rm -rf .venv .venv-peers .venv-r build dist glmmvb.egg-info
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+# The installs are editable because data/ becomes glmmvb.data only through an install.
+$(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(RUN) pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(RUN) pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@ $(VENV)/installed
