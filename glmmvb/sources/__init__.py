@@ -1,0 +1,1 @@
+"""Where tables come from: memory, files and folders."""

@@ -1,0 +1,131 @@
+"""Read CSV and other delimited text.
+
+pandas' C parser pads short rows, and ignores long ones when it reads only some columns. So it gets the
+files whose every line is known to be whole; the others are split row by row.
+"""
+
+from __future__ import annotations
+
+import gzip
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from glmmvb.errors import DataError
+from glmmvb.sources import grid
+from glmmvb.sources.cells import MISSING, Origin
+from glmmvb.sources.dialect import Dialect, sniff_dialect, sniff_encoding, split_rows, to_utf8
+from glmmvb.sources.selection import Choose, Selection
+
+GZIP_SIGNATURE = b"\x1f\x8b"
+_CHUNK_CELLS = 2_000_000  # bounds the parser's scratch memory
+
+
+def read_delimited(path: Path, choose: Choose) -> pd.DataFrame:
+    source, content = str(path), path.read_bytes()
+    if content.startswith(GZIP_SIGNATURE):
+        content = gzip.decompress(content)
+    content = to_utf8(content, sniff_encoding(content), source)
+    dialect = sniff_dialect(content, source)
+    selection = choose(dialect.names)
+    *preamble, body = content.split(b"\n", dialect.data_line - 1)
+    if len(preamble) < dialect.data_line - 1:
+        body = b""
+    del content
+    header = next((line for line in reversed(preamble) if line.strip()), b"")
+    if selection.columns and is_regular(body, dialect) and header not in body:
+        return parse_regular(body, dialect, selection, source, dialect.data_line)
+    return parse_irregular(body, dialect, selection, source, dialect.data_line)
+
+
+def is_regular(body: bytes, dialect: Dialect) -> bool:
+    """Whether each line of `body` is one row of data, with a cell for each name."""
+    delimiter = dialect.delimiter.encode()
+    if dialect.width != len(dialect.names) or dialect.width < 2 or not body:
+        return False
+    if delimiter == b" " and (body.startswith(b" ") or re.search(rb" [ \n]|\n ", body)):
+        return False
+    if re.search(rb'\n[ \t"%b]*\n' % re.escape(delimiter), body):
+        return False
+    last = body[body.rfind(b"\n", 0, -1) + 1 :].decode()
+    rows = list(split_rows(last, dialect.delimiter, "", strict=False))
+    if not rows or grid.is_footer(rows[0][1]):
+        return False
+    skeleton = body.translate(None, bytes(set(range(256)) - set(b'"\n' + delimiter)))
+    skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b"")).removesuffix(b"\n") + b"\n"
+    return skeleton == (delimiter * (dialect.width - 1) + b"\n") * skeleton.count(b"\n")
+
+
+def parse_regular(
+    body: bytes, dialect: Dialect, selection: Selection, source: str, first_line: int
+) -> pd.DataFrame:
+    """Parse lines that passed `is_regular`, the first of which is the file's line `first_line`."""
+    origin = Origin(lambda row: f"{source}, line {first_line + row}", dialect.decimals)
+    labels = [at for at, name in selection.columns.items() if name in selection.labels]
+    pieces = _parse(body, dialect, list(selection.columns), as_text=labels)
+    unsettled = [at for at, parts in pieces.items() if not (_numeric(parts) or _textual(parts))]
+    if unsettled:
+        pieces |= _parse(body, dialect, unsettled, as_text=unsettled)
+    columns = {}
+    for at, name in selection.columns.items():
+        parts = pieces.pop(at)
+        whole = pd.concat(parts, ignore_index=True)
+        columns[name] = whole if _numeric(parts) else grid.clean_cells(whole, name, selection, origin)
+    return pd.DataFrame(columns, copy=False)
+
+
+def _parse(body: bytes, dialect: Dialect, positions: list[int], as_text: list[int]) -> dict[int, list[Any]]:
+    """Each column as a list of Series, one for each chunk of rows."""
+    decimal = "." if dialect.decimals.get(".") == "." else ","
+    with pd.read_csv(
+        io.BytesIO(body),
+        sep=dialect.delimiter,
+        header=None,
+        usecols=positions,
+        dtype=dict.fromkeys(as_text, object),
+        decimal=decimal,
+        na_values=list(MISSING),
+        keep_default_na=False,
+        skipinitialspace=True,
+        low_memory=False,
+        chunksize=max(1, _CHUNK_CELLS // dialect.width),
+    ) as reader:
+        chunks = list(reader)
+    return {at: [chunk[at] for chunk in chunks] for at in positions}
+
+
+def _numeric(parts: Sequence[pd.Series]) -> bool:
+    return all(part.dtype.kind in "if" for part in parts)
+
+
+def _textual(parts: Sequence[pd.Series]) -> bool:
+    kinds = (pd.api.types.infer_dtype(part) if part.dtype.kind == "O" else "" for part in parts)
+    return all(kind in ("string", "empty") for kind in kinds)
+
+
+def parse_irregular(
+    body: bytes, dialect: Dialect, selection: Selection, source: str, first_line: int
+) -> pd.DataFrame:
+    """Parse any lines, passing over blank rows, repeated headers and closing notes."""
+    where = f"{source}, line"
+    text = "\n" * (first_line - 1) + body.decode()
+    rows = grid.data_rows(list(split_rows(text, dialect.delimiter, source)), dialect.names, where)
+    total = len(dialect.names)
+    named = max(at for at, name in enumerate(dialect.names) if name) + 1
+    widths = {total, named, max(named, dialect.width)}
+    for line, cells in rows:
+        if len(cells) not in widths or (len(cells) > total and not grid.is_blank(cells[total:])):
+            cause = (
+                f"Is there a {dialect.delimiter!r} inside a cell that has no quotes around it?"
+                if len(cells) > total
+                else "Is a cell left out, or the file cut short?"
+            )
+            raise DataError(
+                f"{where} {line} has {len(cells)} cells, but the header has {total}: "
+                f"{dialect.delimiter.join(cells)[:80]!r}. {cause}"
+            )
+    return grid.to_frame(rows, selection, where, dialect.decimals)

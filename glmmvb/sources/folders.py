@@ -1,0 +1,121 @@
+"""Read a folder of files as one table. Subfolders named key=value (Hive partitions) add a column."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from glmmvb.errors import DataError
+from glmmvb.sources.cells import Origin
+from glmmvb.sources.files import FORMATS, read_file, suffix
+from glmmvb.sources.grid import clean_cells
+from glmmvb.sources.selection import Select, Selection, choose_columns
+
+
+def list_files(folder: Path) -> list[Path]:
+    """The data files under `folder`, in order, less hidden files and writers' bookkeeping."""
+    found = [
+        path
+        for path in sorted(folder.rglob("*"))
+        if suffix(path) in FORMATS
+        and path.is_file()
+        and path.stem.lower() != "readme"
+        and not any(part.startswith((".", "_", "~$")) and "=" not in part for part in _parts(path, folder))
+    ]
+    if not found:
+        raise DataError(f"The folder {folder} has no CSV, xlsx, Stata or Parquet file.")
+    return found
+
+
+def _parts(path: Path, folder: Path) -> tuple[str, ...]:
+    return path.relative_to(folder).parts
+
+
+def partition_keys(path: Path, folder: Path) -> dict[str, str]:
+    """The columns that a file's place in `folder` gives it, as text."""
+    pairs = (part.split("=", 1) for part in _parts(path, folder)[:-1] if "=" in part)
+    return {
+        unquote(key): "" if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text) for key, text in pairs
+    }
+
+
+class _Folder:
+    """Reads the columns that `select` picks from the first file, from every file."""
+
+    def __init__(self, folder: Path, select: Select | None) -> None:
+        self.folder, self.select = folder, select
+        self.selection: Selection | None = None
+
+    def read(self, path: Path, verbatim: frozenset[str] = frozenset()) -> pd.DataFrame:
+        def choose(header: Sequence[str]) -> Selection:
+            keys = [key for key in partition_keys(path, self.folder) if key not in header]
+            found = choose_columns([*header, *keys], self.select, str(path))
+            if self.selection is None:
+                self.selection = found
+                self.select = lambda _: (found.columns.values(), found.labels)
+            stored = {at: name for at, name in found.columns.items() if at < len(header)}
+            return replace(found, columns=stored, verbatim=verbatim)
+
+        return read_file(path, choose)
+
+
+def read_folder(folder: Path, select: Select | None) -> pd.DataFrame:
+    reader = _Folder(folder, select)
+    frames = {path: reader.read(path) for path in list_files(folder)}
+    frames = {path: frame for path, frame in frames.items() if len(frame)} or frames
+    selection = reader.selection
+    assert selection is not None
+    # One file's ids may all look like integers while another's include 007 or A12.
+    if mixed := frozenset(name for name in selection.labels if len(_kinds(frames, name)) > 1):
+        frames = {path: reader.read(path, mixed) for path in frames}
+    columns = {
+        name: _stack(frames, name)
+        if all(name in frame for frame in frames.values())
+        else _partition_column(frames, name, folder, selection)
+        for name in selection.columns.values()
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(sum(map(len, frames.values()))), copy=False)
+
+
+def _kinds(frames: dict[Path, pd.DataFrame], name: str) -> dict[str, Path]:
+    """The kinds of value that the files hold in a column, each with a file that does."""
+    words = {"i": "numbers", "u": "numbers", "f": "numbers", "b": "truth values", "M": "dates"}
+    present = {path: frame[name] for path, frame in frames.items() if name in frame}
+    return {words.get(part.dtype.kind, "text"): path for path, part in present.items() if part.notna().any()}
+
+
+def _stack(frames: dict[Path, pd.DataFrame], name: str) -> pd.Series:
+    kinds = _kinds(frames, name)
+    if len(kinds) > 1:
+        found = " but ".join(f"{kind} in {path}" for kind, path in kinds.items())
+        raise DataError(f"Column {name!r} holds {found}.")
+    parts = [frame[name] for frame in frames.values()]
+    # A file in which the column is empty says nothing about its type.
+    known = np.array([part.notna().any() for part in parts])
+    typed = [part for part, has_values in zip(parts, known) if has_values] or parts[:1]
+    whole = pd.concat(typed, ignore_index=True)
+    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in typed):
+        levels = dict.fromkeys(level for part in typed for level in part.cat.categories)
+        whole = pd.Series(pd.Categorical(whole, categories=list(levels)))
+    if known.all():
+        return whole
+    rows = np.repeat(known, [len(part) for part in parts])
+    whole = whole.convert_dtypes() if whole.dtype.kind in "iub" else whole
+    return whole.reindex(np.where(rows, np.cumsum(rows) - 1, -1)).reset_index(drop=True)
+
+
+def _partition_column(
+    frames: dict[Path, pd.DataFrame], name: str, folder: Path, selection: Selection
+) -> pd.Series:
+    paths = list(frames)
+    keys = [partition_keys(path, folder).get(name) for path in paths]
+    if None in keys:
+        raise DataError(f"{name!r} is a column of {paths[keys.index(None)]}, but names a folder elsewhere.")
+    origin = Origin(lambda at: str(paths[at].parent), {".": "."})
+    values = clean_cells(pd.Series(keys, dtype=object), name, selection, origin)
+    return values.repeat([len(frame) for frame in frames.values()]).reset_index(drop=True)

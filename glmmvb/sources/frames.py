@@ -1,0 +1,97 @@
+"""Turn Polars and Arrow tables, Parquet files and dicts into pandas frames, a column at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb._extras import require
+from glmmvb.errors import DataError
+from glmmvb.sources.selection import Choose
+
+
+def read_frame(data: Any, choose: Choose) -> pd.DataFrame:
+    import narwhals as nw
+
+    table = nw.from_native(data, pass_through=True)
+    if not isinstance(table, nw.DataFrame | nw.LazyFrame):
+        if not hasattr(data, "__arrow_c_stream__") or not hasattr(data, "schema"):
+            raise DataError(
+                "data must be a pandas, Polars or Arrow table, a dict of columns, or the path of a file or "
+                f"folder, not a {type(data).__name__}."
+            )
+        table = nw.from_native(require("pyarrow", "parquet").table(data))
+    names = list(choose(table.collect_schema().names()).columns.values())
+    if isinstance(table, nw.LazyFrame):
+        table = (table.select(names) if names else table).collect()
+    columns = {name: _to_pandas(table.get_column(name)) for name in names}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+
+
+def read_parquet(path: Path, choose: Choose) -> pd.DataFrame:
+    with require("pyarrow.parquet", "parquet").ParquetFile(path) as file:
+        header = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
+        names = list(choose(header).columns.values())
+        table = file.read(columns=names)
+        rows = pd.RangeIndex(file.metadata.num_rows)
+    return pd.DataFrame({name: _column(table[name], name) for name in names}, index=rows, copy=False)
+
+
+def read_mapping(data: Mapping[Any, Any], choose: Choose) -> pd.DataFrame:
+    names = list(choose(list(data)).columns.values())
+    columns = {name: _column(data[name], name) for name in names}
+    lengths = {name: len(column) for name, column in columns.items()}
+    for name in names:
+        if lengths[name] != lengths[names[0]]:
+            raise DataError(
+                f"Column {name!r} has {lengths[name]} values, but {names[0]!r} has {lengths[names[0]]}."
+            )
+    indexed = [name for name in names if isinstance(data[name], pd.Series)]
+    for name in indexed:
+        if not data[name].index.equals(data[indexed[0]].index):
+            raise DataError(
+                f"The Series {name!r} and {indexed[0]!r} have different indexes, so their rows may not "
+                "match. Join them in a DataFrame first."
+            )
+    frame = pd.DataFrame(columns, copy=False)
+    return frame.set_axis(data[indexed[0]].index) if indexed else frame
+
+
+def _column(values: Any, name: str) -> pd.Series:
+    """Any one-dimensional column, indexed from 0."""
+    if isinstance(values, pd.Series):
+        return values.reset_index(drop=True)
+    library = type(values).__module__.partition(".")[0]
+    if library in ("polars", "pyarrow"):
+        import narwhals as nw
+
+        if library == "pyarrow" and not hasattr(values, "chunks"):
+            values = require("pyarrow", "parquet").chunked_array([values])
+        return _to_pandas(nw.from_native(values, series_only=True).alias(name))
+    if not pd.api.types.is_list_like(values, allow_sets=False) or getattr(values, "ndim", 1) != 1:
+        raise DataError(f"Column {name!r} must be a sequence with one value for each row.")
+    return pd.Series(values).reset_index(drop=True)
+
+
+def _to_pandas(column: Any) -> pd.Series:
+    """Convert a narwhals Series. Its own `to_pandas` needs pyarrow, and rounds integers beside a null."""
+    import narwhals as nw
+
+    dtype = column.dtype
+    if dtype.is_nested():
+        raise DataError(f"Column {column.name!r} holds a {dtype} in each row, where one value is needed.")
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(column.to_numpy(), categories=list(dtype.categories), ordered=True))
+    if dtype == nw.Categorical and not column.implementation.is_polars():
+        return column.to_pandas().reset_index(drop=True)  # keeps the dictionary's order
+    if dtype == nw.Decimal:
+        column = column.cast(nw.Float64)
+    elif (dtype.is_integer() or dtype == nw.Boolean) and column.null_count():
+        masked = pd.arrays.BooleanArray if dtype == nw.Boolean else pd.arrays.IntegerArray
+        values = column.fill_null(False if dtype == nw.Boolean else 0).to_numpy()
+        return pd.Series(masked(np.array(values), np.array(column.is_null().to_numpy())))
+    return pd.Series(column.to_numpy())

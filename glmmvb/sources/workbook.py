@@ -1,0 +1,73 @@
+"""Read an Excel workbook."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from glmmvb._extras import require
+from glmmvb.errors import DataError, GlmmvbError, warn
+from glmmvb.sources import grid
+from glmmvb.sources.selection import Choose
+
+
+def read_workbook(path: Path, choose: Choose) -> pd.DataFrame:
+    openpyxl = require("openpyxl", "excel")
+    # Given a name, openpyxl would judge the file by its extension.
+    with path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheet = _choose_sheet(book, choose, path)
+        rows = _padded(list(_rows(sheet)))
+    where = f"{path}, sheet {sheet.title!r}, row"
+    at, names = _header(rows[: grid.SAMPLE_ROWS], where)
+    selection = choose(names)
+    return grid.to_frame(grid.data_rows(rows[at + 1 :], names, where), selection, where, {".": "."})
+
+
+def _choose_sheet(book: Any, choose: Choose, path: Path) -> Any:
+    """The first visible sheet that has the model's columns: notes and codebooks often come first."""
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    found, samples = {}, {sheet: _padded(list(islice(_rows(sheet), 100))) for sheet in visible}
+    for sheet, rows in samples.items():
+        if rows:
+            found[sheet] = 0
+            with contextlib.suppress(GlmmvbError):
+                found[sheet] = len(choose(_header(rows, "")[1]).columns)
+    if not found:
+        raise DataError(f"{path} is empty.")
+    first, *others = [sheet for sheet, count in found.items() if count == max(found.values())]
+    if others and found[first]:
+        warn(f"{path}: only sheet {first.title!r} was read, though {others[0].title!r} has the columns too.")
+    return first
+
+
+def _header(rows: list[grid.Row], where: str) -> tuple[int, list[str]]:
+    at = grid.find_header(rows)
+    return at, grid.column_names(rows[at], where)
+
+
+def _rows(sheet: Any) -> Iterator[grid.Row]:
+    sheet.reset_dimensions()  # some programs record too small a size, which would cut the table short
+    for number, row in enumerate(sheet.iter_rows(), start=1):
+        cells = [_text(cell) for cell in row]
+        if not grid.is_blank(cells):
+            yield number, cells
+
+
+def _padded(rows: list[grid.Row]) -> list[grid.Row]:
+    width = max((len(cells) for _, cells in rows), default=0)
+    return [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+
+
+def _text(cell: Any) -> str:
+    if cell.value is None:
+        return ""
+    if isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or ""):
+        return str(cell.value).zfill(len(cell.number_format))  # an id that is shown as 007
+    return str(cell.value)
