@@ -1,0 +1,1 @@
+"""Variational message passing. Sees arrays only."""

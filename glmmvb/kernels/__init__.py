@@ -1,0 +1,1 @@
+"""The compiled row and cluster loops. Importing any module here imports numba."""

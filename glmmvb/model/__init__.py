@@ -1,0 +1,1 @@
+"""Families, priors and the settings of a fit."""

@@ -1,0 +1,60 @@
+"""The log-Cholesky coordinates of a covariance matrix D = L L'.
+
+They are L's lower triangle, row by row, with the log of each diagonal entry.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from glmmvb._arrays import Bools, Floats, Ints
+
+
+@cache
+def triangle(r: int) -> tuple[Ints, Ints, Bools]:
+    """Each coordinate's row and column in L, and whether it lies on the diagonal."""
+    rows, columns = np.tril_indices(r)
+    return rows, columns, rows == columns
+
+
+def coordinate_count(r: int) -> int:
+    return r * (r + 1) // 2
+
+
+def to_root(coordinates: Floats, r: int) -> Floats:
+    """L, (..., r, r), from coordinates (..., r (r + 1) / 2)."""
+    rows, columns, diagonal = triangle(r)
+    entries = np.array(coordinates, dtype=float)
+    entries[..., diagonal] = np.exp(entries[..., diagonal])
+    root = np.zeros((*entries.shape[:-1], r, r))
+    root[..., rows, columns] = entries
+    return root
+
+
+def from_root(root: Floats) -> Floats:
+    rows, columns, diagonal = triangle(root.shape[-1])
+    coordinates = root[..., rows, columns]
+    coordinates[..., diagonal] = np.log(coordinates[..., diagonal])
+    return coordinates
+
+
+def from_covariance(covariance: Floats) -> Floats:
+    return from_root(np.linalg.cholesky(covariance))
+
+
+def tangents(root: Floats) -> Floats:
+    """The derivative of D in each coordinate: (coordinates, r, r)."""
+    r = len(root)
+    rows, columns, diagonal = triangle(r)
+    half = np.zeros((len(rows), r, r))
+    half[np.arange(len(rows)), rows] = root.T[columns] * np.where(diagonal, root[rows, rows], 1.0)[:, None]
+    return half + half.transpose(0, 2, 1)
+
+
+@cache
+def jacobian_slope(r: int) -> Floats:
+    """log |dD / d coordinates| is r log 2 plus this vector times the coordinates."""
+    rows, _, diagonal = triangle(r)
+    return np.where(diagonal, r - rows + 1.0, 0.0)

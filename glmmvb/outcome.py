@@ -1,0 +1,63 @@
+"""What fitting hands to the results: the posterior, the record of the run, and the checks on units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from glmmvb._arrays import Floats, Ints
+from glmmvb.refine.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Conflicts:
+    """Conflict statistics of some units, each (units,); NaN where a unit has no weight."""
+
+    z: Floats
+    """With one effect, the signed score, positive above the rest. Otherwise the normal quantile of 1 - p/2."""
+    p: Floats
+    """Two-sided."""
+
+
+class UnitChecks(Protocol):
+    """The checks that need the data. Factors are numbered by first appearance in the formula."""
+
+    def refusal(self, factor: int) -> str | None:
+        """Why `simulated` and `leave_one_out` cannot serve this factor, or None if they can."""
+
+    def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
+        """Conflicts of those levels by `cv` (leave_out) or `full`."""
+
+    def leave_one_out(self, factor: int) -> Floats:
+        """(levels,) log p(y_i | y without i); 0 for a level with no weight."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished fit, in arrays."""
+
+    posterior: Posterior
+    variational: Posterior
+    """The plain variational fit, without unit effects if `posterior` is refined."""
+    algorithm: str
+    """As the summary's first line names it: "NCVMP, refined by importance sampling"."""
+    refined: bool
+    converged: bool
+    lower_bound: float
+    log_evidence: float | None
+    effective_draws: float | None
+    pareto_k: float | None
+    trace: tuple[tuple[str, float, float], ...]
+    """A sweep's algorithm, lower bound and seconds since the start."""
+    nobs: int
+    """Rows with positive weight."""
+    unit_rows: tuple[Ints, ...]
+    """For each factor, (levels,) counts of those rows."""
+    messages: tuple[Conflicts, ...]
+    """For each factor, every level's conflict by `message`."""
+    notes: tuple[str, ...]
+    """Sentences for the summary, on the prior and the approximation."""
+    doubts: tuple[str, ...]
+    """Sentences for the summary that were also given as warnings."""
+    checks: UnitChecks | None
+    """None once the data is out of reach."""

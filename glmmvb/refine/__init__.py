@@ -1,0 +1,1 @@
+"""From the variational fit to an accurate posterior. Sees arrays only."""
