@@ -1,0 +1,1 @@
+"""What users read from a fit: tables, predictions, reports and saved files."""

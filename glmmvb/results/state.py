@@ -1,0 +1,112 @@
+"""Everything that a fit holds. The functions that read a fit take this as their first argument."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb.errors import ArgumentError, DataError
+
+if TYPE_CHECKING:
+    from glmmvb.formula.design import Design, Recipe
+    from glmmvb.model.families import Family
+    from glmmvb.outcome import Outcome
+    from glmmvb.refine.posterior import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """A fit's parts. Grouping factors are numbered by first appearance, random terms in formula order."""
+
+    recipe: Recipe
+    family: Family
+    outcome: Outcome
+    notes: tuple[str, ...]
+    """The design's sentences for the summary."""
+    arguments: Mapping[str, Any]
+    """`glmer_vb`'s family, link, offset, weights, contrasts, prior, method and control, as given."""
+    fingerprint: Callable[[], str]
+    """Gives a digest of the responses and their rows. It must pickle."""
+    frame: pd.DataFrame | None = None
+    """The formula's columns, or None once the data is out of reach."""
+    design: Design | None = None
+    source: Any = None
+    """What was given as `data`, for `update`."""
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.outcome.posterior
+
+    @property
+    def groups(self) -> list[str]:
+        """The grouping factors' names."""
+        return list(dict.fromkeys(term.group for term in self.recipe.terms))
+
+    def factor(self, group: str | None) -> int:
+        """The number of the factor that a user's `group` argument names."""
+        groups = self.groups
+        if group is None and len(groups) == 1:
+            return 0
+        if isinstance(group, str) and group in groups:
+            return groups.index(group)
+        problem = "The model has several grouping factors" if group is None else f"Unknown group {group!r}"
+        raise ArgumentError(f"{problem}. Give group= one of {', '.join(map(repr, groups))}.")
+
+    def terms_of(self, factor: int) -> list[int]:
+        """The random terms on a factor."""
+        group = self.groups[factor]
+        return [at for at, term in enumerate(self.recipe.terms) if term.group == group]
+
+    def units(self, factor: int) -> pd.Index:
+        """A factor's labels in their own type, named after it."""
+        term = self.recipe.terms[self.terms_of(factor)[0]]
+        return pd.Index(term.levels, name=term.group)
+
+    def require_design(self, what: str) -> Design:
+        """The fitted rows, or an error saying that `what` (such as "residuals()") needs them."""
+        if self.design is None:
+            raise self.missing_data(what)
+        return self.design
+
+    def missing_data(self, what: str) -> DataError:
+        if self.source is not None:
+            return DataError(
+                f"{what} needs the rows of the data in memory, and this fit read them in pieces. "
+                "Give newdata where the call takes it, or fit a table that is in memory."
+            )
+        return DataError(
+            f"{what} needs the data, which this fit does not hold. Save the original with "
+            "save(path, data=True) to keep it, or give the rows where the call takes them."
+        )
+
+
+@dataclass(frozen=True)
+class KnownFingerprint:
+    """A fingerprint that is already worked out."""
+
+    digest: str
+
+    def __call__(self) -> str:
+        return self.digest
+
+
+@dataclass(frozen=True, eq=False)
+class _DesignFingerprint:
+    design: Design
+
+    def __call__(self) -> str:
+        design, digest = self.design, hashlib.sha256()
+        for values in (design.rows, design.y, design.trials, design.weights):
+            column = np.ones(len(design.y)) if values is None else values + 0.0  # -0.0 becomes 0.0
+            digest.update(np.ascontiguousarray(column, dtype="<f8").data)
+        return digest.hexdigest()
+
+
+def design_fingerprint(design: Design) -> Callable[[], str]:
+    """A fingerprint that costs nothing until it is asked for."""
+    return _DesignFingerprint(design)

@@ -1,0 +1,164 @@
+"""The posterior as named tables: parameters, covariances, units' effects and draws."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb._arrays import Floats
+from glmmvb.refine.posterior import Estimates, Globals, Posterior
+from glmmvb.results.arguments import check_level, check_whole
+from glmmvb.results.state import FitState
+
+COLUMNS = ("mean", "sd", "lower", "upper")
+
+
+def unique_names(names: Iterable[str]) -> list[str]:
+    """As R's make.unique: a name's repeats end in .1, .2 and so on."""
+    names = list(names)
+    taken, result = set(names), dict[str, None]()
+    for name in names:
+        chosen, count = name, 0
+        while chosen in result or (count and chosen in taken):
+            count += 1
+            chosen = f"{name}.{count}"
+        result[chosen] = None
+    return list(result)
+
+
+def correlated_pairs(size: int) -> list[tuple[int, int]]:
+    """The (row, column) of each correlation in a term, in lme4's order: down each column in turn."""
+    return [(row, column) for column in range(size) for row in range(column + 1, size)]
+
+
+def parameter_names(state: FitState) -> list[str]:
+    """The coefficients, then each random term's SDs and correlations, then the dispersion."""
+    names = list(state.recipe.fixed_names)
+    for term in state.recipe.terms:
+        columns = term.columns
+        names += [f"sd_{column}|{term.group}" for column in columns]
+        names += [f"cor_{columns[i]}.{columns[j]}|{term.group}" for i, j in correlated_pairs(len(columns))]
+    if state.family.dispersion:
+        names.append(state.family.dispersion)
+    return unique_names(names)
+
+
+def term_values(covariance: Floats) -> Floats:
+    """(S, r (r + 1) / 2) SDs and then correlations, from (S, r, r) covariances."""
+    sd = np.sqrt(np.einsum("sii->si", covariance))
+    pairs = correlated_pairs(sd.shape[1])
+    correlations = [np.clip(covariance[:, i, j] / sd[:, i] / sd[:, j], -1, 1) for i, j in pairs]
+    return np.column_stack([sd, *correlations])
+
+
+def spread_values(draws: Globals) -> Floats:
+    """(S, k): the parameters that follow the coefficients."""
+    dispersion = [] if draws.dispersion is None else [draws.dispersion]
+    return np.column_stack([*map(term_values, draws.covariances), *dispersion])
+
+
+def parameter_values(draws: Globals) -> Floats:
+    """(S, k), in the order of `parameter_names`."""
+    return np.column_stack([draws.beta, spread_values(draws)])
+
+
+def estimate_table(estimates: Estimates, index: Any, extra: Iterable[str] = ()) -> pd.DataFrame:
+    """`mean, sd, lower, upper`, and the `extra` fields of `estimates`."""
+    return pd.DataFrame({name: getattr(estimates, name) for name in (*COLUMNS, *extra)}, index=index)
+
+
+def fixed_estimates(posterior: Posterior, level: float) -> Estimates:
+    return posterior.linear_estimates(np.eye(len(posterior.beta_map)), level)
+
+
+def posterior(state: FitState, level: float = 0.95, *, variational: bool = False) -> pd.DataFrame:
+    level = check_level(level)
+    chosen = state.outcome.variational if variational else state.posterior
+    parts = fixed_estimates(chosen, level), chosen.estimates(spread_values(chosen), level)
+    columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMNS}
+    return pd.DataFrame(columns, index=parameter_names(state))
+
+
+def fixef(state: FitState) -> pd.Series:
+    return pd.Series(state.posterior.beta_mean, index=list(state.recipe.fixed_names))
+
+
+def vcov(state: FitState) -> pd.DataFrame:
+    names, cov = list(state.recipe.fixed_names), state.posterior.beta_cov
+    return pd.DataFrame((cov + cov.T) / 2, index=names, columns=names)
+
+
+def effect_names(state: FitState, factor: int) -> list[str]:
+    """The columns of all the terms on a factor."""
+    return unique_names(name for at in state.terms_of(factor) for name in state.recipe.terms[at].columns)
+
+
+def varcorr(state: FitState) -> dict[str, pd.DataFrame]:
+    tables = {}
+    for factor, group in enumerate(state.groups):
+        names, start = effect_names(state, factor), 0
+        matrix = np.zeros((len(names), len(names)))
+        for term in state.terms_of(factor):
+            block = np.tensordot(state.posterior.weights, state.posterior.covariances[term], 1)
+            stop = start + len(block)
+            matrix[start:stop, start:stop], start = (block + block.T) / 2, stop
+        tables[group] = pd.DataFrame(matrix, index=names, columns=names)
+    return tables
+
+
+def _effect_means(state: FitState, factor: int) -> Floats:
+    return np.hstack([state.posterior.effect_mean(term) for term in state.terms_of(factor)])
+
+
+def ranef(state: FitState) -> dict[str, pd.DataFrame]:
+    return {
+        group: pd.DataFrame(_effect_means(state, factor), state.units(factor), effect_names(state, factor))
+        for factor, group in enumerate(state.groups)
+    }
+
+
+def coef(state: FitState) -> dict[str, pd.DataFrame]:
+    """As in lme4, every factor's table has the same columns, and those with no fixed part come first."""
+    fixed = fixef(state)
+    random_only = [name for term in state.recipe.terms for name in term.columns if name not in fixed.index]
+    fixed = fixed.reindex([*dict.fromkeys(random_only), *fixed.index], fill_value=0.0)
+    tables = {}
+    for factor, group in enumerate(state.groups):
+        units = state.units(factor)
+        values = np.tile(fixed.to_numpy(), (len(units), 1))
+        for term in state.terms_of(factor):
+            columns = fixed.index.get_indexer(list(state.recipe.terms[term].columns))
+            values[:, columns] += state.posterior.effect_mean(term)
+        tables[group] = pd.DataFrame(values, units, fixed.index)
+    return tables
+
+
+def ranef_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
+    """A row for each effect of each unit: by factor, then term, then unit, as in lme4."""
+    level = check_level(level)
+    factors = range(len(state.groups))
+    # Factors whose labels differ in type share one column, in which each keeps its own.
+    mixed = len({state.units(factor).dtype for factor in factors}) > 1
+    pieces = []
+    for factor in factors:
+        units = state.units(factor).astype(object) if mixed else state.units(factor)
+        parts = [state.posterior.effect_estimates(term, level) for term in state.terms_of(factor)]
+        figures = {name: np.hstack(values) for name, values in zip(COLUMNS, zip(*parts))}
+        for at, term in enumerate(effect_names(state, factor)):
+            keys = {"group": units.name, "unit": pd.Series(units, dtype=units.dtype), "term": term}
+            pieces.append(pd.DataFrame(keys | {name: values[:, at] for name, values in figures.items()}))
+    return pd.concat(pieces, ignore_index=True)
+
+
+def draws(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> pd.DataFrame:
+    sample = state.posterior.sample(check_whole(n, "n"), check_whole(seed, "seed", 0))
+    names, blocks = parameter_names(state), [parameter_values(sample)]
+    for factor, group in enumerate(state.groups if effects else ()):
+        units = state.units(factor)
+        names += [f"{term}|{group}[{unit}]" for term in effect_names(state, factor) for unit in units]
+        for term in state.terms_of(factor):
+            blocks.append(sample.effects(term, np.arange(len(units))).transpose(2, 1, 0).reshape(n, -1))
+    return pd.DataFrame(np.hstack(blocks), columns=unique_names(names), copy=False)
