@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: example test bench calibrate clean
+.PHONY: example test bench bench-stochastic calibrate clean
 
 example: $(VENV)/installed
 	$(RUN) glmmvb example epilepsy
@@ -17,6 +17,9 @@ test: $(VENV)/installed-dev
 # For instance: make bench ARGS="--workloads epilepsy logit_10k"
 bench: $(VENV)/installed
 	$(RUN) benchmarks $(ARGS)
+
+bench-stochastic: $(VENV)/installed-dev
+	$(RUN) benchmarks.stochastic $(ARGS)
 
 calibrate: $(VENV)/installed-dev
 	$(RUN) benchmarks.calibrate $(ARGS)

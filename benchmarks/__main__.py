@@ -1,0 +1,105 @@
+"""Time glmmvb and its peers, each in a fresh process, and print Markdown tables."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks import peers, report, workloads
+from benchmarks.measure import Effort, Failure, measure
+from benchmarks.targets import PEERS, Results
+
+_PACKAGES = {"glmm": ("glmm", "glmm default"), "gpboost": ("GPBoost",), "lme4": ("lme4",)}
+_OURS = ("variational", "default", "two threads", "summary")
+
+# Where each contender runs. lme4 needs minutes for the larger workloads, as every peer does for logit_10m.
+_WITH_PEERS = tuple(name for name in workloads.NAMES if name != "logit_10m")
+_ENTRIES = {
+    "variational": workloads.NAMES,
+    "default": workloads.NAMES,
+    "two threads": ("logit_1m",),
+    "summary": ("logit_1m",),
+    "glmm": _WITH_PEERS,
+    "glmm default": ("epilepsy", "logit_10k"),
+    "GPBoost": _WITH_PEERS,
+    "lme4": ("epilepsy", "verbagg", "insteval"),
+}
+
+
+def _program(text: str) -> str:
+    """A path that holds in the workers' folder. Links are kept, as they mark a virtual environment."""
+    if found := shutil.which(text):
+        return os.path.abspath(found)
+    raise argparse.ArgumentTypeError(f"there is no program {text!r}")
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    names, packages = workloads.NAMES, list(_PACKAGES)
+    add("--workloads", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names))
+    add("--peers", nargs="*", choices=packages, default=packages, help="with no name, glmmvb runs alone")
+    add("--peers-only", action="store_true", help="leave glmmvb out")
+    add("--python", type=_program, help="a Python with glmm, gpboost and pandas; by default one is installed")
+    add("--rscript", type=_program, help="an Rscript with lme4 and jsonlite; by default found or installed")
+    add("--repeats", type=int, default=Effort.repeats, help="timed runs at most (default: %(default)s)")
+    add("--budget", type=float, default=Effort.budget, help="seconds that end the repeats (%(default)s)")
+    add("--time-limit", type=float, default=75, help="seconds after which a peer is stopped (%(default)s)")
+    arguments = parser.parse_args(argv)
+    if min(arguments.repeats, arguments.budget, arguments.time_limit) <= 0:
+        parser.error("--repeats, --budget and --time-limit must be positive")
+    return arguments
+
+
+def _programs(arguments: argparse.Namespace, notes: list[str]) -> dict[str, str]:
+    """The interpreter of each contender that can run."""
+    programs = {} if arguments.peers_only else dict.fromkeys(_OURS, sys.executable)
+    for package in arguments.peers:
+        if not set(arguments.workloads) & set(_ENTRIES[_PACKAGES[package][0]]):
+            continue
+        given, find = (
+            (arguments.rscript, peers.rscript) if package == "lme4" else (arguments.python, peers.python)
+        )
+        try:
+            programs |= dict.fromkeys(_PACKAGES[package], given or find())
+        except peers.UnavailableError as error:
+            notes.append(f"{package} was left out: {error}.")
+    return programs
+
+
+def _run_workload(name: str, programs: dict[str, str], arguments: argparse.Namespace, into: Results) -> bool:
+    """Measure every contender entered for a workload, and say whether its data is a twin."""
+    workload = workloads.load(name)
+    into.truths[name] = workload.truth
+    with tempfile.TemporaryDirectory(prefix="glmmvb-bench-") as folder:
+        for contender, program in programs.items():
+            if name not in _ENTRIES[contender]:
+                continue
+            time_limit = arguments.time_limit if contender in PEERS else None
+            effort = Effort(arguments.repeats, arguments.budget, time_limit)
+            outcome = measure(contender, program, workload, Path(folder), effort)
+            into.outcomes[name, contender] = outcome
+            progress = outcome.reason if isinstance(outcome, Failure) else f"{report.number(outcome.cpu)} s"
+            print(f"{name}, {contender}: {progress}", file=sys.stderr)
+    return workload.twin
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status is 1 if glmmvb failed to fit a workload. A missed target shows in the table alone."""
+    arguments = _parse(argv)
+    notes: list[str] = []
+    programs, results = _programs(arguments, notes), Results()
+    for name in dict.fromkeys(arguments.workloads):
+        if _run_workload(name, programs, arguments, results):
+            notes.append(f"{name} is built on a simulated twin, as the real data is not at hand.")
+    print(report.markdown(results, notes), end="")
+    return any(isinstance(found, Failure) and who in _OURS for (_, who), found in results.outcomes.items())
+
+
+if __name__ == "__main__":
+    sys.exit(int(main()))

@@ -1,0 +1,122 @@
+"""What glmmvb aims at, and how a run's figures are worked out from its measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from benchmarks.measure import Failure, Measurement
+from benchmarks.worker import Estimates
+
+PEERS = ("glmm", "glmm default", "GPBoost", "lme4")
+
+RECOVERY_LIMIT = 4.0
+"""An estimate further than this from its generating value, in its own standard errors, is off."""
+
+
+@dataclass
+class Results:
+    """All that one run measured."""
+
+    outcomes: dict[tuple[str, str], Measurement | Failure] = field(default_factory=dict)
+    """By workload and contender."""
+    truths: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    def measured(self, workload: str, contender: str) -> Measurement | None:
+        outcome = self.outcomes.get((workload, contender))
+        return outcome if isinstance(outcome, Measurement) else None
+
+    def figure(self, workload: str, contender: str, kind: str) -> float | None:
+        return getattr(self.measured(workload, contender), kind, None)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A bound on a figure."""
+
+    bound: float
+    at_least: bool
+
+    def met(self, figure: float) -> bool:
+        return figure >= self.bound if self.at_least else figure <= self.bound
+
+    def __str__(self) -> str:
+        return f"at {'least' if self.at_least else 'most'} {self.bound:g}"
+
+
+at_least = partial(Goal, at_least=True)
+at_most = partial(Goal, at_least=False)
+
+
+@dataclass(frozen=True)
+class Target:
+    workload: str
+    what: str
+    goal: Goal
+    figure: Callable[[Results], float | None]
+    """None where the run lacks a measurement that it needs."""
+
+
+def largest_z(estimates: Estimates, reference: dict[str, float]) -> float:
+    """The largest distance of an estimate from its reference, in standard errors; NaN if one is absent."""
+    pairs = [(estimates.get(name, (np.nan, np.nan)), value) for name, value in reference.items()]
+    return float(np.max([abs(mean - value) / se if se else np.nan for (mean, se), value in pairs]))
+
+
+def _ratio(above: float | None, below: float | None) -> float | None:
+    return above / below if above is not None and below else None
+
+
+def _speed(workload: str, ours: str, other: str, times: float, clock: str = "cpu") -> Target:
+    def figure(results: Results) -> float | None:
+        return _ratio(results.figure(workload, other, clock), results.figure(workload, ours, clock))
+
+    what = f"{'wall' if clock == 'wall' else 'CPU'} time, {other} / {ours}"
+    return Target(workload, what, at_least(times), figure)
+
+
+def _peak(workload: str, megabytes: float) -> Target:
+    what = "peak MB, default"
+    return Target(workload, what, at_most(megabytes), lambda r: r.figure(workload, "default", "peak"))
+
+
+def _growth(kind: str, label: str) -> Target:
+    def figure(results: Results) -> float | None:
+        return _ratio(*(results.figure(name, "variational", kind) for name in ("logit_10m", "logit_1m")))
+
+    return Target("logit_10m", f"{label} of variational, logit_10m / logit_1m", at_most(12), figure)
+
+
+def _memory_against_leanest(results: Results) -> float | None:
+    peaks = [peak for peer in PEERS if (peak := results.figure("logit_1m", peer, "peak"))]
+    return _ratio(results.figure("logit_1m", "variational", "peak"), min(peaks, default=None))
+
+
+def _recovery(workload: str) -> Target:
+    def figure(results: Results) -> float | None:
+        found = results.measured(workload, "default")
+        return largest_z(found.estimates, results.truths[workload]) if found else None
+
+    return Target(workload, "largest error of default, in posterior SDs", at_most(RECOVERY_LIMIT), figure)
+
+
+_LARGE = ("logit_10k", "poisson_25k", "logit_1m")
+TARGETS = (
+    *(_speed(name, "variational", "glmm default", 1) for name in ("epilepsy", "logit_10k")),
+    *(_speed(name, "variational", "glmm", 5) for name in _LARGE),
+    _speed("logit_1m", "two threads", "variational", 1.6, clock="wall"),
+    Target("logit_1m", "peak memory, variational / leanest peer", at_most(1), _memory_against_leanest),
+    _growth("cpu", "CPU time"),
+    _growth("added", "added memory"),
+    *(_speed(name, "default", "glmm", 3) for name in _LARGE),
+    *(_speed(name, "default", "lme4", 5) for name in ("epilepsy", "verbagg")),
+    _speed("logit_1m", "summary", "default", 1),
+    _speed("crossed_100k", "default", "glmm", 2),
+    _speed("insteval", "default", "glmm", 1),
+    *(_peak(name, 1000) for name in ("crossed_100k", "insteval", "verbagg")),
+    *(_peak(name, 2000) for name in ("crossed_1m", "nested_1m")),
+    *(_recovery(name) for name in ("crossed_1m", "nested_1m")),
+)
