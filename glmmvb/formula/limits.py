@@ -1,0 +1,13 @@
+"""Bounds on a formula and its design, each checked before the work that it bounds."""
+
+MAX_LENGTH = 50_000  # characters of a formula
+MAX_DEPTH = 60  # parentheses, calls and operators within one another
+MAX_TERMS = 2_000  # terms, once `*`, `/`, `^` and `.` are expanded
+MAX_PRODUCTS = 2_000_000  # pairs of terms that the expansion may visit
+MAX_GROUP_PARTS = 20  # variables in one grouping factor, and factors from one bar
+MAX_FIXED_COLUMNS = 2_000
+MAX_RANDOM_COLUMNS = 100  # of one random term
+MAX_BASIS = 100  # columns of a spline or polynomial
+MAX_SEQUENCE = 10_000  # values of a constant such as seq() or 1:n
+WIDE = 100  # a matrix with more columns than this is also held to MAX_WIDE_CELLS
+MAX_WIDE_CELLS = 500_000_000

@@ -1,0 +1,163 @@
+"""The complete rows of a table, with the value of each of the model's variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb.errors import DataError
+from glmmvb.formula.evaluate import Evaluator, State, blame, check_size
+from glmmvb.formula.model import columns_of, suggestion
+from glmmvb.formula.syntax import Node
+from glmmvb.formula.table import Table, read_series
+from glmmvb.formula.values import (
+    Array,
+    Factor,
+    Matrix,
+    Unsuitable,
+    Value,
+    as_factor,
+    as_number,
+    is_clean,
+    missing_rows,
+    name_rows,
+    take,
+)
+
+
+@dataclass(eq=False)
+class Sample:
+    """`rows` is None when every row is kept. `values` are by each variable's text.
+
+    `missing` counts the gaps of each variable, and `undefined` those of them that its columns do not
+    explain, as when log() meets a negative number.
+    """
+
+    size: int
+    rows: Array | None
+    values: dict[str, Value]
+    offset: Array | None
+    weights: Array | None
+    missing: dict[str, int]
+    undefined: dict[str, int]
+    _factors: dict[str, Factor] = field(default_factory=dict)
+
+    def factor(self, node: Node) -> Factor:
+        if node.text not in self._factors:
+            with blame(node):
+                self._factors[node.text] = as_factor(self.values[node.text])
+        return self._factors[node.text]
+
+    def where(self, bad: Array) -> str:
+        return name_rows(bad, self.rows)
+
+
+def gather(
+    table: Table,
+    state: State,
+    variables: Sequence[Node],
+    offsets: Sequence[Node] = (),
+    unused: Sequence[Node] = (),
+    offset: Any = None,
+    weights: Any = None,
+) -> Sample:
+    """Evaluate the variables, and drop each row in which any is missing."""
+    nodes = {node.text: node for node in (*variables, *offsets, *unused)}
+    values = _evaluate(table, state, list(nodes.values()))
+    # No variable's text starts with a space.
+    given = {" offset": offset, " weights": weights}
+    values.update({key: _argument(table, v, key[1:]) for key, v in given.items() if v is not None})
+    gaps = {key: missing_rows(value) for key, value in values.items() if not is_clean(value)}
+    incomplete = np.zeros(table.size if gaps else 0, dtype=bool)
+    for gap in gaps.values():
+        incomplete |= gap
+    rows = np.flatnonzero(~incomplete) if incomplete.any() else None
+    titles = {key: nodes[key].title if key in nodes else f"the{key}" for key in gaps}
+    missing = {titles[key]: int(gap.sum()) for key, gap in gaps.items() if gap.any()}
+    undefined = {key: _unexplained(table, nodes[key], gap) for key, gap in gaps.items() if key in nodes}
+    needed = {node.text for node in (*variables, *offsets)} | set(given)
+    kept = {key: take(values.pop(key), rows) for key in list(values) if key in needed}
+    for key in gaps:
+        if key in kept:
+            _refuse_infinite(kept[key], titles[key], rows)
+    parts = [as_number(kept[key]) for key in (*(node.text for node in offsets), " offset") if key in kept]
+    total = sum(parts[1:], parts[0].copy()) if parts else None
+    if len(parts) > 1 and total is not None:
+        _refuse_infinite(total, "the offset", rows)
+    size = table.size if rows is None else len(rows)
+    return Sample(size, rows, kept, total, _weights(kept.get(" weights"), rows), missing, undefined)
+
+
+def _evaluate(table: Table, state: State, nodes: Sequence[Node]) -> dict[str, Value]:
+    evaluator, values = Evaluator(state, table), {}
+    width = sum(node.kind != "name" for node in nodes)
+    for node in nodes:
+        check_size(table.size, width, "The formula's variables")
+        values[node.text] = value = evaluator.rows(node)
+        width += len(value.suffixes) - 1 if isinstance(value, Matrix) else 0
+    return values
+
+
+def _unexplained(table: Table, node: Node, gap: Array) -> int:
+    for name in columns_of([node]):
+        gap = gap & ~missing_rows(table.column(name))
+    return int(gap.sum())
+
+
+def _refuse_infinite(value: Value, name: str, rows: Array | None) -> None:
+    if isinstance(value, Factor):
+        return
+    bad = np.asarray(np.isinf(value.values).any(axis=1) if isinstance(value, Matrix) else np.isinf(value))
+    if bad.any():
+        hint = " The log of 0 is the usual cause." if "log" in name else ""
+        raise DataError(f"{name} is not finite: it has infinite values in {name_rows(bad, rows)}.{hint}")
+
+
+def _weights(value: Value | None, rows: Array | None) -> Array | None:
+    if value is None:
+        return None
+    weights = as_number(value)
+    if weights.min(initial=0) < 0:
+        raise DataError(f"The weights are negative in {name_rows(weights < 0, rows)}.")
+    return weights
+
+
+def _argument(table: Table, given: Any, what: str) -> Array:
+    """`offset=` or `weights=`: a column's name, or a value for each row."""
+    if isinstance(given, str):
+        if given not in table.names:
+            raise DataError(f"The data has no column {given!r} for {what}=.{suggestion(given, table.names)}")
+        value = table.column(given)
+    else:
+        value = read_series(_as_series(table, given, what), f"{what}=")
+    try:
+        return as_number(value, given if isinstance(given, str) else "the array")
+    except Unsuitable as problem:
+        raise DataError(f"In {what}=, {problem}.") from None
+
+
+def _as_series(table: Table, given: Any, what: str) -> pd.Series:
+    if isinstance(given, pd.Series):
+        series, index = given, table.frame.index
+        if len(index) == len(series) and not series.index.equals(index) and series.index.isin(index).all():
+            raise DataError(
+                f"{what}= has the data's index in another order. Reorder it, or pass its values as an array."
+            )
+    else:
+        try:
+            array = (
+                np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
+            )
+        except (TypeError, ValueError):
+            array = np.empty(())
+        array = array[:, 0] if array.shape[1:] == (1,) else array
+        if array.ndim != 1:
+            raise DataError(f"{what}= must be a column's name, or an array with a value for each row.")
+        series = pd.Series(array)
+    if len(series) != table.size:
+        raise DataError(f"{what}= has {len(series):,} values, but the data has {table.size:,} rows.")
+    return series
