@@ -5,9 +5,10 @@ Each distinct cell is looked at once, so a long column with few values is cheap.
 
 from __future__ import annotations
 
+import contextlib
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +25,14 @@ _MISSING_NUMBER = frozenset({"na", "n/a", "n.a.", "nan", "none", "null", "#null!
 _SPREADSHEET_ERRORS = frozenset({"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!"})
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
+_PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")
 _WHOLE_LABEL = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0{1,2})?", re.ASCII)
 _DECIMAL_LABEL = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+|,(?!\d{3}$)\d+)?", re.ASCII)
 _ROUNDED_LABEL = re.compile(r"\d[.,]\d+E\+\d\d")
 _QUANTITY = re.compile(r"[-+(]?([$€£¥]?) ?[-+]?\d[\d.,]*\s?([%€$£]|°?[^\W\d]{0,12})\)?")
 _MOST_DOSE_LEVELS = 10
+_OTHER_MARK = {".": ",", ",": "."}
+TOTAL = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -135,10 +139,28 @@ def _labels(column: _Column) -> pd.Series:
                 f"{column.cite(index)}: a spreadsheet has rounded this id, which can merge different ids. "
                 "Export the column as text."
             )
+    _check_words_among_ids(column)
     return column.expand(column.values)
 
 
+def _check_words_among_ids(column: _Column) -> None:
+    """A word such as "unknown" among numbered units would pool unrelated rows into one more unit."""
+    words = [at for at, value in enumerate(column.values) if not any(map(str.isdigit, value))]
+    numbers = sum(map(str.isdigit, column.values))
+    if not words or not numbers or len(words) + numbers < len(column.values):
+        return
+    for at in words:
+        if TOTAL.fullmatch(column.values[at]):
+            raise DataError(f"{column.cite(at)} among numbers: delete the summary rows.")
+    stray = len({column.values[at] for at in words})
+    if len(set(column.values)) - stray > _MOST_DOSE_LEVELS * stray:
+        warn(f"{column.cite(words[0])} among numbers, which makes a level of its own. If unknown, write NA.")
+
+
 def _measurements(column: _Column) -> pd.Series:
+    if column.origin.decimals.get(".") == "." and _PLAIN_NUMBERS.fullmatch("".join(column.values)):
+        with contextlib.suppress(ValueError):  # dates, for one, have the same characters
+            return _numeric_column(column, list(map(float, column.values)))
     known = column.without(lambda value: value.lower() in _MISSING_NUMBER)
     marks = [decimal_marks(value) for value in known.values]
     if not marks:
@@ -163,24 +185,28 @@ def _measurements(column: _Column) -> pd.Series:
 
 def _numbers(column: _Column, marks: list[str]) -> pd.Series:
     decimal = _decimal_mark(column, marks)
-    numbers = np.array([parse_number(value, decimal) for value in column.values], dtype=np.float64)
+    return _numeric_column(column, [parse_number(value, decimal) for value in column.values])
+
+
+def _numeric_column(column: _Column, values: Sequence[float | None]) -> pd.Series:
+    numbers = np.array(values, dtype=np.float64)
     whole = column.complete and np.abs(numbers).max() < 2**53 and (numbers == np.rint(numbers)).all()
     return column.expand(numbers.astype(np.int64) if whole else numbers)
 
 
 def _decimal_mark(column: _Column, marks: list[str]) -> str:
-    """The column's own evidence decides; failing that, the rest of the file's."""
+    """The column's own evidence decides, but reading 1.234 as thousands takes the file's agreement too."""
     if "." in marks and "," in marks:
         rare, usual = sorted(".,", key=marks.count)
         raise DataError(
             f"{column.cite(marks.index(rare))}, but also {column.values[marks.index(usual)]!r}. "
             "Use one decimal mark throughout."
         )
-    if "." in marks or "," in marks:
-        return "." if "." in marks else ","
-    decimal = None
+    decimal = next((mark for mark in ".," if mark in marks), None)
+    if decimal and any(own == decimal and _OTHER_MARK[own] in v for v, own in zip(column.values, marks)):
+        return decimal  # a cell such as 1.234,5 shows that the other mark groups thousands
     for index, value in enumerate(column.values):
-        for mark in {".", ","}.intersection(value):
+        for mark in {".", ","}.intersection(value) - {decimal}:
             meant = column.origin.decimals.get(mark)
             if meant is None or decimal not in (None, meant):
                 raise DataError(

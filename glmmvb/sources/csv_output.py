@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import csv
 import os
 import re
+from itertools import chain
 from typing import IO, Any
 
 import pandas as pd
@@ -27,9 +29,22 @@ def write_csv(
     """Write `frame` to a path or an open text file. `header=False` suits the later chunks of a table."""
     if index:
         frame = frame.reset_index(allow_duplicates=True)
-    columns = {
-        at: column.astype(object).map(defuse) if column.dtype.kind in "OU" else column
-        for at, (_, column) in enumerate(frame.reset_index(drop=True).items())
-    }
     names = [defuse(str(name)) for name in frame.columns]
-    pd.DataFrame(columns).to_csv(target, index=False, header=header and names, lineterminator="\n")
+    columns = [_defused(column) for _, column in frame.reset_index(drop=True).items()]
+    # Before Python 3.13, a cell with a carriage return is quoted only if lines end in one.
+    texts = chain(names, *(column for column in columns if column.dtype == object))
+    has_return = any(isinstance(text, str) and "\r" in text for text in texts)
+    pd.DataFrame(dict(enumerate(columns))).to_csv(
+        target,
+        index=False,
+        header=header and names,
+        lineterminator="\n",
+        quoting=csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL,
+    )
+
+
+def _defused(column: pd.Series) -> pd.Series:
+    if column.dtype.kind not in "OU":
+        return column
+    # Series.map would turn whole numbers beside a missing value into floats.
+    return pd.Series([defuse(value) for value in column], dtype=object)

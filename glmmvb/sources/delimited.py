@@ -18,7 +18,7 @@ import pandas as pd
 from glmmvb.errors import DataError
 from glmmvb.sources import grid
 from glmmvb.sources.cells import MISSING, Origin
-from glmmvb.sources.dialect import Dialect, sniff_dialect, sniff_encoding, split_rows, to_utf8
+from glmmvb.sources.dialect import SAMPLE_BYTES, Dialect, sniff_dialect, sniff_encoding, split_rows, to_utf8
 from glmmvb.sources.selection import Choose, Selection
 
 GZIP_SIGNATURE = b"\x1f\x8b"
@@ -36,10 +36,18 @@ def read_delimited(path: Path, choose: Choose) -> pd.DataFrame:
     if len(preamble) < dialect.data_line - 1:
         body = b""
     del content
+    body = _without_blank_end(body, dialect)
     header = next((line for line in reversed(preamble) if line.strip()), b"")
     if selection.columns and is_regular(body, dialect) and header not in body:
         return parse_regular(body, dialect, selection, source, dialect.data_line)
     return parse_irregular(body, dialect, selection, source, dialect.data_line)
+
+
+def _without_blank_end(body: bytes, dialect: Dialect) -> bytes:
+    """Empty last rows are common, and no reason to leave the fast parser."""
+    tail = body[-SAMPLE_BYTES:]
+    end = tail.find(b"\n", len(tail.rstrip(b"\n \t" + dialect.delimiter.encode())))
+    return body if end < 0 else body[: len(body) - len(tail) + end + 1]
 
 
 def is_regular(body: bytes, dialect: Dialect) -> bool:

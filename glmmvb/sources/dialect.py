@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
@@ -17,6 +18,7 @@ from glmmvb.sources.numerals import decimal_marks
 
 SAMPLE_BYTES = 1 << 20
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins, as the later is likelier to stand inside a cell
+_LEAST_EVIDENCE = 3
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -82,8 +84,7 @@ def split_rows(text: str, delimiter: str, source: str, *, strict: bool = True) -
     try:
         for cells in reader:
             if strict and reader.line_num > done + 1:
-                spanned = lines[done : reader.line_num]
-                next(csv.reader(spanned, delimiter=delimiter, skipinitialspace=True, strict=True))
+                _check_long_row(lines[done : reader.line_num], delimiter)
             if not grid.is_blank(cells):
                 yield done + 1, cells
             done = reader.line_num
@@ -92,6 +93,13 @@ def split_rows(text: str, delimiter: str, source: str, *, strict: bool = True) -
             raise DataError(
                 f"{source}, line {done + 1}: a quotation mark is not closed in {lines[done].strip()[:80]!r}."
             ) from None
+
+
+def _check_long_row(lines: list[str], delimiter: str) -> None:
+    """Raise csv.Error if stray quotes, such as ditto marks, have joined lines that are each a row."""
+    cells = next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    if len(cells) > 1 and all(line.count(delimiter) == len(cells) - 1 for line in lines):
+        raise csv.Error
 
 
 def sniff_dialect(content: bytes, source: str) -> Dialect:
@@ -151,9 +159,12 @@ def _has_row_names(body: Sequence[Row]) -> bool:
 def sniff_decimals(body: Sequence[Row], delimiter: str) -> dict[str, str]:
     """How to read 1.234 and 1,234 in this file (see `cells.Origin`), going by its unambiguous numbers."""
     marked = {cell for _, cells in body for cell in cells if "." in cell or "," in cell}
-    seen = {decimal_marks(tidy(cell)) for cell in marked} & {".", ","}
-    if seen == {"."}:
-        return {".": ".", ",": "."}
-    if seen == {","}:
-        return {",": ","} if delimiter == "," else {".": ",", ",": ","}
-    return {",": ","} if delimiter == ";" else {".": "."}
+    evidence = Counter(decimal_marks(tidy(cell)) for cell in marked)
+    if bool(evidence["."]) == bool(evidence[","]):
+        return {",": ","} if delimiter == ";" else {".": "."}
+    decimal, other = ".," if evidence["."] else ",."
+    if delimiter in ",;" and delimiter != {".": ",", ",": ";"}[decimal]:
+        return {decimal: decimal}  # against the delimiter's custom, so the other mark stays in doubt
+    # A slip or two of the keyboard must not make thousands of every 1.234.
+    settled = delimiter == "," or evidence[decimal] >= _LEAST_EVIDENCE
+    return {decimal: decimal, other: decimal} if settled else {decimal: decimal}

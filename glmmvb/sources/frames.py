@@ -17,6 +17,11 @@ from glmmvb.sources.selection import Choose
 def read_frame(data: Any, choose: Choose) -> pd.DataFrame:
     import narwhals as nw
 
+    if hasattr(data, "column_names") and hasattr(data, "schema"):
+        # Arrow allows a name twice, which narwhals refuses even for columns that are not in use.
+        return _read_arrow(data, choose)
+    if hasattr(data, "map_partitions") and hasattr(data, "columns"):  # a Dask frame
+        return data[list(choose(list(data.columns)).columns.values())].compute().reset_index(drop=True)
     table = nw.from_native(data, pass_through=True)
     if not isinstance(table, nw.DataFrame | nw.LazyFrame):
         if not hasattr(data, "__arrow_c_stream__") or not hasattr(data, "schema"):
@@ -24,12 +29,20 @@ def read_frame(data: Any, choose: Choose) -> pd.DataFrame:
                 "data must be a pandas, Polars or Arrow table, a dict of columns, or the path of a file or "
                 f"folder, not a {type(data).__name__}."
             )
-        table = nw.from_native(require("pyarrow", "parquet").table(data))
-    names = list(choose(table.collect_schema().names()).columns.values())
-    if isinstance(table, nw.LazyFrame):
-        table = (table.select(names) if names else table).collect()
+        return _read_arrow(require("pyarrow", "parquet").table(data), choose)
+    try:
+        names = list(choose(table.collect_schema().names()).columns.values())
+        if isinstance(table, nw.LazyFrame):
+            table = (table.select(names) if names else table).collect()
+    except nw.exceptions.NarwhalsError as error:
+        raise DataError(f"The table's query failed: {error}") from error
     columns = {name: _to_pandas(table.get_column(name)) for name in names}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+
+
+def _read_arrow(table: Any, choose: Choose) -> pd.DataFrame:
+    columns = {name: _column(table[at], name) for at, name in choose(table.column_names).columns.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(table.num_rows), copy=False)
 
 
 def read_parquet(path: Path, choose: Choose) -> pd.DataFrame:
@@ -43,6 +56,7 @@ def read_parquet(path: Path, choose: Choose) -> pd.DataFrame:
 
 def read_mapping(data: Mapping[Any, Any], choose: Choose) -> pd.DataFrame:
     names = list(choose(list(data)).columns.values())
+    data = {name: pd.Series(data[name]) if isinstance(data[name], dict) else data[name] for name in names}
     columns = {name: _column(data[name], name) for name in names}
     lengths = {name: len(column) for name, column in columns.items()}
     for name in names:
@@ -71,10 +85,16 @@ def _column(values: Any, name: str) -> pd.Series:
 
         if library == "pyarrow" and not hasattr(values, "chunks"):
             values = require("pyarrow", "parquet").chunked_array([values])
+        if library == "pyarrow" and hasattr(values.type, "index_type"):
+            # Only this way keeps a dictionary's order and nulls: its to_numpy gives a null some level.
+            return values.to_pandas()
         return _to_pandas(nw.from_native(values, series_only=True).alias(name))
     if not pd.api.types.is_list_like(values, allow_sets=False) or getattr(values, "ndim", 1) != 1:
         raise DataError(f"Column {name!r} must be a sequence with one value for each row.")
-    return pd.Series(values).reset_index(drop=True)
+    column = pd.Series(values).reset_index(drop=True)
+    if isinstance(values, list | tuple) and column.dtype.kind == "f" and column.abs().max() >= 2**53:
+        return pd.Series(values, dtype=object)  # as floats, long ids beside a None would merge
+    return column
 
 
 def _to_pandas(column: Any) -> pd.Series:
@@ -86,10 +106,10 @@ def _to_pandas(column: Any) -> pd.Series:
         raise DataError(f"Column {column.name!r} holds a {dtype} in each row, where one value is needed.")
     if dtype == nw.Enum:
         return pd.Series(pd.Categorical(column.to_numpy(), categories=list(dtype.categories), ordered=True))
-    if dtype == nw.Categorical and not column.implementation.is_polars():
-        return column.to_pandas().reset_index(drop=True)  # keeps the dictionary's order
     if dtype == nw.Decimal:
         column = column.cast(nw.Float64)
+    elif dtype in (nw.Int128, nw.UInt128):  # wider than NumPy's integers
+        return pd.Series(column.to_list(), dtype=object)
     elif (dtype.is_integer() or dtype == nw.Boolean) and column.null_count():
         masked = pd.arrays.BooleanArray if dtype == nw.Boolean else pd.arrays.IntegerArray
         values = column.fill_null(False if dtype == nw.Boolean else 0).to_numpy()

@@ -10,14 +10,13 @@ from statistics import median_low
 import pandas as pd
 
 from glmmvb.errors import DataError
-from glmmvb.sources.cells import Origin, clean_column, tidy
+from glmmvb.sources.cells import TOTAL, Origin, clean_column, tidy
 from glmmvb.sources.numerals import decimal_marks
 from glmmvb.sources.selection import Selection
 
 Row = tuple[int, list[str]]  # the line's number, from 1, and its cells
 
 SAMPLE_ROWS = 1000
-_TOTAL = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 def filled(cells: Sequence[str]) -> list[str]:
@@ -75,11 +74,11 @@ def is_footer(cells: Sequence[str]) -> bool:
 
 def _is_note(cells: Sequence[str]) -> bool:
     words = filled(cells)
-    return len(words) == 1 and bool(re.search(r"^[#*]|[^\W\d]:|\w\s+[^\W\d]|[^\W\d]\s+\w", words[0]))
+    return len(words) == 1 and bool(re.search(r"^[#*`]|[^\W\d]:|\w\s+[^\W\d]|[^\W\d]\s+\w", words[0]))
 
 
 def _is_total(cells: Sequence[str]) -> bool:
-    return any(map(_TOTAL.fullmatch, filled(cells)[:1]))
+    return any(map(TOTAL.fullmatch, filled(cells)[:1]))
 
 
 def data_rows(rows: Sequence[Row], names: list[str], where: str) -> list[Row]:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import re
+import zipfile
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -16,18 +17,41 @@ from glmmvb.errors import DataError, GlmmvbError, warn
 from glmmvb.sources import grid
 from glmmvb.sources.selection import Choose
 
+_MERGED_ROWS = re.compile(rb'mergeCell ref="[A-Z]+(\d+):[A-Z]+(\d+)"')
+
 
 def read_workbook(path: Path, choose: Choose) -> pd.DataFrame:
     openpyxl = require("openpyxl", "excel")
     # Given a name, openpyxl would judge the file by its extension.
     with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        # The read-only mode is much leaner, but does not see merged cells.
+        book = openpyxl.load_workbook(file, read_only=not _has_tall_cells(file), data_only=True)
+        if not book.read_only:
+            for sheet in book.worksheets:
+                _fill_tall_cells(sheet)
         sheet = _choose_sheet(book, choose, path)
         rows = _padded(list(_rows(sheet)))
     where = f"{path}, sheet {sheet.title!r}, row"
     at, names = _header(rows[: grid.SAMPLE_ROWS], where)
     selection = choose(names)
     return grid.to_frame(grid.data_rows(rows[at + 1 :], names, where), selection, where, {".": "."})
+
+
+def _has_tall_cells(file: IO[bytes]) -> bool:
+    """Whether any cell is merged over several rows."""
+    with zipfile.ZipFile(file) as archive:
+        sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        return any(top != bottom for xml in sheets for top, bottom in _MERGED_ROWS.findall(xml))
+
+
+def _fill_tall_cells(sheet: Any) -> None:
+    """Give each row of a cell that is merged down a column that cell's value."""
+    for span in list(sheet.merged_cells.ranges):
+        if span.min_col == span.max_col:
+            sheet.unmerge_cells(span.coord)
+            top = sheet.cell(span.min_row, span.min_col)
+            for row in range(span.min_row + 1, span.max_row + 1):
+                sheet.cell(row, span.min_col, top.value).number_format = top.number_format
 
 
 def _choose_sheet(book: Any, choose: Choose, path: Path) -> Any:
@@ -53,7 +77,8 @@ def _header(rows: list[grid.Row], where: str) -> tuple[int, list[str]]:
 
 
 def _rows(sheet: Any) -> Iterator[grid.Row]:
-    sheet.reset_dimensions()  # some programs record too small a size, which would cut the table short
+    if sheet.parent.read_only:
+        sheet.reset_dimensions()  # some programs record too small a size, which would cut the table short
     for number, row in enumerate(sheet.iter_rows(), start=1):
         cells = [_text(cell) for cell in row]
         if not grid.is_blank(cells):
