@@ -1,0 +1,115 @@
+"""Compare fits by how well each predicts a cluster that it has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from glmmvb._arrays import Floats
+from glmmvb.errors import ArgumentError, DataError, warn
+from glmmvb.results.state import FitState
+from glmmvb.results.tables import unique_names
+
+
+def compare(
+    states: Sequence[FitState], *, names: Sequence[str] | None = None, group: str | None = None
+) -> pd.DataFrame:
+    """A row for each fit, best `elpd` first. A fit that cannot give `elpd` has NaN, with a warning."""
+    if not states:
+        raise ArgumentError("compare() needs at least one fit.")
+    labels = _labels(states, names)
+    _require_same_data(states, labels)
+    group = _common_group(states, group)
+    pointwise = [_pointwise(state, label, group) for state, label in zip(states, labels)]
+    if group is None:
+        warn("elpd is missing: the fits share no grouping factor whose clusters could be left out in turn.")
+    best = max((values for values in pointwise if values is not None), key=np.sum, default=None)
+    figures = [_against(values, best) for values in pointwise]
+    table = pd.DataFrame(figures, pd.Index(labels, name="model"), ["elpd", "elpd_diff", "se_diff"])
+    table["lower_bound"] = [state.outcome.lower_bound for state in states]
+    table["log_evidence"] = np.array([state.outcome.log_evidence for state in states], dtype=float)
+    return table.sort_values("elpd", ascending=False, kind="stable")
+
+
+def _labels(states: Sequence[FitState], names: Sequence[str] | None) -> list[str]:
+    """The formulas, with the family and link where those differ."""
+    if names is not None:
+        if isinstance(names, str) or len(names) != len(states):
+            raise ArgumentError(f"names= needs one name for each of the {len(states)} fits.")
+        return unique_names(map(str, names))
+    families = {state.family.name for state in states}
+    kinds = {(state.family.name, state.family.link) for state in states}
+    labels = []
+    for state in states:
+        details = [state.family.name] * (len(families) > 1) + [state.family.link] * (
+            len(kinds) > len(families)
+        )
+        labels.append(state.recipe.formula.text + (f" [{', '.join(details)}]" if details else ""))
+    return unique_names(labels)
+
+
+def _require_same_data(states: Sequence[FitState], labels: list[str]) -> None:
+    first, digest = states[0], states[0].fingerprint()
+    for state, label in zip(states[1:], labels[1:]):
+        if state.outcome.nobs != first.outcome.nobs:
+            raise DataError(
+                f"The fits use different rows: {first.outcome.nobs} for {labels[0]!r} and "
+                f"{state.outcome.nobs} for {label!r}. Drop the rows with missing values first, then refit."
+            )
+        if state.fingerprint() != digest:
+            raise DataError(
+                f"{labels[0]!r} and {label!r} were fitted to different responses, weights or rows, "
+                "so they cannot be compared."
+            )
+
+
+def _common_group(states: Sequence[FitState], group: str | None) -> str | None:
+    """The factor to leave out: of those that all fits share, the first that the most can serve."""
+    shared = [name for name in states[0].groups if all(_same_clusters(states[0], s, name) for s in states)]
+    if group is None:
+        return min(
+            shared, key=lambda name: sum(bool(_refusal(state, name)) for state in states), default=None
+        )
+    if group not in shared:
+        choices = ", ".join(map(repr, shared)) or "none"
+        raise ArgumentError(f"{group!r} is not a grouping factor of every fit. They share: {choices}.")
+    return group
+
+
+def _same_clusters(first: FitState, second: FitState, group: str) -> bool:
+    if group not in second.groups:
+        return False
+    a, b = first.factor(group), second.factor(group)
+    if first.design is not None and second.design is not None:
+        codes = (
+            first.design.terms[first.terms_of(a)[0]].codes,
+            second.design.terms[second.terms_of(b)[0]].codes,
+        )
+        return np.array_equal(*codes)
+    return np.array_equal(first.outcome.unit_rows[a], second.outcome.unit_rows[b])
+
+
+def _refusal(state: FitState, group: str) -> str | None:
+    if state.outcome.checks is None:
+        return str(state.missing_data("Leaving out a cluster"))
+    return state.outcome.checks.refusal(state.factor(group))
+
+
+def _pointwise(state: FitState, label: str, group: str | None) -> Floats | None:
+    """log p(y_i | the other clusters), for the clusters that have weight."""
+    if group is None:
+        return None
+    checks, factor = state.outcome.checks, state.factor(group)
+    if (reason := _refusal(state, group)) or checks is None:
+        warn(f"elpd is missing for {label!r}. {reason}")
+        return None
+    return checks.leave_one_out(factor)[state.outcome.unit_rows[factor] > 0]
+
+
+def _against(values: Floats | None, best: Floats | None) -> tuple[float, float, float]:
+    if values is None or best is None:
+        return np.nan, np.nan, np.nan
+    differences = values - best
+    return values.sum(), differences.sum(), np.sqrt(len(values) * differences.var(ddof=1))

@@ -1,0 +1,216 @@
+"""The posterior distribution of each row's linear predictor, one row at a time.
+
+Most rows are near enough to normal that four cumulants describe them. The others (few groups, or a
+separated coefficient) get draws. Every row uses the same draws, and the choice looks at that row alone, so no
+answer depends on which other rows are asked for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb.model.families import Family
+from glmmvb.refine.noise import skewed, sobol_normals
+from glmmvb.refine.posterior import Posterior
+from glmmvb.refine.weighted import resample, weighted_moments, weighted_quantiles
+from glmmvb.results.predictor import Parts, population_variances, quadratic
+
+SCORES = np.linspace(-6, 6, 33)
+"""The normal scores at which a law is tabulated, and integrated by the trapezoid rule."""
+_SCORE_WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+
+_DRAWS = 4096
+_DRAWN_ROWS = 32
+_NEIGHBOURS = 100
+# Cumulants serve a row when they would move a 95% limit by less than this many SDs,
+_LIMIT_ERROR = 0.025
+# when the doubt about its fresh variance is below this share of its whole variance,
+_VARIANCE_DOUBT = 0.3
+# and, under a log link, when that variance is small enough for the mean to lie inside `SCORES`.
+_LARGEST_LOG_VARIANCE = 2.0
+
+
+def averaged_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
+    """The mean response over normal effects with that variance."""
+    if family.link == "identity":
+        return eta
+    if family.link == "log":
+        return family.mean(eta + variance / 2)
+    sd = np.sqrt(np.maximum(variance, 0))
+    total = np.zeros(np.broadcast(eta, sd).shape)
+    for score, weight in zip(SCORES, _SCORE_WEIGHTS):
+        total += weight * family.mean(eta + score * sd)
+    return total
+
+
+def normal_scores(level: float) -> Floats:
+    """The scores of equal-tailed limits."""
+    from scipy.special import ndtri
+
+    return ndtri((1 - level) / 2) * np.array([1.0, -1.0])
+
+
+@dataclass(frozen=True)
+class Cumulants:
+    """Laws given by their first four cumulants, each (rows,)."""
+
+    mean: Floats
+    sd: Floats
+    skewness: Floats
+    kurtosis: Floats
+
+    def at(self, scores: Floats) -> Floats:
+        """(rows, len(scores)) quantiles."""
+        shape = skewed(scores, self.skewness[:, None])
+        shape += self.kurtosis[:, None] * ((scores**3 - 3 * scores) / 24)
+        return self.mean[:, None] + self.sd[:, None] * shape
+
+    def response_mean(self, family: Family) -> Floats:
+        return family.mean(self.at(SCORES)) @ _SCORE_WEIGHTS
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Laws given by draws, (rows, n) or a scalar 0."""
+
+    known: Floats
+    """The predictor without new units."""
+    variance: Floats
+    """What new units add, given the draw."""
+    noise: Floats
+
+    @cached_property
+    def _values(self) -> Floats:
+        return self.known + np.sqrt(self.variance) * self.noise if self.variance.ndim else self.known
+
+    def at(self, scores: Floats) -> Floats:
+        """(rows, len(scores)) quantiles."""
+        centre = self._values.mean(axis=1, keepdims=True)
+        # Single precision sorts twice as fast. It only finds the order statistics' distance from the centre.
+        ordered = np.sort((self._values - centre).astype(np.float32), axis=1)
+        return centre + ordered[:, _positions(scores)]
+
+    def response_mean(self, family: Family) -> Floats:
+        # An exponential's mean lies in the far tail of the noise, so it is taken exactly.
+        eta = self.known + self.variance / 2 if family.link == "log" else self._values
+        return family.mean(eta).mean(axis=1)
+
+    def averaged_at(self, family: Family, scores: Floats) -> Floats:
+        """(rows, len(scores)) quantiles of the response's mean over the population of units."""
+        variance = np.broadcast_to(self.variance, self.known.shape)
+        if family.link in ("identity", "log"):
+            means = averaged_mean(family, self.known, variance)
+            return np.sort(means, axis=1)[:, _positions(scores)]
+        # Integrating every draw is dear. Order them by a stand-in, and integrate those near each limit.
+        order = np.argsort(_stand_in(family, self.known, variance), axis=1)
+        limits = []
+        for position in _positions(scores):
+            first = max(min(position - _NEIGHBOURS, _DRAWS - 2 * _NEIGHBOURS), 0)
+            near = np.arange(len(order))[:, None], order[:, first : first + 2 * _NEIGHBOURS]
+            means = averaged_mean(family, self.known[near], variance[near])
+            limits.append(np.sort(means, axis=1)[:, position - first])
+        return np.column_stack(limits)
+
+
+def _positions(scores: Floats) -> Ints:
+    from scipy.special import ndtr
+
+    return np.minimum(ndtr(scores) * _DRAWS, _DRAWS - 1).astype(np.intp)
+
+
+def _stand_in(family: Family, eta: Floats, variance: Floats) -> Floats:
+    """(rows, n) values with the contours that `averaged_mean` has near each row's centre."""
+    latent = family.latent_variance(np.zeros(1), None)
+    scale = np.log(latent + variance)
+    centre, typical, step = eta.mean(axis=1), scale.mean(axis=1), 0.01
+    base = averaged_mean(family, centre, np.exp(typical) - latent)
+    by_eta = averaged_mean(family, centre + step, np.exp(typical) - latent) - base
+    by_scale = averaged_mean(family, centre, np.exp(typical + step) - latent) - base
+    return eta + np.divide(by_scale, by_eta, out=np.zeros_like(base), where=by_eta > 0)[:, None] * scale
+
+
+class Laws:
+    """Turns the parts of rows' predictors into their laws, under one posterior."""
+
+    def __init__(self, posterior: Posterior, family: Family) -> None:
+        self._posterior, self._family = posterior, family
+        self._variances = population_variances(posterior)
+        self._variance_mean, self._variance_cov = weighted_moments(self._variances, posterior.weights)
+        self._centred = posterior.theta - posterior.moments[0]
+        self._cross = (self._centred.T * posterior.weights) @ (self._variances - self._variance_mean)
+
+    def __call__(self, parts: Parts) -> Iterator[tuple[Ints, Cumulants | Draws]]:
+        """Positions among the rows, with their laws."""
+        cumulants, regular = self._cumulants(parts)
+        if regular.any():
+            yield np.flatnonzero(regular), Cumulants(*(values[regular] for values in cumulants))
+        yield from self.draws(parts, np.flatnonzero(~regular))
+
+    def draws(self, parts: Parts, rows: Ints) -> Iterator[tuple[Ints, Draws]]:
+        """The laws of those rows by draws, a few rows at a time."""
+        if not len(rows):
+            return
+        basis, variances, noise = self._common_draws
+        sd = np.sqrt(parts.own_variance)
+        bend = np.clip(_ratio(parts.own_third, sd**3), -2, 2) / 6
+        # The own noise is a z + b (z^2 - 1), which makes all of `known` one matrix product.
+        features = np.column_stack([parts.slope, sd * np.sqrt(1 - 2 * bend**2), sd * bend, parts.mean])
+        for start in range(0, len(rows), _DRAWN_ROWS):
+            some = rows[start : start + _DRAWN_ROWS]
+            fresh = parts.fresh[some]
+            variance = np.maximum(fresh @ variances, 0) if fresh.any() else np.zeros(())
+            yield some, Draws(features[some] @ basis, variance, noise)
+
+    def _cumulants(self, parts: Parts) -> tuple[tuple[Floats, ...], Bools]:
+        """The fields of `Cumulants`, and the rows that they describe well."""
+        from_globals = np.maximum(quadratic(parts.slope, self._posterior.moments[1]), 0)
+        fresh = np.maximum(parts.fresh @ self._variance_mean, 0)
+        variance = from_globals + parts.own_variance + fresh
+        doubt = _ratio(np.sqrt(np.maximum(quadratic(parts.fresh, self._variance_cov), 0)), variance)
+        third = parts.own_third + 3 * quadratic(parts.slope, self._cross, parts.fresh)
+        regular = self._departure * _ratio(from_globals, variance) ** 1.5 < _LIMIT_ERROR
+        regular &= doubt < _VARIANCE_DOUBT
+        if self._family.link == "log":
+            regular &= fresh < _LARGEST_LOG_VARIANCE
+        return (parts.mean, np.sqrt(variance), _ratio(third, variance**1.5), 3 * doubt**2), regular
+
+    @cached_property
+    def _departure(self) -> float:
+        """How many SDs a 95% limit of the globals lies from a normal's, in their least normal direction."""
+        posterior = self._posterior
+        if posterior.normal:
+            return 0.0
+        sd = np.sqrt(np.diag(posterior.moments[1]))
+        values, vectors = np.linalg.eigh(_ratio(posterior.moments[1], np.outer(sd, sd)))
+        kept = values > 1e-12
+        white = _ratio(self._centred, sd) @ (vectors[:, kept] / np.sqrt(values[kept]))
+        remote = white.T * (posterior.weights * np.sum(white**2, axis=1))
+        skew = remote.sum(axis=1)
+        directions = np.column_stack([_ratio(skew, np.linalg.norm(skew)), np.linalg.eigh(remote @ white)[1]])
+        limits = weighted_quantiles(white @ directions, posterior.weights, np.array([0.025, 0.975]))
+        return float(np.abs(limits - normal_scores(0.95)[:, None]).max())
+
+    @cached_property
+    def _common_draws(self) -> tuple[Floats, Floats, Floats]:
+        """The basis (d + 3, n) of `Draws.known`, the population's variances (F, n), and new units' noise."""
+        chosen = np.random.default_rng(0).permutation(resample(self._posterior.weights, _DRAWS))
+        centred = self._centred[chosen] - self._centred[chosen].mean(axis=0)
+        own, fresh = sobol_normals(_DRAWS, 2, 0).T
+        # Chance correlation with the globals would bias every row's variance the same way.
+        own, fresh = (_uncorrelated(noise, centred) for noise in (own, fresh))
+        return np.vstack([centred.T, own, own**2 - 1, np.ones(_DRAWS)]), self._variances[chosen].T, fresh
+
+
+def _uncorrelated(noise: Floats, centred: Floats) -> Floats:
+    rest = noise - centred @ np.linalg.lstsq(centred, noise, rcond=None)[0]
+    return (rest - rest.mean()) / rest.std()
+
+
+def _ratio(top: Floats, bottom: Floats | np.floating) -> Floats:
+    """top / bottom, and 0 where there is no variance to divide by."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

@@ -1,0 +1,115 @@
+"""Plots of a factor's units: their effects, and their conflict with the rest."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb._arrays import Ints
+from glmmvb.results.conflict import adjust, verdicts
+from glmmvb.results.plots.canvas import (
+    BLUE,
+    GREY,
+    MANY_POINTS,
+    MOST_LABELS,
+    PALE,
+    RED,
+    dots,
+    figure_of,
+    mark,
+    name_axes,
+    name_rows,
+    panels,
+    shortened,
+    thinned,
+)
+from glmmvb.results.ranks import effect_table, find_effect
+from glmmvb.results.state import FitState
+from glmmvb.results.tables import effect_names
+
+_MOST_NAMED = 60
+_DIVERGENT_BELOW = 0.05
+
+
+def ranef(state: FitState, ax: Any, group: str | None, term: str | None) -> Any:
+    """A caterpillar plot of each effect, or of `term`."""
+    factor = state.factor(group)
+    names = (
+        effect_names(state, factor) if term is None and ax is None else [find_effect(state, factor, term)[2]]
+    )
+    seen = np.flatnonzero(state.posterior.factors[factor].seen)
+    found = verdicts(state, factor)
+    divergent = np.searchsorted(seen, found.most_extreme(_DIVERGENT_BELOW, len(seen)))
+    named = len(seen) <= _MOST_NAMED
+    height = max(1.3 + 0.125 * len(seen), 3.6) if named else 4.4
+    made = panels(ax, len(names), 3, (6.4 if len(names) == 1 else 4.4, height))
+    for axes, name in zip(made, names):
+        heading = "Orange: conflict p < 0.05" if named else "Named: the most divergent units"
+        unit = shortened(state.groups[factor])
+        name_axes(
+            axes,
+            f"{shortened(name)}, with 95% interval",
+            unit if named else f"{unit}, in order of effect",
+            heading if len(divergent) and axes is made[0] else "",
+        )
+    for axes, name in zip(made, names):
+        (_named if named else _crowd)(axes, effect_table(state, factor, name, 0.95).iloc[seen], divergent)
+        axes.axvline(0, color=GREY, lw=0.8, ls=":")
+    return figure_of(made[0])
+
+
+def _places(table: pd.DataFrame) -> tuple[Ints, Ints]:
+    """The units in order of their means, and each one's place in that order."""
+    order = np.argsort(table["mean"].to_numpy(), kind="stable")
+    return order, np.argsort(order)
+
+
+def _named(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
+    order, place = _places(table)
+    colours = np.where(np.isin(np.arange(len(table)), divergent), RED, BLUE)
+    ax.hlines(place, table["lower"], table["upper"], colors=colours, lw=1.2)
+    ax.scatter(table["mean"], place, c=colours, s=18, lw=0, zorder=3)
+    name_rows(ax, table.index[order])
+
+
+def _crowd(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
+    order, place = _places(table)
+    drawn, chosen = order[:: -(-len(order) // MANY_POINTS)], divergent[:MOST_LABELS]
+    mean, lower, upper = (table[name].to_numpy() for name in ("mean", "lower", "upper"))
+    ax.hlines(
+        place[drawn] + 1, lower[drawn], upper[drawn], color=PALE, lw=np.clip(200 / len(drawn), 0.3, 1.2)
+    )
+    curve = thinned(len(order))
+    ax.plot(mean[order[curve]], curve + 1, color=BLUE)
+    ax.hlines(place[chosen] + 1, lower[chosen], upper[chosen], color=RED, lw=0.8)
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    mark(ax, mean[chosen], place[chosen] + 1, table.index[chosen])
+
+
+def conflict(state: FitState, ax: Any, group: str | None) -> Any:
+    """Conflict p-values against those that chance would give, with a band for each order statistic."""
+    from scipy.special import betaincinv, log_ndtr
+
+    factor = state.factor(group)
+    found = verdicts(state, factor)
+    order = found.most_extreme(np.inf, len(found.p))
+    count, shown = len(order), thinned(len(order))
+    # p underflows long before z does. With several effects z is the same quantile of p.
+    observed = np.minimum(-(log_ndtr(-np.abs(found.z[order])) + np.log(2)) / np.log(10), 300)
+    expected = -np.log10(betaincinv(shown + 1, count - shown, np.array([[0.5], [0.025], [0.975]])))
+    (ax,) = panels(ax)
+    ax.fill_between(*expected, color=PALE, alpha=0.5, lw=0, label="95% range by chance")
+    ax.plot(expected[0], expected[0], color=GREY, lw=0.8)
+    ax.axhline(-np.log10(_DIVERGENT_BELOW), color=GREY, lw=0.8, ls=":", label="p = 0.05")
+    dots(ax, expected[0], observed[shown], among=min(count, 300))
+    ax.legend(frameon=False, loc="upper left", fontsize="small")
+    flagged, adjusted = (int(np.sum(p < _DIVERGENT_BELOW)) for p in (found.p, adjust(found.p)))
+    title = f"{flagged:,} of {count:,} with p < 0.05, {adjusted:,} after adjustment"
+    name_axes(
+        ax, "Expected −log₁₀ p", "Observed −log₁₀ conflict p", f"{shortened(state.groups[factor])}: {title}"
+    )
+    top = min(flagged, MOST_LABELS)
+    mark(ax, expected[0, :top], observed[:top], state.units(factor)[order[:top]])
+    return figure_of(ax)
