@@ -96,7 +96,7 @@ def bounds(loaded: dict[str, Workload], arguments: argparse.Namespace) -> str:
         traces = (_fit(loaded[name], **_paper(study, method, init="glm")).trace for method in methods)
         plain_first, stochastic_first = (trace["lower_bound"].iloc[0] for trace in traces)
         lead = stochastic_first - plain_first
-        rows.append([name, "lead after one sweep from a GLM start", *verdict(lead, at_least(0))])
+        rows.append([name, "lead after one sweep from a GLM start", *verdict(lead, at_least(0.01))])
     note = "The lower bound of sncvmp against that of ncvmp, with the paper's settings."
     return section("Bounds", note, ["workload", "figure", *_VERDICT], rows)
 
