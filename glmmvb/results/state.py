@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,14 @@ if TYPE_CHECKING:
     from glmmvb.model.families import Family
     from glmmvb.outcome import Outcome
     from glmmvb.refine.posterior import Posterior
+
+ARGUMENTS = ("family", "link", "offset", "weights", "contrasts", "prior", "method", "control")
+# The arguments that may hold a value for each row, and so are data.
+ROW_ARGUMENTS = ("offset", "weights")
+
+
+class LeftOut:
+    """Stands for such an argument in a fit that was saved without its data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,12 @@ class FitState:
     design: Design | None = None
     source: Any = None
     """What was given as `data`, for `update`."""
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    """Dear results. An entry is replaced and never changed, so that threads need no lock."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another thread may add to the cache while this one pickles it.
+        return {**vars(self), "cache": self.cache.copy()}
 
     @property
     def posterior(self) -> Posterior:
@@ -46,6 +60,15 @@ class FitState:
     def groups(self) -> list[str]:
         """The grouping factors' names."""
         return list(dict.fromkeys(term.group for term in self.recipe.terms))
+
+    @property
+    def group_sizes(self) -> dict[str, int]:
+        """How many of each factor's levels have a row with weight."""
+        return {name: int(np.count_nonzero(rows)) for name, rows in zip(self.groups, self.outcome.unit_rows)}
+
+    @property
+    def formula(self) -> str:
+        return self.recipe.formula.text
 
     def factor(self, group: str | None) -> int:
         """The number of the factor that a user's `group` argument names."""

@@ -1,0 +1,1 @@
+"""Write a report as text, Markdown, HTML or LaTeX. A report holds plain text, which each format escapes."""

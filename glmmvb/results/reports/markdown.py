@@ -1,0 +1,58 @@
+"""A report as Markdown with pipe tables, as GitHub, Jupyter and Pandoc read it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+
+from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, Table, visible
+from glmmvb.results.reports.text import pad
+
+_MARKUP = re.compile(
+    r"""[\\`*_\[\]{}|$~^#@]
+    | :(?=//) | (?<=www)\.             # addresses, which would become links
+    | ^[-+](?![\d.]) | (?<=\d)[.)](?=\s)  # the starts of lists
+    | (?<=-)-""",
+    re.VERBOSE,
+)
+
+
+def escape(text: str) -> str:
+    # Entities serve where some readers ignore a backslash.
+    text = re.sub(r"<(?![\s\d])", "&lt;", visible(text).replace("&", "&amp;"))
+    return re.sub(r"^(\s*)>(?!\d)", r"\1&gt;", _MARKUP.sub(r"\\\g<0>", text))
+
+
+def _code(text: str) -> str:
+    fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
+    space = " " * ("`" in text)
+    return f"{fence}{space}{visible(text)}{space}{fence}"
+
+
+def render(blocks: Iterable[Block]) -> str:
+    return "\n\n".join(paragraph for block in blocks for paragraph in _paragraphs(block)) + "\n"
+
+
+def _paragraphs(block: Block) -> Iterator[str]:
+    match block:
+        case Heading(title, family, formula):
+            yield f"**{escape(title)}**"
+            yield f"- Family: {escape(family)}\n- Formula: {_code(formula)}"
+        case Facts(items):
+            yield "; ".join(map(escape, items))
+        case Notes(items):
+            yield "\n".join(f"- {escape(item)}" for item in items)
+        case Table():
+            yield f"**{escape(block.caption)}**"
+            if block.rows:
+                yield _table(block)
+            if block.footer:
+                yield escape(block.footer)
+
+
+def _table(table: Table) -> str:
+    rule = [":--" if at < table.labels else "--:" for at in range(len(table.header))]
+    header, *body = (list(map(escape, row)) for row in (table.header, *table.rows))
+    rows = pad([header, rule, *body], table.labels)
+    rows[1] = [cell.replace(" ", "-") for cell in rows[1]]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)

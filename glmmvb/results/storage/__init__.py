@@ -1,0 +1,1 @@
+"""Save a fit to a file, and load it. docs/file-format.md describes the format."""

@@ -1,0 +1,150 @@
+"""A whole fit as a file, and back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from glmmvb import __version__
+from glmmvb._atomic import as_path, check_writable
+from glmmvb.errors import ArgumentError, DataError, GlmmvbError
+from glmmvb.formula.design import Recipe
+from glmmvb.model.families import Family, find_family
+from glmmvb.outcome import Outcome
+from glmmvb.results.state import FitState, KnownFingerprint
+from glmmvb.results.storage import archive as container
+from glmmvb.results.storage import checks, posterior, rows, settings
+from glmmvb.results.storage.archive import Archive, Members, Unreadable, entry, need, texts
+
+FORMAT = "glmmvb fit"
+VERSION = 1
+_FIGURES = ("lower_bound", "log_evidence", "effective_draws", "pareto_k")
+
+
+class _Newer(DataError):
+    """The file may be sound, but is of a later format."""
+
+
+def save(state: FitState, path: Any, *, data: bool = False) -> None:
+    path = as_path(path)
+    if not isinstance(data, bool | np.bool_):
+        raise ArgumentError(f"data must be True or False, not a {type(data).__name__}.")
+    check_writable(path)
+    outcome = state.outcome
+    kept = rows.store(state) if data else {}
+    members: Members = {
+        "fit.json": _manifest(state, bool(data)),
+        "recipe.json": state.recipe.to_json(),
+        **settings.store(state.arguments, data),
+        **posterior.store(outcome.posterior, "posterior"),
+        **posterior.store(replace(outcome.variational, factors=(), shared_root=None), "variational"),
+        **checks.store(state),
+    }
+    for factor, (counts, message) in enumerate(zip(outcome.unit_rows, outcome.messages)):
+        members[f"units{factor}/rows.npy"] = counts.astype(np.int64)
+        members |= checks.store_conflicts(message, f"units{factor}/message")
+    container.write(path, members | kept)
+
+
+def _manifest(state: FitState, with_data: bool) -> dict[str, Any]:
+    outcome = state.outcome
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "family": state.family.name,
+        "link": state.family.link,
+        "data": with_data,
+        "fingerprint": state.fingerprint(),
+        "nobs": int(outcome.nobs),
+        "algorithm": outcome.algorithm,
+        "refined": bool(outcome.refined),
+        "converged": bool(outcome.converged),
+        **{name: _number(getattr(outcome, name)) for name in _FIGURES},
+        "trace": [[name, _number(bound), _number(seconds)] for name, bound, seconds in outcome.trace],
+        "design_notes": list(state.notes),
+        "notes": list(outcome.notes),
+        "doubts": list(outcome.doubts),
+    }
+
+
+def _number(value: float | None) -> float | str | None:
+    """JSON has no infinity or NaN, so those go as text."""
+    return None if value is None else float(value) if math.isfinite(value) else str(float(value))
+
+
+def load(path: Any) -> FitState:
+    path = as_path(path)
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise DataError(f"Cannot open {path}: {error.strerror}.") from error
+    try:
+        with file, np.errstate(all="ignore"):
+            archive = Archive(file)
+            return _restore(archive, _read_manifest(archive, path))
+    except _Newer as error:
+        raise DataError(str(error)) from None
+    except MemoryError:
+        raise DataError(f"{path} is too large to load in the memory that is free.") from None
+    except Exception as error:  # zipfile, zlib, json, NumPy and pandas each have their own ways to fail
+        ours = isinstance(error, Unreadable | GlmmvbError)
+        cause = str(error) if ours else f"it is damaged ({type(error).__name__}: {str(error)[:200]})"
+        raise DataError(f"{path} is not a readable fit: {cause.rstrip('.')}.") from error
+
+
+def _read_manifest(archive: Archive, path: Path) -> dict[str, Any]:
+    manifest = archive.document("fit.json")
+    need(entry(manifest, "format", str) == FORMAT, "another program wrote it")
+    version = entry(manifest, "version", int)
+    if version > VERSION:
+        raise _Newer(
+            f"{path} was saved by a newer glmmvb, in format version {version}. This one ({__version__}) "
+            f"reads up to version {VERSION}: upgrade glmmvb to load the file."
+        )
+    need(version >= 1, f"there is no format version {version}")
+    return manifest
+
+
+def _restore(archive: Archive, manifest: dict[str, Any]) -> FitState:
+    family = find_family(entry(manifest, "family", str), entry(manifest, "link", str))
+    recipe = Recipe.from_json(archive.document("recipe.json"))
+    need(recipe.family == family.name, "its parts disagree on the family")
+    outcome = _outcome(archive, manifest, recipe, family)
+    fingerprint = KnownFingerprint(entry(manifest, "fingerprint", str))
+    notes = texts(manifest, "design_notes")
+    state = FitState(recipe, family, outcome, notes, settings.restore(archive), fingerprint)
+    if entry(manifest, "data", bool):
+        state = rows.restore(archive, state)
+    return replace(state, outcome=replace(outcome, checks=checks.restore(archive, state)))
+
+
+def _outcome(archive: Archive, manifest: dict[str, Any], recipe: Recipe, family: Family) -> Outcome:
+    levels = list({term.group: len(term.levels) for term in recipe.terms}.values())
+    stored = {name: entry(manifest, name, float, int, str, None) for name in _FIGURES}
+    figures: dict[str, Any] = {
+        name: None if value is None else float(value) for name, value in stored.items()
+    }
+    need(figures["lower_bound"] is not None, "it has no lower bound")
+    sweeps, has_dispersion = entry(manifest, "trace", list), family.dispersion is not None
+    return Outcome(
+        posterior=posterior.restore(archive, "posterior", recipe, has_dispersion, levels),
+        variational=posterior.restore(archive, "variational", recipe, has_dispersion, None),
+        algorithm=entry(manifest, "algorithm", str),
+        refined=entry(manifest, "refined", bool),
+        converged=entry(manifest, "converged", bool),
+        **figures,
+        trace=tuple((str(name), float(bound), float(seconds)) for name, bound, seconds in sweeps),
+        nobs=entry(manifest, "nobs", int),
+        unit_rows=tuple(archive.counts(f"units{at}/rows.npy", (n,)) for at, n in enumerate(levels)),
+        messages=tuple(
+            checks.restore_conflicts(archive, f"units{at}/message", n) for at, n in enumerate(levels)
+        ),
+        notes=texts(manifest, "notes"),
+        doubts=texts(manifest, "doubts"),
+        checks=None,
+    )

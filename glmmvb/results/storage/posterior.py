@@ -1,0 +1,98 @@
+"""A posterior's members in a saved file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from glmmvb.model.covariance import coordinate_count
+from glmmvb.refine.posterior import Posterior, TermMap, UnitEffects
+from glmmvb.results.storage.archive import Archive, Members, entry, need
+
+_UNIT_ARRAYS = ("seen", "mean", "cov", "slope", "root", "skew")
+
+
+def store(posterior: Posterior, folder: str) -> Members:
+    shared = posterior.shared_root
+    members: Members = {
+        "layout.json": {
+            "normal": bool(posterior.normal),
+            "terms": [{"factor": int(term.factor), "start": int(term.start)} for term in posterior.terms],
+            "factors": [{"loading": units.loading is not None} for units in posterior.factors],
+            "shared": None if shared is None else [int(n) for n in shared.shape],
+        },
+        "theta.npy": posterior.theta,
+        "weights.npy": posterior.weights,
+        "beta_map.npy": posterior.beta_map,
+        **{f"term{at}/to_user.npy": term.to_user for at, term in enumerate(posterior.terms)},
+        **_store_sparse(shared, "shared_root"),
+    }
+    for at, units in enumerate(posterior.factors):
+        members |= {f"factor{at}/{name}.npy": getattr(units, name) for name in _UNIT_ARRAYS}
+        members |= _store_sparse(units.loading, f"factor{at}/loading")
+    return {f"{folder}/{name}": value for name, value in members.items()}
+
+
+def _store_sparse(matrix: Any, folder: str) -> Members:
+    if matrix is None:
+        return {}
+    rows = matrix.tocsr()
+    return {f"{folder}/{part}.npy": getattr(rows, part) for part in ("data", "indices", "indptr")}
+
+
+def restore(
+    archive: Archive, folder: str, recipe: Any, has_dispersion: bool, levels: Sequence[int] | None
+) -> Posterior:
+    """Read a posterior that agrees with the recipe. Without each factor's `levels`, leave out the units."""
+    layout = archive.document(f"{folder}/layout.json")
+    terms, p = _terms(archive, folder, layout, recipe), len(recipe.fixed_names)
+    d = p + sum(coordinate_count(term.size) for term in terms) + has_dispersion
+    theta = archive.finite(f"{folder}/theta.npy", (None, d))
+    weights = archive.finite(f"{folder}/weights.npy", (len(theta),))
+    need((weights >= 0).all() and abs(weights.sum() - 1) < 1e-6, f"{folder}'s weights do not add to 1")
+    beta_map = archive.finite(f"{folder}/beta_map.npy", (p, p))
+    normal = entry(layout, "normal", bool)
+    if levels is None:
+        return Posterior(theta, beta_map, terms, weights, normal)
+    shape, factors = entry(layout, "shared", list, None), []
+    shared = None if shape is None else _sparse(archive, f"{folder}/shared_root", *shape)
+    need(shared is None or shared.shape[1] <= shared.shape[0] + shared.nnz, "the shared noise is too wide")
+    for at, (count, described) in enumerate(zip(levels, entry(layout, "factors", list), strict=True)):
+        r, loading = sum(term.size for term in terms if term.factor == at), None
+        if entry(described, "loading", bool):
+            loading = _sparse(archive, f"{folder}/factor{at}/loading", count * r, shape[0])
+        factors.append(_units(archive, f"{folder}/factor{at}", (count, r, d), loading))
+    return Posterior(theta, beta_map, terms, weights, normal, tuple(factors), shared)
+
+
+def _terms(archive: Archive, folder: str, layout: Any, recipe: Any) -> tuple[TermMap, ...]:
+    groups, terms = list(dict.fromkeys(term.group for term in recipe.terms)), []
+    for at, (term, place) in enumerate(zip(recipe.terms, entry(layout, "terms", list), strict=True)):
+        factor, start, size = entry(place, "factor", int), entry(place, "start", int), len(term.columns)
+        width = sum(len(other.columns) for other in recipe.terms if other.group == term.group)
+        need(factor == groups.index(term.group) and 0 <= start <= width - size, "a random term is misplaced")
+        terms.append(TermMap(factor, start, archive.finite(f"{folder}/term{at}/to_user.npy", (size, size))))
+    return tuple(terms)
+
+
+def _units(archive: Archive, folder: str, shape: tuple[int, int, int], loading: Any) -> UnitEffects:
+    levels, r, d = shape
+    tails = {"mean": (), "cov": (r,), "slope": (d,), "root": (r,), "skew": ()}
+    arrays = {
+        name: archive.finite(f"{folder}/{name}.npy", (levels, r, *tail)) for name, tail in tails.items()
+    }
+    need((np.einsum("nii->ni", arrays["cov"]) >= 0).all(), f"{folder} has a negative variance")
+    return UnitEffects(archive.array(f"{folder}/seen.npy", "b", (levels,)), **arrays, loading=loading)
+
+
+def _sparse(archive: Archive, folder: str, rows: int, columns: int) -> Any:
+    """SciPy's compiled loops trust a matrix's indexes, so each is checked here."""
+    from scipy.sparse import csr_array
+
+    data = archive.finite(f"{folder}/data.npy", (None,))
+    indices = archive.counts(f"{folder}/indices.npy", (len(data),), below=columns)
+    starts = archive.counts(f"{folder}/indptr.npy", (rows + 1,))
+    need(starts[0] == 0 and starts[-1] == len(data) and (np.diff(starts) >= 0).all(), f"{folder} is damaged")
+    return csr_array((data, indices, starts), shape=(rows, columns))
