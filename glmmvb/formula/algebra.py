@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -40,6 +40,7 @@ class Bar:
     parts: tuple[Node, ...]
     independent: bool
     text: str
+    mentioned: tuple[Node, ...]
 
     @property
     def group(self) -> str:
@@ -214,31 +215,32 @@ class Expander:
         if not side.block.terms and not side.block.intercept:
             raise self.fail(node, f"The random term ({bar.text}) has no columns.")
         independent = bar.value == "||" or node.is_call("diag")
+        start = f"({effects.text} {bar.value} "
         return [
-            Bar(side.block, parts, independent, f"({effects.text} {bar.value} {group_name(parts)})")
+            Bar(side.block, parts, independent, f"{start}{group_name(parts)})", side.mentioned)
             for parts in self.groups(groups)
         ]
 
     def groups(self, node: Node) -> list[tuple[Node, ...]]:
-        """The grouping factors after a bar: `a/b` gives `b:a`, then `a`."""
-        node = node.bare()
-        if node.kind in ("name", "call") and node.text != ".":
-            return [(node,)]
-        if node.kind == "sum" and "-" not in node.tags:
-            found = [parts for child in node.args for parts in self.groups(child)]
-        elif node.is_operator(":", "*", "/", "%in%"):
-            left, right = map(self.groups, node.args)
-            if node.value == "/":
-                found = [inner + max(left, key=len) for inner in right] + left
-            else:
-                found = [a + b for a in left for b in right]
-                found = left + right + found if node.value == "*" else found
-        else:
-            message = f"{node.text} is not a grouping factor. Write a column, a:b or a/b."
-            raise self.fail(node, message)
+        """The grouping factors after a bar. lme4 reverses them if any is nested: `a/b` is `b:a`, then `a`."""
+        side = self.side(node)
+        strays = [n for n in side.mentioned if n.kind not in ("name", "call")]
+        if strays or side.bars or side.offsets or not side.block.terms or _has(node, _is_no_group):
+            raise self.fail(node, f"{node.text} is not a grouping factor. Write a column, a:b or a/b.")
+        found = [tuple(side.block.variables[i] for i in term) for term in side.block.terms]
         if max(len(found), *map(len, found)) > MAX_GROUP_PARTS:
             raise self.fail(node, f"This is past the limit of {MAX_GROUP_PARTS} grouping factors.")
-        return [tuple({part.text: part for part in parts}.values()) for parts in found]
+        nested = _has(node, lambda inner: inner.is_operator("/"))
+        return [parts[::-1] for parts in reversed(found)] if nested else found
+
+
+def _has(node: Node, test: Callable[[Node], bool]) -> bool:
+    """Whether a part of the expression passes the test, leaving out the arguments of calls."""
+    return test(node) or (node.kind != "call" and any(_has(child, test) for child in node.args))
+
+
+def _is_no_group(node: Node) -> bool:
+    return node.kind in ("literal", "unary") or node.text == "." or (node.kind == "sum" and "-" in node.tags)
 
 
 def _shared(holders: dict[int, int], members: list[int], without: int) -> bool:

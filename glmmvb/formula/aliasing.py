@@ -36,19 +36,42 @@ def _blocks(matrix: Array, live: Array | None) -> Iterable[Array]:
         yield block if live is None else block[live[start : start + step]]
 
 
-def cross_products(matrix: Array, live: Array | None) -> Array:
-    if live is None:
-        return matrix.T @ matrix
-    return sum((block.T @ block for block in _blocks(matrix, live)), np.zeros((matrix.shape[1],) * 2))
+class RankProof:
+    """A quick proof of full rank. Cross products square the condition, so a failure means: look closer.
+
+    More rows only raise the least eigenvalue, so some of the rows will do, as long as each column's
+    length comes from all of them.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.products = np.zeros((width, width))
+        self.squares = np.zeros(width)
+
+    def add(self, matrix: Array, live: Array | None) -> None:
+        # An odd step is less likely to keep time with the rows of a cluster.
+        step = len(matrix) // (2000 + 20 * matrix.shape[1]) | 1
+        if live is None and step > 1:
+            some = np.asfortranarray(matrix[::step])
+            products, squares = some.T @ some, np.array([column @ column for column in matrix.T])
+            if _independent(products, squares):
+                self.products += products
+                self.squares += squares
+                return
+        for block in [matrix] if live is None else _blocks(matrix, live):
+            products = block.T @ block
+            self.products += products
+            self.squares += products.diagonal()
+
+    def holds(self) -> bool:
+        return _independent(self.products, self.squares)
 
 
-def clearly_independent(products: Array) -> bool:
-    """A quick proof of full rank. Cross products square the condition, so False means: look closer."""
-    lengths = np.sqrt(np.diag(products))
-    if not (lengths > 1e-140).all():
+def _independent(products: Array, squares: Array) -> bool:
+    if not 1e-280 < squares.min() <= squares.max() < np.inf:
         return False
+    lengths = np.sqrt(squares)
     try:
-        np.linalg.cholesky(products / np.outer(lengths, lengths) - 1e-10 * np.eye(len(lengths)))
+        np.linalg.cholesky(products / lengths / lengths[:, None] - 1e-10 * np.eye(len(lengths)))
     except np.linalg.LinAlgError:
         return False
     return True

@@ -25,7 +25,7 @@ def learn_scale(center: Any, scale: Any, ddof: Any = 1) -> Learner[list[float]]:
         spread = 1.0 if scale is False else options.number(scale, "scale")
     if spread == 0 or not np.isfinite(spread):
         raise Unsuitable("the values are too large" if spread else "a constant cannot be scaled")
-    return [shift, spread]
+    return [float(shift), spread]
 
 
 def scale(x: Array, state: list[float], **_: Any) -> Array:

@@ -12,7 +12,9 @@ import numpy as np
 
 from glmmvb.errors import DataError, FormulaError, warn
 from glmmvb.formula.coding import Layout
+from glmmvb.formula.evaluate import SIZE_ADVICE
 from glmmvb.formula.levels import Levels, Tally, case_twins
+from glmmvb.formula.limits import MAX_FIXED_COLUMNS
 from glmmvb.formula.recipe import Recipe
 from glmmvb.formula.response import Response
 from glmmvb.formula.survey import Survey
@@ -21,6 +23,7 @@ from glmmvb.formula.values import Array, listing, parse_numbers
 
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d.*)?")
 _MANY_LEVELS = 20
+_SAMPLE = 1000  # labels that settle whether a long list could be numbers
 
 
 def counted(missing: Counter[str]) -> str:
@@ -46,7 +49,7 @@ def check_rows(survey: Survey) -> None:
 def check_text_column(node: Node, tally: Tally, locate: Callable[[Array], str]) -> None:
     """Refuse to make a factor of text that is really dates, or numbers with a stray word."""
     words, name = tally.factor.levels, node.title
-    if node.kind != "name" or tally.factor.role != "text":
+    if tally.factor.role != "text" or node.is_call("as.character", "paste", "paste0"):
         return
     if all(map(_DATE.fullmatch, words)):
         raise DataError(
@@ -54,8 +57,9 @@ def check_text_column(node: Node, tally: Tally, locate: Callable[[Array], str]) 
             f"factor({node.text}) for a level a date."
         )
     check_stray_words(node, tally, locate)
-    numbers = _spelled(words)
-    if np.isfinite(numbers).all() and (len(words) > _MANY_LEVELS or (numbers % 1).any()):
+    if node.kind != "name" or not np.isfinite(_spelled(words[:_SAMPLE])).all():
+        return
+    if len(words) > _MANY_LEVELS or (_spelled(words) % 1).any():
         warn(
             f"{name} holds numbers stored as text, so it is a factor with {len(words):,} levels. "
             f"Convert it to numbers, or write factor({node.text}) if that is meant."
@@ -69,9 +73,9 @@ def _spelled(words: Array) -> Array:
 def check_stray_words(
     node: Node, tally: Tally, locate: Callable[[Array], str], response: bool = False
 ) -> None:
-    if node.kind != "name" or tally.factor.role != "text":
-        return
     words = tally.factor.levels
+    if tally.factor.role != "text" or not np.isfinite(_spelled(words[:_SAMPLE])).any():
+        return
     numeric = np.isfinite(_spelled(words))
     mostly = numeric.mean() >= 0.8 or 2 * tally.counts[numeric].sum() > tally.counts.sum()
     if mostly and 1 < numeric.sum() < len(words):
@@ -114,16 +118,20 @@ def check_magnitude(layout: Layout, bad: Array, size: str) -> None:
 
 
 def check_factor(name: str, tally: Tally) -> None:
+    if (count := np.count_nonzero(tally.counts)) > MAX_FIXED_COLUMNS:
+        raise DataError(
+            f"The factor {name} has {count:,} levels, past the limit of {MAX_FIXED_COLUMNS:,}. {SIZE_ADVICE}"
+        )
     if tally.factor.role != "logical" and np.count_nonzero(tally.live) < 2:
         only = listing(tally.factor.levels[tally.live > 0])
         raise DataError(f"The factor {name} has only the level {only} in the rows used. It needs 2 or more.")
 
 
 def check_case(name: str, levels: Levels) -> None:
-    twins = case_twins(levels.values)
-    if twins:
+    if twins := case_twins(levels.values):
         warn(
-            f"{name} has labels that differ only in letter case or spacing, and count as different: {listing(twins, 6)}."
+            f"{name} has labels that differ only in letter case or spacing, and count as different "
+            f"levels: {listing(twins, 6)}."
         )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from glmmvb.errors import DataError
 from glmmvb.formula.algebra import Block
 from glmmvb.formula.contrasts import contrast_matrix, contrast_names
-from glmmvb.formula.evaluate import blame, check_size
+from glmmvb.formula.evaluate import SIZE_ADVICE, blame, check_size
 from glmmvb.formula.levels import Levels
 from glmmvb.formula.sample import Sample
 from glmmvb.formula.syntax import Node
@@ -25,11 +25,15 @@ INTERCEPT = "(Intercept)"
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """How one variable becomes columns: a factor has `levels`, and a matrix several `suffixes`."""
+    """How one variable becomes columns: a factor has `levels`, and a matrix several `suffixes`.
+
+    `random_contrast` is for random terms, which `contrasts=` does not reach in lme4.
+    """
 
     levels: Levels | None = None
     contrast: Any = "treatment"
     suffixes: tuple[str, ...] = ("",)
+    random_contrast: str = "treatment"
 
     def width(self, contrasted: bool) -> int:
         if self.levels is None:
@@ -57,7 +61,9 @@ class Coding:
             if isinstance(value, Matrix):
                 return value.values
             with blame(node):
-                return (value if isinstance(value, np.ndarray) else as_number(value, node.title))[:, None]
+                return (
+                    value if isinstance(value, np.ndarray) else as_number(value, node.title, sample.rows)
+                )[:, None]
         factor = sample.factor(node)
         codes = self.levels.codes(factor)
         if codes.min(initial=0) < 0:
@@ -90,7 +96,7 @@ class Layout:
             widest = block.labels[widths.index(max(widths))]
             raise DataError(
                 f"{title} would have more than the limit of {limit:,} columns: {widest[:200]} alone has "
-                f"{min(max(widths), 10**18):,}. Make a factor with many levels a random term, as in (1 | id)."
+                f"{min(max(widths), 10**18):,}. {SIZE_ADVICE}"
             )
         stops = list(itertools.accumulate(widths, initial=int(block.intercept)))
         self.spans = dict(zip(block.labels, itertools.starmap(range, itertools.pairwise(stops))))

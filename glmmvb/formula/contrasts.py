@@ -13,8 +13,8 @@ from glmmvb.formula.levels import Levels
 from glmmvb.formula.statistics import recurrence
 from glmmvb.formula.values import Array, as_labels, listing
 
-_KINDS = ("treatment", "sum", "helmert", "poly")
-CONTRAST_NAMES = {spelling: kind for kind in _KINDS for spelling in (kind, f"contr.{kind}", kind.title())}
+KINDS = ("treatment", "sum", "helmert", "poly")
+CONTRAST_NAMES = {spelling: kind for kind in KINDS for spelling in (kind, f"contr.{kind}", kind.title())}
 _MAX_POLY_LEVELS = 95  # R's bound: beyond it doubles cannot hold the polynomials
 
 
@@ -22,7 +22,7 @@ def choose_contrast(choice: Any, levels: Levels, name: str) -> Any:
     """The user's choice as plain JSON: a kind's name, or a matrix with its columns' names."""
     if isinstance(choice, str):
         if choice not in CONTRAST_NAMES:
-            raise ArgumentError(f"The contrast of {name} must be {listing(_KINDS)} or a matrix: {choice!r}.")
+            raise ArgumentError(f"The contrast of {name} must be {listing(KINDS)} or a matrix: {choice!r}.")
         if CONTRAST_NAMES[choice] == "poly" and len(levels) > _MAX_POLY_LEVELS:
             raise ArgumentError(f"{name} is past the limit of {_MAX_POLY_LEVELS} levels for 'poly'.")
         return CONTRAST_NAMES[choice]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glmmvb.errors import FormulaError
+from glmmvb.errors import FormulaError, warn
 from glmmvb.formula.algebra import Bar, Expander
 from glmmvb.formula.limits import MAX_DEPTH
 from glmmvb.formula.model import parse, suggestion
@@ -36,8 +36,11 @@ def update_formula(old: str, change: str, columns: Sequence[str] | None = None) 
         on_left = {node.value for node in left.walk() if node.kind == "name"}
         terms = _simplified(terms, [name for name in columns if name not in on_left])
     filled = _fill(change, tree.args[-1], f"({terms})")
-    unexpanded = _dots(parse_expression(terms))
-    return parse(f"{response} ~ {filled if unexpanded else _simplified(filled, None)}").text
+    if not _dots(parse_expression(terms)):
+        filled = _simplified(filled, None)
+        if tree.args[-1].kind == "sum" and "-" in tree.args[-1].tags and filled == _simplified(terms, None):
+            warn(f"{tree.text} removes nothing from {before.text}.")
+    return parse(f"{response} ~ {filled}").text
 
 
 def _dots(tree: Node) -> list[Node]:

@@ -18,6 +18,7 @@ from glmmvb.formula.syntax import Node
 from glmmvb.formula.table import Table
 from glmmvb.formula.values import Factor, Matrix, Unsuitable, Value, as_number, logical, take, text
 
+SIZE_ADVICE = "Make a factor with many levels a random term, as in (1 | id)."
 State: TypeAlias = dict[str, Any]
 # Applies a function to each chunk of the data in turn.
 Pass: TypeAlias = Callable[[Callable[[Table], Any]], Iterator[Any]]
@@ -30,13 +31,15 @@ def blame(node: Node) -> Iterator[None]:
         yield
     except Unsuitable as problem:
         raise DataError(f"In {node.text[:200]}, {problem}.") from None
+    except MemoryError:
+        raise DataError(f"Memory cannot hold the values of {node.text[:200]}.") from None
 
 
 def check_size(rows: int, columns: int, what: str) -> None:
     if columns > WIDE and rows * columns > MAX_WIDE_CELLS:
         raise DataError(
             f"{what} would have {rows:,} rows by {columns:,} columns, past the limit of {MAX_WIDE_CELLS:,} "
-            "cells. Make a factor with many levels a random term, as in (1 | id)."
+            f"cells. {SIZE_ADVICE}"
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from glmmvb.errors import FormulaError
 from glmmvb.formula import bases, factors, operators, options, statistics
-from glmmvb.formula.limits import MAX_BASIS
+from glmmvb.formula.limits import MAX_BASIS, MAX_SEQUENCE
 from glmmvb.formula.statistics import Learner
 from glmmvb.formula.syntax import Node
 from glmmvb.formula.values import Array, Unsuitable, Value, logical, missing_rows, numbered, text
@@ -46,7 +46,11 @@ def _log(x: Array, base: Any) -> Array:
 
 
 def _round(x: Array, digits: Any) -> Array:
-    return np.round(x, options.whole(digits, "digits", -15, 15))
+    """As in R: the nearer of the two candidates as doubles hold them, and the even one on a tie."""
+    unit = 10.0 ** options.whole(digits, "digits", -15, 15)
+    steps = np.floor(x * unit)
+    down, up = steps / unit, np.ceil(x * unit) / unit
+    return np.where((x - down < up - x) | ((x - down == up - x) & (steps % 2 == 0)), down, up)
 
 
 def _learn_summary(read: Callable[[statistics.Moments], float], **_: Any) -> Learner[list[float]]:
@@ -173,6 +177,13 @@ def is_constant(node: Node) -> bool:
 
 
 def bind(call: Node) -> tuple[list[Node], dict[str, Node]]:
+    """A call's columns and options, checked."""
+    columns, given = match_arguments(call)
+    _check_arguments(call, FUNCTIONS[call.value], columns, given)
+    return columns, given
+
+
+def match_arguments(call: Node) -> tuple[list[Node], dict[str, Node]]:
     """A call's columns and options. As in R, names or their beginnings match first, then positions."""
     function = FUNCTIONS[call.value]
     many = function.columns == (MANY,)
@@ -193,7 +204,6 @@ def bind(call: Node) -> tuple[list[Node], dict[str, Node]]:
         if name not in given and function.options.get(name, REQUIRED) is REQUIRED:
             raise FormulaError(f"{call.value}() needs its argument {name}.")
     columns = rest if many else [given.pop(name) for name in function.columns]
-    _check_arguments(call, function, columns, given)
     return columns, given
 
 
@@ -207,8 +217,9 @@ def _parameter(call: Node, tag: str, free: Sequence[str]) -> str:
 def _check_arguments(call: Node, function: Function, columns: list[Node], given: dict[str, Node]) -> None:
     if function.columns and not columns:
         raise FormulaError(f"{call.value}() needs an argument.")
-    if call.value != "c" and len(columns) > MAX_BASIS:
-        raise FormulaError(f"{call.value}() is past the limit of {MAX_BASIS} arguments.")
+    most = MAX_SEQUENCE if call.value == "c" else MAX_BASIS
+    if len(columns) > most:
+        raise FormulaError(f"{call.value}() is past the limit of {most:,} arguments.")
     constants = [*given.items(), *(("each value", node) for node in columns if call.value == "c")]
     for name, node in constants:
         if not is_constant(node):

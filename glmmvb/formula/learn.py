@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,11 +11,11 @@ import pandas as pd
 
 from glmmvb.errors import ArgumentError, DataError, warn
 from glmmvb.formula import checks
-from glmmvb.formula.aliasing import Alias, Triangle, clearly_independent, cross_products
+from glmmvb.formula.aliasing import Alias, RankProof, Triangle
 from glmmvb.formula.arrays import Design
 from glmmvb.formula.coding import Coding, Layout
 from glmmvb.formula.contrasts import choose_contrast
-from glmmvb.formula.evaluate import State, learn_state
+from glmmvb.formula.evaluate import Evaluator, State, learn_state
 from glmmvb.formula.levels import Levels
 from glmmvb.formula.model import Formula, Model, columns_of, suggestion
 from glmmvb.formula.recipe import Predictor, Recipe
@@ -140,7 +139,7 @@ class _Learning:
         checks.check_names(recipe)
         checks.check_groups(recipe, survey)
         aliases = self._examine(recipe)
-        return replace(recipe, aliases=aliases, notes=_notes(recipe, survey, aliases))
+        return recipe.finished(aliases, _notes(recipe, survey, aliases))
 
     def _outline(self, survey: Survey, predictors: Iterable[str]) -> Recipe:
         """The recipe, but for the columns to drop."""
@@ -174,16 +173,16 @@ class _Learning:
         if tally is None:
             return Coding(suffixes=survey.suffixes.get(node.text, ("",)))
         checks.check_text_column(node, tally, partial(self._locate, node))
-        levels = tally.levels(node.title, keep_unused=tally.factor.role == "logical")
         checks.check_factor(node.title, tally)
-        choice = (tally.factor.contrast or "treatment") if contrast is None else contrast
-        return Coding(levels, choose_contrast(choice, levels, node.title))
+        levels = tally.levels(node.title, keep_unused=tally.factor.role == "logical")
+        own = choose_contrast(tally.factor.contrast or "treatment", levels, node.title)
+        chosen = own if contrast is None else choose_contrast(contrast, levels, node.title)
+        return Coding(levels, chosen, random_contrast=own)
 
     def _locate(self, node: Node, words: Array) -> str:
-        """The rows in which a column has one of these labels."""
-        wanted = Levels(words)
-        masks = self.each_chunk(lambda table: wanted.codes(as_factor(table.column(node.value))) >= 0)
-        return name_rows(np.concatenate(list(masks)))
+        """The rows in which a variable has one of these labels."""
+        values = self.each_chunk(lambda table: as_factor(Evaluator(self.state, table).rows(node)))
+        return name_rows(np.concatenate([Levels(words).codes(value) >= 0 for value in values]))
 
     def _response_levels(self, survey: Survey) -> Levels | None:
         node = self.model.response
@@ -205,16 +204,16 @@ class _Learning:
     def _examine(self, recipe: Recipe) -> tuple[Alias, ...]:
         """Check the response and the rank of each matrix, and find the columns of X to drop."""
         layouts = [recipe.fixed, *recipe.random]
-        products = {j: np.zeros((each.width,) * 2) for j, each in enumerate(layouts) if each.terms}
+        proofs = {j: RankProof(layout.width) for j, layout in enumerate(layouts) if layout.terms}
         ranges = []
         for built in self.each_chunk(partial(self.built, recipe)):
             ranges.append(checks.response_range(built.response, built.live, self.family, self.weights))
-            for j in products:
-                products[j] += cross_products(built.matrices[j], built.live)
+            for j, proof in proofs.items():
+                proof.add(built.matrices[j], built.live)
         checks.check_response(recipe, ranges)
-        for j in products:
-            checks.check_magnitude(layouts[j], ~np.isfinite(np.diag(products[j])), "large")
-        doubtful = {j: Triangle(layouts[j].width) for j in products if not clearly_independent(products[j])}
+        for j, proof in proofs.items():
+            checks.check_magnitude(layouts[j], ~np.isfinite(proof.squares), "large")
+        doubtful = {j: Triangle(layouts[j].width) for j, proof in proofs.items() if not proof.holds()}
         for built in self.each_chunk(partial(self.built, recipe)) if doubtful else ():
             for j, triangle in doubtful.items():
                 triangle.add(built.matrices[j], built.live)
@@ -240,7 +239,7 @@ def _argument(given: Any) -> str | bool | None:
 
 def _chosen_contrasts(model: Model, survey: Survey, contrasts: Mapping[str, Any]) -> dict[str, Any]:
     """`contrasts=` by each factor's text. A column's name also stands for factor() of that column."""
-    factors = [node for node in model.coded if node.text in survey.factors]
+    factors = [node for node in model.fixed.variables if node.text in survey.factors]
     chosen = {}
     for key, choice in contrasts.items():
         name = str(key)
@@ -248,8 +247,10 @@ def _chosen_contrasts(model: Model, survey: Survey, contrasts: Mapping[str, Any]
         matches = exact or [node for node in factors if columns_of([node]) == [name]]
         if not matches:
             titles = [node.title for node in factors]
-            hint = suggestion(name, titles) or f" Its factors are: {', '.join(titles) or 'none'}."
-            raise ArgumentError(f"contrasts names {name!r}, which is not a factor of the model.{hint}")
+            hint = suggestion(name, titles) or f" They are: {', '.join(titles) or 'none'}."
+            raise ArgumentError(
+                f"contrasts names {name!r}, which is not a factor among the fixed effects.{hint}"
+            )
         chosen.update({node.text: choice for node in matches})
     return chosen
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,10 +13,10 @@ from typing import Any
 from glmmvb.errors import FormulaError
 from glmmvb.formula.algebra import Bar, Block, Expander, Side, is_bar
 from glmmvb.formula.contrasts import CONTRAST_NAMES
-from glmmvb.formula.functions import FACTOR_MAKERS, FUNCTIONS, bind
+from glmmvb.formula.functions import FACTOR_MAKERS, FUNCTIONS, bind, match_arguments
+from glmmvb.formula.limits import MAX_BARS
 from glmmvb.formula.syntax import Node, check_text, error_at, parse_expression
 
-# A column of the same name comes first.
 _CONSTANTS = {
     "T": True,
     "F": False,
@@ -194,16 +195,25 @@ def _two_sided(source: str) -> Node:
     return tree
 
 
-def _with_constants(node: Node, columns: set[str]) -> Node:
-    """The tree with names such as T, pi and C()'s contr.sum turned into their values."""
-    if node.kind == "name" and node.value in _CONSTANTS and node.value not in columns:
+def _with_constants(node: Node, columns: set[str], inside: bool = False, option: bool = False) -> Node:
+    """The tree with names such as T, pi and C()'s contr.sum turned into their values.
+
+    That happens only `inside` an expression. A column of that name comes first, but not in an `option`.
+    """
+    if node.kind == "name" and node.value in _CONSTANTS and inside and (option or node.value not in columns):
         return replace(node, kind="literal", value=_CONSTANTS[node.value])
-    args = [_with_constants(child, columns) for child in node.args]
-    if node.is_call("C"):
-        args[1:] = [
-            replace(arg, kind="literal") if arg.kind == "name" and arg.value in CONTRAST_NAMES else arg
-            for arg in args[1:]
-        ]
+    options: list[Node] = []
+    if node.is_call(*FUNCTIONS):
+        option = node.value == "c" or (option and not FUNCTIONS[node.value].summary)
+        with suppress(FormulaError):  # raised later, with its place
+            options = list(match_arguments(node)[1].values())
+    inside = inside or node.is_call(*FUNCTIONS) or node.is_operator("==", "!=", "<", ">", "<=", ">=")
+    args = [
+        replace(arg, kind="literal")
+        if node.is_call("C") and arg in options and arg.kind == "name" and arg.value in CONTRAST_NAMES
+        else _with_constants(arg, columns, inside, option or arg in options)
+        for arg in node.args
+    ]
     return replace(node, args=tuple(args)) if args else node
 
 
@@ -216,10 +226,12 @@ def _build(source: str, tree: Node, dot: Sequence[str] | None) -> Model:
     bars: list[Bar] = []
     for node in side.bars:
         bars += expander.bars(node)
-        expander.check_count(sum(len(bar.block.terms) + 1 for bar in bars), node)
+        if len(bars) > MAX_BARS:
+            raise expander.fail(node, f"The formula is past the limit of {MAX_BARS} random terms.")
     _check_repeats(expander, tree.args[1], side)
-    used = {node.text for node in side.block.variables}
-    unused = tuple(node for node in side.mentioned if node.text not in used)
+    used = {node.text for block in (side.block, *(bar.block for bar in bars)) for node in block.variables}
+    mentioned = [*side.mentioned, *(node for bar in bars for node in bar.mentioned)]
+    unused = _distinct(node for node in mentioned if node.text not in used)
     model = Model(source, response, side.block, side.offsets, tuple(bars), unused)
     for node in model.coded:
         if node.text == response.text:

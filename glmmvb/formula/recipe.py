@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmvb.errors import DataError
+from glmmvb.errors import DataError, warn
 from glmmvb.formula.algebra import Bar
 from glmmvb.formula.aliasing import Alias
 from glmmvb.formula.arrays import Design, NewDesign, Term
@@ -19,7 +19,7 @@ from glmmvb.formula.coding import Coding, Layout
 from glmmvb.formula.evaluate import State
 from glmmvb.formula.groups import Grouping
 from glmmvb.formula.levels import Levels
-from glmmvb.formula.limits import MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
+from glmmvb.formula.limits import MAX_ALL_RANDOM_COLUMNS, MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
 from glmmvb.formula.model import Formula, Model, columns_of
 from glmmvb.formula.response import Response, read_response
 from glmmvb.formula.sample import Sample, gather
@@ -91,10 +91,25 @@ class Recipe:
 
     @cached_property
     def random(self) -> list[Layout]:
-        return [
-            Layout(bar.block, self.codings, f"The random term {bar.text}", MAX_RANDOM_COLUMNS)
+        codings = {
+            name: coding if coding.levels is None else replace(coding, contrast=coding.random_contrast)
+            for name, coding in self.codings.items()
+        }
+        layouts = [
+            Layout(bar.block, codings, f"The random term {bar.text}", MAX_RANDOM_COLUMNS)
             for bar in self.model.bars
         ]
+        if sum(layout.width for layout in layouts) > MAX_ALL_RANDOM_COLUMNS:
+            raise DataError(
+                f"The random terms are past the limit of {MAX_ALL_RANDOM_COLUMNS} columns in all."
+            )
+        return layouts
+
+    def finished(self, aliases: tuple[Alias, ...], notes: tuple[str, ...]) -> Recipe:
+        """The recipe with its dropped columns and notes, on which the layouts do not depend."""
+        result = replace(self, aliases=aliases, notes=notes)
+        vars(result).update(model=self.model, fixed=self.fixed, random=self.random, terms=self.terms)
+        return result
 
     @cached_property
     def kept(self) -> list[int]:
@@ -178,6 +193,11 @@ class Recipe:
         weights = _argument(self.weights_argument, weights, "weights") if response else None
         variables = self._variables(chosen, response)
         sample = gather(table, self.state, variables, self.model.offsets, (), offset, weights)
+        for name, count in sample.undefined.items():
+            if count:
+                warn(
+                    f"{name} is undefined in {count:,} of the rows whose columns have values. They give NaN."
+                )
         full = self.fixed.build(sample)
         estimable = np.ones(sample.size, dtype=bool)
         for alias in self.aliases:

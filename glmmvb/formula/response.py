@@ -75,7 +75,7 @@ class _Reader:
         if isinstance(self.value, Matrix) and len(self.value.suffixes) == 2:
             raise DataError(f"The response {self.node.text} has two columns, which needs family='binomial'.")
         try:
-            numbers = as_number(self.value, self.node.title)
+            numbers = as_number(self.value, self.node.title, self.sample.rows)
         except Unsuitable as problem:
             raise DataError(f"The response {problem}.") from None
         return numbers.copy() if numbers is self.value else numbers
@@ -83,8 +83,10 @@ class _Reader:
     def whole(self, counts: Array, rule: str) -> Array:
         if isinstance(self.value, np.ndarray) and self.value.dtype.kind in "iu":
             return counts
-        self.require(_broken(counts), counts, rule)
-        return np.asarray(np.rint(counts))
+        rounded = np.rint(counts)
+        if (rounded != counts).any():
+            self.require(_broken(counts), counts, rule)
+        return np.asarray(rounded)
 
     def binomial(self, levels: Levels | None) -> tuple[Array, Array]:
         if isinstance(self.value, Matrix) and len(self.value.suffixes) == 2:
@@ -100,7 +102,8 @@ class _Reader:
             return codes.astype(float), ones
         y = self.numbers()
         counts = "For counts write cbind(successes, failures)"
-        self.require((y < 0) | (y > 1), y, f"a binomial response must lie between 0 and 1. {counts}")
+        if y.min(initial=0) < 0 or y.max(initial=0) > 1:
+            self.require((y < 0) | (y > 1), y, f"a binomial response must lie between 0 and 1. {counts}")
         if self.sample.weights is None:
             rule = f"a proportion needs its number of trials as weights=, or must be 0 or 1. {counts}"
             y = self.whole(y, rule)

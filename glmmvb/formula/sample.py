@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 
 from glmmvb.errors import DataError
 from glmmvb.formula.evaluate import Evaluator, State, blame, check_size
+from glmmvb.formula.limits import MAX_BASIS, MAX_WIDE_CELLS
 from glmmvb.formula.model import columns_of, suggestion
 from glmmvb.formula.syntax import Node
 from glmmvb.formula.table import Table, read_series
@@ -22,9 +24,9 @@ from glmmvb.formula.values import (
     Value,
     as_factor,
     as_number,
-    is_clean,
     missing_rows,
     name_rows,
+    quick_sum,
     take,
 )
 
@@ -34,7 +36,7 @@ class Sample:
     """`rows` is None when every row is kept. `values` are by each variable's text.
 
     `missing` counts the gaps of each variable, and `undefined` those of them that its columns do not
-    explain, as when log() meets a negative number.
+    explain, as when log() meets a negative number. `sums` saves adding a column up twice.
     """
 
     size: int
@@ -44,6 +46,7 @@ class Sample:
     weights: Array | None
     missing: dict[str, int]
     undefined: dict[str, int]
+    sums: dict[str, float]
     _factors: dict[str, Factor] = field(default_factory=dict)
 
     def factor(self, node: Node) -> Factor:
@@ -71,7 +74,11 @@ def gather(
     # No variable's text starts with a space.
     given = {" offset": offset, " weights": weights}
     values.update({key: _argument(table, v, key[1:]) for key, v in given.items() if v is not None})
-    gaps = {key: missing_rows(value) for key, value in values.items() if not is_clean(value)}
+    whole = {
+        key for key, value in values.items() if isinstance(value, np.ndarray) and value.dtype.kind != "f"
+    }
+    sums = {key: quick_sum(value) for key, value in values.items() if key not in whole}
+    gaps = {key: missing_rows(values[key]) for key, total in sums.items() if not math.isfinite(total)}
     incomplete = np.zeros(table.size if gaps else 0, dtype=bool)
     for gap in gaps.values():
         incomplete |= gap
@@ -89,17 +96,28 @@ def gather(
     if len(parts) > 1 and total is not None:
         _refuse_infinite(total, "the offset", rows)
     size = table.size if rows is None else len(rows)
-    return Sample(size, rows, kept, total, _weights(kept.get(" weights"), rows), missing, undefined)
+    return Sample(
+        size,
+        rows,
+        kept,
+        total,
+        _weights(kept.get(" weights"), rows),
+        missing,
+        undefined,
+        sums if rows is None else {},
+    )
 
 
 def _evaluate(table: Table, state: State, nodes: Sequence[Node]) -> dict[str, Value]:
-    evaluator, values = Evaluator(state, table), {}
-    width = sum(node.kind != "name" for node in nodes)
-    for node in nodes:
-        check_size(table.size, width, "The formula's variables")
-        values[node.text] = value = evaluator.rows(node)
-        width += len(value.suffixes) - 1 if isinstance(value, Matrix) else 0
-    return values
+    computed = [node for node in nodes if node.kind != "name"]
+    if table.size * len(computed) * MAX_BASIS > MAX_WIDE_CELLS:
+        # A dry run on no rows gives the widths before anything is allocated.
+        dry = Evaluator(state, Table(table.frame.iloc[:0]))
+        wide = [dry.rows(node) for node in computed if node.is_call("poly", "ns", "bs", "cbind")]
+        extra = sum(len(value.suffixes) - 1 for value in wide if isinstance(value, Matrix))
+        check_size(table.size, len(computed) + extra, "The formula's variables")
+    evaluator = Evaluator(state, table)
+    return {node.text: evaluator.rows(node) for node in nodes}
 
 
 def _unexplained(table: Table, node: Node, gap: Array) -> int:

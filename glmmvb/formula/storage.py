@@ -12,8 +12,11 @@ import pandas as pd
 
 from glmmvb.formula.aliasing import Alias
 from glmmvb.formula.coding import Coding
+from glmmvb.formula.contrasts import KINDS
+from glmmvb.formula.functions import FUNCTIONS
 from glmmvb.formula.groups import Grouping
 from glmmvb.formula.levels import Levels
+from glmmvb.formula.limits import MAX_FIXED_COLUMNS
 from glmmvb.formula.model import parse
 from glmmvb.formula.recipe import Predictor, Recipe
 from glmmvb.formula.response import FAMILIES
@@ -29,8 +32,13 @@ def encode(recipe: Recipe) -> dict[str, Any]:
         "numeric_columns": list(recipe.numeric_columns),
         "state": copy.deepcopy(recipe.state),
         "codings": {
-            name: {"levels": _list(c.levels), "contrast": c.contrast, "suffixes": list(c.suffixes)}
-            for name, c in recipe.codings.items()
+            name: {
+                "levels": _list(coding.levels),
+                "contrast": copy.deepcopy(coding.contrast),
+                "suffixes": list(coding.suffixes),
+                "random_contrast": coding.random_contrast,
+            }
+            for name, coding in recipe.codings.items()
         },
         "groupings": {
             name: {
@@ -87,12 +95,14 @@ def _levels(items: list[Any]) -> Levels:
     return Levels(np.array(items, dtype=_TYPES[kind]))
 
 
-def _coding(levels: list[Any] | None, contrast: Any, suffixes: list[str]) -> Coding:
-    coding = Coding(None if levels is None else _levels(levels), contrast, tuple(map(str, suffixes)))
+def _coding(levels: list[Any] | None, contrast: Any, suffixes: list[str], random_contrast: str) -> Coding:
+    known = None if levels is None else _levels(levels)
+    coding = Coding(known, contrast, tuple(map(str, suffixes)), random_contrast)
+    _require(random_contrast in KINDS and len(levels or ()) <= MAX_FIXED_COLUMNS, "contrasts")
     if isinstance(contrast, dict):
         _require(coding.matrix.shape == (len(levels or ()), len(contrast["names"])), "contrasts")
     else:
-        _require(contrast in ("treatment", "sum", "helmert", "poly"), "contrasts")
+        _require(contrast in KINDS, "contrasts")
     return coding
 
 
@@ -108,6 +118,16 @@ def _grouping(parts: list[list[Any]], cells: list[list[int]] | None) -> Grouping
     return Grouping(levels, codes)
 
 
+def _is_state(state: Any, numeric: bool) -> bool:
+    """What a call learns is nothing, a list of levels, or lists of finite numbers."""
+    if not isinstance(state, list):
+        return state is None
+    if not numeric:
+        return len(_levels(state)) > 0
+    numbers = np.array(state)
+    return numbers.dtype.kind == "f" and numbers.size > 0 and bool(np.isfinite(numbers).all())
+
+
 def _check(recipe: Recipe) -> None:
     """The parts must agree with the formula. A dry run on no rows tries the learned state."""
     width = recipe.fixed.width
@@ -117,5 +137,7 @@ def _check(recipe: Recipe) -> None:
         _require(len(recipe.groupings[name].parts) == len(parts), "groups")
     for argument in (recipe.offset_argument, recipe.weights_argument):
         _require(argument is None or argument is True or isinstance(argument, str), "arguments")
+    for call in recipe.model.stateful:
+        _require(_is_state(recipe.state[call.text], bool(FUNCTIONS[call.value].numeric)), "transforms")
     nothing = np.empty(0)
     recipe.apply(pd.DataFrame(dict.fromkeys(recipe.columns, nothing)), offset=nothing)

@@ -79,13 +79,14 @@ def survey_chunk(model: Model, predictors: dict[str, bool], table: Table, sample
         found.factors[model.response.text] = Tally.of(sample.factor(model.response), live)
     for name, parts in model.groups.items():
         found.groups[name] = GroupTally.of([sample.factor(part) for part in parts], live)
+    sums = sample.sums if live is None else {}
     for name, as_label in predictors.items():
         node = name_node(name)
         value = (
             sample.values[node.text] if node.text in sample.values else take(table.column(name), sample.rows)
         )
         with blame(node):
-            _survey_predictor(found, name, take(value, live), as_label)
+            _survey_predictor(found, name, take(value, live), as_label, sums.get(node.text))
     return found
 
 
@@ -107,13 +108,14 @@ def _survey_variable(found: Survey, sample: Sample, node: Node, live: Array | No
         found.suffixes[node.text] = value.suffixes
 
 
-def _survey_predictor(found: Survey, name: str, value: Value, as_label: bool) -> None:
+def _survey_predictor(found: Survey, name: str, value: Value, as_label: bool, amount: float | None) -> None:
     if as_label or is_text(value) or is_logical(value):
         factor = as_factor(value)
         found.labels[name] = Tally.of(as_factor(take(factor, factor.codes >= 0)))
         return
     x = value if isinstance(value, np.ndarray) else days(value) if is_date(value) else as_number(value)  # type: ignore[arg-type]
-    amount = x.sum(dtype=float)
+    if amount is None or x is not value:
+        amount = x.sum(dtype=float)
     if not np.isfinite(amount):
         x = x[np.isfinite(x)]
         amount = x.sum()

@@ -119,12 +119,11 @@ def missing_rows(value: Value) -> Array:
     return np.isnan(value)
 
 
-def is_clean(value: Value) -> bool:
-    """A quick proof that nothing is missing or infinite. False only means: look closer."""
+def quick_sum(value: Value) -> float:
+    """Finite only if nothing is missing or infinite. For numbers it is their sum."""
     if isinstance(value, Factor):
-        return bool(value.codes.min(initial=0) >= 0)
-    numbers = value.values if isinstance(value, Matrix) else value
-    return numbers.dtype.kind != "f" or bool(np.isfinite(numbers.sum()))
+        return 0.0 if value.codes.min(initial=0) >= 0 else np.nan
+    return float(value.values.sum() if isinstance(value, Matrix) else value.sum(dtype=float))
 
 
 def take(value: Value, rows: Array | None) -> Value:
@@ -137,8 +136,8 @@ def take(value: Value, rows: Array | None) -> Value:
     return value[rows]
 
 
-def as_number(value: Value, name: str = "its argument") -> Array:
-    """Floats, with NaN for missing. Logicals count as 0 and 1."""
+def as_number(value: Value, name: str = "its argument", rows: Array | None = None) -> Array:
+    """Floats, with NaN for missing. Logicals count as 0 and 1. `rows` are for a message."""
     if isinstance(value, Matrix):
         if value.values.shape[1] != 1:
             raise Unsuitable(f"{name} has several columns, where one is needed")
@@ -152,8 +151,12 @@ def as_number(value: Value, name: str = "its argument") -> Array:
     if value.role == "date":
         raise Unsuitable(f"{name} holds dates. {DATE_ADVICE.format(name)}")
     words = np.isnan(parse_numbers(value.levels))
-    reason = f"it holds {listing(value.levels[words])}" if words.any() else f"it is stored as {value.role}"
-    raise Unsuitable(f"{name} is not numeric: {reason}")
+    bad = value.spread(words, False)
+    if not bad.any():
+        raise Unsuitable(f"{name} is not numeric: it is stored as {value.role}")
+    raise Unsuitable(
+        f"{name} is not numeric: it holds {listing(value.levels[words])} in {name_rows(bad, rows)}"
+    )
 
 
 def as_factor(value: Value) -> Factor:

@@ -13,7 +13,7 @@ from glmmvb.formula.values import label
 pytestmark = pytest.mark.filterwarnings("ignore::glmmvb.errors.GlmmvbWarning")
 HERE = Path(__file__).parent
 STORED = json.loads((HERE / "cases.json").read_text(encoding="utf-8"))
-CASES = STORED["cases"]
+CASES = STORED["cases"] + json.loads((HERE / "more_cases.json").read_text(encoding="utf-8"))
 each_case = pytest.mark.parametrize("case", CASES, ids=[case["formula"][:70] for case in CASES])
 
 
