@@ -49,7 +49,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--rscript", type=_program, help="an Rscript with lme4 and jsonlite; by default found or installed")
     add("--repeats", type=int, default=Effort.repeats, help="timed runs at most (default: %(default)s)")
     add("--budget", type=float, default=Effort.budget, help="seconds that end the repeats (%(default)s)")
-    add("--time-limit", type=float, default=75, help="seconds after which a peer is stopped (%(default)s)")
+    add("--time-limit", type=float, default=60, help="seconds after which a peer is stopped (%(default)s)")
     arguments = parser.parse_args(argv)
     if min(arguments.repeats, arguments.budget, arguments.time_limit) <= 0:
         parser.error("--repeats, --budget and --time-limit must be positive")
