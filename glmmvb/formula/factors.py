@@ -167,10 +167,10 @@ def days(x: Factor) -> Array:
 
 
 def as_date(x: Value, format: Any = None) -> Factor:
+    pattern = "ISO8601" if format is None else options.word(format, "format")
     if isinstance(x, Factor) and is_date(x):
         return x
     found = as_character(x)
-    pattern = "ISO8601" if format is None else options.word(format, "format")
     try:
         dates = pd.to_datetime(found.levels, format=pattern, errors="coerce", utc=True).tz_localize(None)
     except Exception as problem:  # pandas passes on whatever its pattern compiler raises

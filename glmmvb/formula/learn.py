@@ -15,8 +15,10 @@ from glmmvb.formula.aliasing import Alias, RankProof, Triangle
 from glmmvb.formula.arrays import Design
 from glmmvb.formula.coding import Coding, Layout
 from glmmvb.formula.contrasts import choose_contrast
-from glmmvb.formula.evaluate import Evaluator, State, learn_state
+from glmmvb.formula.evaluate import Evaluator, State, check_size, learn_state
+from glmmvb.formula.functions import bind
 from glmmvb.formula.levels import Levels
+from glmmvb.formula.limits import MAX_BASIS
 from glmmvb.formula.model import Formula, Model, columns_of, suggestion
 from glmmvb.formula.recipe import Predictor, Recipe
 from glmmvb.formula.response import FAMILIES, Response, live_rows, read_response
@@ -94,6 +96,7 @@ class _Learning:
         self.model = formula.resolve(first.names)
         self.columns = tuple(filter(set(self.model.columns).__contains__, first.names))
         self.state: State = {}
+        check_size(first.size, sum(map(_stated_width, self.model.variables)), "The formula's variables")
 
     def each_chunk(self, work: Callable[[Table], T]) -> Iterator[T]:
         start = 0
@@ -219,6 +222,15 @@ class _Learning:
                 triangle.add(built.matrices[j], built.live)
         aliases = {j: _aliases(layouts[j], triangle, dropping=j == 0) for j, triangle in doubtful.items()}
         return aliases.get(0, ())
+
+
+def _stated_width(node: Node) -> int:
+    """The columns that a variable computes, as far as its text tells before anything is learned."""
+    if not node.is_call("poly", "ns", "bs"):
+        return int(node.kind != "name")
+    given = bind(node)[1].get("degree" if node.value == "poly" else "df")
+    width = 1.0 if given is None else given.value
+    return int(width) if isinstance(width, float) and 1 <= width <= MAX_BASIS else 1
 
 
 def _aliases(layout: Layout, triangle: Triangle, dropping: bool) -> tuple[Alias, ...]:

@@ -48,7 +48,10 @@ def case_twins(levels: Array) -> list[str]:
     """Labels that differ only in letter case, character width, outer spaces or a final stop."""
     if levels.dtype != object:
         return []
-    folded = [unicodedata.normalize("NFKC", word).casefold().strip().rstrip(".") for word in levels.tolist()]
+    words = levels.tolist()
+    if not "".join(words).isascii():
+        words = [unicodedata.normalize("NFKC", word) for word in words]
+    folded = [word.casefold().strip().rstrip(".") for word in words]
     if len(set(folded)) == len(folded):
         return []
     return list(levels[pd.Index(folded, dtype=object).duplicated(keep=False)])

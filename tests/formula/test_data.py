@@ -123,6 +123,8 @@ def test_dates(form, epilepsy, build):
     data = epilepsy.assign(day=form(pd.Timestamp("1970-01-01") + pd.to_timedelta(epilepsy.period, unit="D")))
     with pytest.raises(DataError, match=r"day holds dates.* as\.numeric"):
         build("y ~ day + (1 | id)", data)
+    with pytest.raises(DataError, match="format must be text"):
+        build("y ~ (1 | as.Date(day, format = 1))", data)
     design = build("y ~ as.numeric(as.Date(day)) + I(as.Date(day) > '1970-01-03') + (1 | day)", data)
     assert design.X[:, 1].tolist() == epilepsy.period.tolist()
     assert design.X[:, 2].tolist() == (epilepsy.period > 2).tolist()

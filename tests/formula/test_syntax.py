@@ -160,7 +160,7 @@ def test_limits_on_size(build):
     data = pd.DataFrame({"y": rows % 2, "id": rows // 2, "k": rows % 1500, "x": rows / 7})
     with pytest.raises(DataError, match=r"factor\(id\) has 200,000 levels, past the limit"):
         build("y ~ factor(id) + (1 | id)", data)
-    for terms in ("factor(k)", joined("poly(x + {}, 90, raw = TRUE)", 20)):
+    for terms in ("factor(k)", joined("scale(x + {})", 1500), joined("poly(x + {}, 9*10, TRUE)", 20)):
         with pytest.raises(DataError, match=r"limit of .* cells"):
             build(f"y ~ {terms} + (1 | id)", data)
 
