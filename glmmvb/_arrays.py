@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around."""
+"""The array types that the package passes around, and their padding."""
 
 from typing import Any
 
@@ -8,3 +8,11 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
+
+LANES = 8
+"""The kernels compute on this many doubles at once."""
+
+
+def padded(count: int) -> int:
+    """The least positive multiple of LANES that holds `count`."""
+    return max(-(-count // LANES), 1) * LANES

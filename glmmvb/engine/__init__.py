@@ -1,1 +1,1 @@
-"""Variational message passing. Sees arrays only."""
+"""The variational fit. It sees arrays only: no tables, no names."""

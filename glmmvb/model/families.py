@@ -24,6 +24,12 @@ def _special() -> Any:
     return special
 
 
+def merge_tally(tally: Floats) -> Floats:
+    """The same tally with each value once."""
+    values, position = np.unique(tally[0], return_inverse=True)
+    return np.stack([values, np.bincount(position, tally[1], len(values))])
+
+
 class Family(ABC):
     """A response distribution with its link."""
 
@@ -49,7 +55,11 @@ class Family(ABC):
     def constant(self, y: Floats, size: Floats) -> float:
         """The part of the log-likelihood that depends on no parameter."""
 
-    def normalizer(self, y: Floats, size: Floats, psi: Floats) -> Floats:
+    def tally(self, y: Floats, size: Floats) -> Floats:
+        """What `normalizer` needs of these rows: values over weights, (2, k). Tallies join side by side."""
+        return np.zeros((2, 0))
+
+    def normalizer(self, tally: Floats, psi: Floats) -> Floats:
         """The part that depends on psi (S,) but not on eta, and two derivatives: (3, S)."""
         return np.zeros((3, len(psi)))
 
@@ -128,10 +138,12 @@ class NegativeBinomial(Poisson):
     dispersion = "theta"
     dispersion_power = -0.5
 
-    def normalizer(self, y: Floats, size: Floats, psi: Floats) -> Floats:
+    def tally(self, y: Floats, size: Floats) -> Floats:
+        return merge_tally(np.stack([y[y > 0], size[y > 0]]))
+
+    def normalizer(self, tally: Floats, psi: Floats) -> Floats:
         special = _special()
-        counts, position = np.unique(y[y > 0], return_inverse=True)
-        weight = np.bincount(position, size[y > 0], len(counts))
+        counts, weight = tally
         theta = np.exp(psi)[:, None]
         # betaln keeps its precision where theta dwarfs the counts.
         value = (special.gammaln(counts) - special.betaln(counts, theta)) @ weight
@@ -251,8 +263,11 @@ class Gaussian(Family):
     def constant(self, y: Floats, size: Floats) -> float:
         return 0.5 * float(np.sum(np.log(size / (2 * math.pi))))
 
-    def normalizer(self, y: Floats, size: Floats, psi: Floats) -> Floats:
-        return -len(y) * np.stack([psi, np.ones_like(psi), np.zeros_like(psi)])
+    def tally(self, y: Floats, size: Floats) -> Floats:
+        return np.array([[0.0], [len(y)]])
+
+    def normalizer(self, tally: Floats, psi: Floats) -> Floats:
+        return -tally[1].sum() * np.stack([psi, np.ones_like(psi), np.zeros_like(psi)])
 
     def variance(self, mean: Floats, size: Floats, dispersion: Any) -> Floats:
         return np.zeros_like(mean) + dispersion**2 / size

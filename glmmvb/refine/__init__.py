@@ -1,1 +1,1 @@
-"""From the variational fit to an accurate posterior. Sees arrays only."""
+"""From the variational fit to the posterior that a fit keeps."""

@@ -14,29 +14,12 @@ import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.model.covariance import coordinate_count, to_root
+from glmmvb.model.layout import TermMap
 from glmmvb.refine.noise import keyed_normals, skewed
 from glmmvb.refine.weighted import resample, weighted_moments, weighted_quantiles
 
 # Resampled draws get this share of fresh noise, in posterior SDs, so that none repeats.
 _JITTER = 0.15
-
-
-@dataclass(frozen=True)
-class TermMap:
-    """Where a random term sits: its grouping factor, and its first column among that factor's effects."""
-
-    factor: int
-    start: int
-    to_user: Floats
-    """(r, r): takes whitened effects to the user's."""
-
-    @property
-    def size(self) -> int:
-        return len(self.to_user)
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.start, self.start + self.size)
 
 
 @dataclass(frozen=True)
@@ -221,7 +204,9 @@ class Sample(Globals):
         if not known.all():
             effects[~known] = self.new_effects(term, codes[~known])
         if known.any():
-            effects[known] = place.to_user @ self.whitened_effects(place.factor, codes[known])[:, place.columns]
+            effects[known] = (
+                place.to_user @ self.whitened_effects(place.factor, codes[known])[:, place.columns]
+            )
         return effects
 
     def whitened_effects(self, factor: int, codes: Ints) -> Floats:
@@ -231,6 +216,8 @@ class Sample(Globals):
         slope = units.slope[codes].reshape(count * r, -1)
         effects = slope @ (self.theta - self.posterior.moments[0]).T
         if units.loading is not None:
-            effects += units.loading[(codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()] @ self._shared
+            effects += (
+                units.loading[(codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()] @ self._shared
+            )
         noise = skewed(self._noise((3, factor), codes, r), units.skew[codes][:, :, None])
         return effects.reshape(count, r, -1) + units.mean[codes][:, :, None] + units.root[codes] @ noise

@@ -1,0 +1,1 @@
+"""Conflict p-values, and each unit's predictive density when it is left out."""

@@ -1,0 +1,50 @@
+"""The record of a run, and its budget."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+
+class Monitor:
+    """Keeps the trace, and tells `report` the stage and the bound after each pass over the data."""
+
+    def __init__(
+        self,
+        max_sweeps: int,
+        max_time: float | None = None,
+        report: Callable[[str, float | None], None] | None = None,
+    ) -> None:
+        self.trace: list[tuple[str, float, float]] = []
+        self._max_sweeps, self._report, self._start = max_sweeps, report, time.perf_counter()
+        self._max_time = float("inf") if max_time is None else max_time
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def seconds_left(self) -> float:
+        return self._max_time - self.seconds
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.seconds_left <= 0
+
+    @property
+    def spent(self) -> bool:
+        return len(self.trace) >= self._max_sweeps or self.out_of_time
+
+    def record(self, algorithm: str, bound: float) -> None:
+        self.trace.append((algorithm, bound, self.seconds))
+        self.tick(algorithm, bound)
+
+    def tick(self, stage: str, bound: float | None = None) -> None:
+        if self._report is not None:
+            self._report(stage, bound)
+
+    def aside(self, max_sweeps: int) -> Monitor:
+        """A monitor for a preparatory fit: the same clock, and a trace of its own."""
+        other = Monitor(max_sweeps, self._max_time, lambda stage, bound: self.tick("start"))
+        other._start = self._start
+        return other

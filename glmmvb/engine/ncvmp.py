@@ -1,0 +1,41 @@
+"""The paper's Algorithm 1: nonconjugate variational message passing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from glmmvb.engine.monitor import Monitor
+from glmmvb.engine.position import Position, Run
+
+_SMALLEST_SHARE = 1e-12
+
+
+def safe_step(run: Run, position: Position, share: float = 1.0) -> tuple[Position, float] | None:
+    """The global update, halved until the bound does not drop, and the share taken. None if none will do."""
+    while share > _SMALLEST_SHARE:
+        try:
+            reached = run.plain_step(position, share)
+        except np.linalg.LinAlgError:
+            pass
+        else:
+            if reached.objective >= position.objective - position.slack:
+                return reached, share
+        share *= 0.5 if share > 0.1 else 0.2
+    return None
+
+
+def ncvmp(run: Run, position: Position, monitor: Monitor, tol: float) -> tuple[Position, bool]:
+    """Cycle from `position` until the bound's relative change is under `tol`. Says whether it got there."""
+    last, share = position.bound_before, 1.0
+    while not monitor.spent:
+        step = safe_step(run, position, min(1.0, 2 * share))
+        if step is None:
+            break
+        position, share = step
+        # A cycle ends with the global update, whose bound the next local pass finds on its way in.
+        bound = position.bound_before
+        monitor.record("ncvmp", bound)
+        if abs(bound - last) <= max(tol, 1e-15) * abs(bound):
+            return position, True
+        last = bound
+    return position, False

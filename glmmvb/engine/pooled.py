@@ -1,0 +1,144 @@
+"""The pooled GLM, which starts the fit and scales the default prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.engine.source import Additive, Source
+from glmmvb.engine.sweep import load_rows
+from glmmvb.engine.tuning import weighted_products
+from glmmvb.errors import DataError
+from glmmvb.kernels import rows
+from glmmvb.model.layout import Layout
+from glmmvb.model.priors import BetaPrior
+from glmmvb.model.shards import Shard
+
+_MOST_PASSES = 300
+
+
+@dataclass(frozen=True)
+class _Pass(Additive):
+    value: float
+    gradient: Floats
+    information: Floats
+
+
+@dataclass(frozen=True)
+class _Weights(Additive):
+    lead: Floats
+    """Z'FZ of the clusters' effects."""
+    further: Floats
+    """The same for a row's sparse entries."""
+    squares: float
+    """Of the residuals, weighted."""
+    extremes: int
+    """Rows that are fitted almost perfectly, as separation leaves them."""
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The GLM at its mode under beta's prior."""
+
+    beta: Floats
+    information: Floats
+    """X'FX."""
+    term_information: tuple[Floats, ...]
+    """Each term's Z'FZ over all rows."""
+    psi: float
+    hints_at_separation: bool
+
+
+def _first_pass(shard: Shard, _: None, layout: Layout) -> _Pass:
+    """Weighted least squares on a guess of each row's eta."""
+    family = layout.family.pooled()
+    guess = family.start(shard.y, shard.size)
+    work = load_rows(shard, rows.MEAN, guess)
+    rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)
+    g, f = work[rows.G, : shard.rows], work[rows.F, : shard.rows]
+    return _Pass(0.0, *weighted_products(shard.X, g + f * (guess - shard.offset), f))
+
+
+def _evaluate(shard: Shard, layout: Layout, beta: Floats) -> Floats:
+    work = load_rows(shard, rows.MEAN, shard.X @ beta + shard.offset)
+    rows.evaluate(layout.family.pooled().kernel, work, shard.rows, 0.0, at_mean=True)
+    return work
+
+
+def _newton_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Pass:
+    work = _evaluate(shard, layout, beta)[:, : shard.rows]
+    return _Pass(float(work[rows.VALUE].sum()), *weighted_products(shard.X, work[rows.G], work[rows.F]))
+
+
+def _weights_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Weights:
+    family, work = layout.family.pooled(), _evaluate(shard, layout, beta)
+    live = work[:, : shard.rows]
+    squares = -2 * float(live[rows.VALUE].sum())
+    extremes = 0 if family.quadratic else int(np.count_nonzero(np.abs(live[rows.G]) + live[rows.F] < 0.02))
+    if family.link in ("probit", "cloglog"):
+        # A GLM's weights are the expected curvature, and the curvature is linear in y.
+        live[rows.Y] = family.expected(live[rows.MEAN], shard.size)
+        rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)
+    values = np.zeros((shard.rows, 0)) if shard.sparse is None else shard.sparse.values
+    lead, further = ((part.T * live[rows.F]) @ part for part in (shard.Z, values))
+    return _Weights(lead, further, squares, extremes)
+
+
+def _find_mode(source: Source, layout: Layout, prior: BetaPrior, scale: float) -> tuple[Floats, Floats]:
+    """Newton's method with step halving, on the likelihood times `scale`."""
+    p, beta = layout.p, np.zeros(layout.width)
+    sums = source.read(_first_pass, None, layout) * scale
+    information = sums.information[:p, :p]
+    beta[:p] = np.linalg.solve(
+        information + prior.precision, sums.gradient[:p] + prior.precision @ prior.mean
+    )
+    best, step = -np.inf, beta[:p].copy()
+    for _ in range(0 if layout.family.quadratic else _MOST_PASSES):
+        sums = source.read(_newton_pass, None, layout, beta) * scale
+        value = sums.value + prior.log_density(beta[:p])
+        if not (value >= best - 1e-12 * abs(best) and np.isfinite(sums.information).all()):
+            step = step / 2
+            beta[:p] -= step
+            continue
+        best, information = value, sums.information[:p, :p]
+        gradient, precision = sums.gradient[:p] + prior.gradient(beta[:p]), information + prior.precision
+        step = np.linalg.solve(precision + 1e-14 * np.trace(precision) * np.eye(p), gradient)
+        beta[:p] += step
+        if step @ step < 1e-5:
+            break
+    return beta, information
+
+
+def _term_blocks(layout: Layout, weights: _Weights) -> tuple[Floats, ...]:
+    starts, position = {layout.lead: 0}, 0
+    for factor in layout.blocks.unit_columns if layout.blocks else ():
+        starts[factor], position = position, position + layout.widths[factor]
+    blocks = []
+    for term in layout.terms:
+        whole, start = weights.lead if term.factor == layout.lead else weights.further, starts[term.factor]
+        blocks.append(whole[start:, start:][term.columns, term.columns])
+    return tuple(blocks)
+
+
+def fit_pooled(source: Source, layout: Layout, prior: BetaPrior, nobs: int, response_sd: float) -> Pooled:
+    # The prior counts for next to nothing, so a Gaussian fit needs only a rough residual variance.
+    scale = response_sd**-2
+    beta, information = _find_mode(source, layout, prior, 1e6 * scale if layout.family.quadratic else 1.0)
+    weights, psi = source.read(_weights_pass, None, layout, beta), 0.0
+    if not (np.isfinite(weights.lead).all() and np.abs(weights.lead).max() < 1e100):
+        raise DataError(
+            "The model's means overflow. Check the offset: on a log link it must be the log of the exposure."
+        )
+    if layout.family.quadratic:
+        variance = weights.squares / max(nobs - layout.p, 1)
+        if variance * scale < 1e-16:
+            raise DataError(
+                "The fixed effects reproduce the response exactly: there is no variation left to model."
+            )
+        psi, information = 0.5 * np.log(variance), information / (1e6 * scale * variance)
+        weights = _Weights(weights.lead / variance, weights.further / variance, 0.0, 0)
+    return Pooled(
+        beta[: layout.p], information, _term_blocks(layout, weights), float(psi), weights.extremes > 0
+    )

@@ -1,0 +1,93 @@
+"""The first position: from the pooled GLM, from penalized quasi-likelihood, or from an earlier fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.engine.accelerated import Goal, accelerate
+from glmmvb.engine.monitor import Monitor
+from glmmvb.engine.pooled import Pooled
+from glmmvb.engine.position import Position, Run
+from glmmvb.engine.source import States
+from glmmvb.engine.state import Information, Scheme
+from glmmvb.engine.updates import Globals, posterior_df
+from glmmvb.model.covariance import from_covariance, to_root
+from glmmvb.model.model import Model
+from glmmvb.model.priors import InverseWishart
+from glmmvb.model.shards import Shard
+
+_PQL_SWEEPS = 30
+_FAINT = 0.01
+SETTLED = Scheme(steps=50, near=0.01, anticipate=True)
+"""Local updates that run to convergence, as acceleration needs."""
+
+
+def first_hyper(model: Model, guesses: Sequence[Floats], psi: float) -> Floats:
+    """The paper's S_q = (nu_q - r - 1) R."""
+    parts = []
+    for term, guess in enumerate(guesses):
+        df = posterior_df(model, term)
+        parts.append(from_covariance(guess * max(df - len(guess) - 1, df / 2) / df))
+    return np.concatenate([*parts, [psi] if model.dispersion_prior else []])
+
+
+def certain(model: Model, mean: Floats, hyper: Floats) -> Globals:
+    """Globals for a pass that ignores their covariance."""
+    layout = model.layout
+    blocks = np.zeros(layout.blocks.storage if layout.blocks else 0)
+    return Globals.of(
+        model, mean, hyper, Information(np.eye(layout.p), np.zeros((layout.sparse_count, layout.p)), blocks)
+    )
+
+
+def _longest_row(shard: Shard, _: None) -> list[float]:
+    return [float(np.einsum("np,np->n", shard.X, shard.X).max())]
+
+
+def _tamed(run: Run, model: Model, information: Information) -> Information:
+    """`information`, raised where needed so that beta gives no row's eta a variance above 4.
+
+    Under separation the GLM's covariance is nearly the prior's, and E exp(eta) would overflow.
+    """
+    values, vectors = np.linalg.eigh(information.dense)
+    if model.layout.family.quadratic or not len(values) or values[0] > 1000:
+        return information
+    floor = max(run.source.read(_longest_row, None)) / 4
+    return replace(
+        information, dense=information.dense + (vectors * np.maximum(floor - values, 0)) @ vectors.T
+    )
+
+
+def tune(run: Run, state: Globals, states: States = None) -> Position:
+    """Tune the parametrization at the means of `state` and `states`, and update nothing."""
+    return run.at(state, states, steps=0, settle=None, at_mean=True, retune=True, anticipate=False)
+
+
+def first_globals(run: Run, tuned: Position, information: Information | None = None) -> Globals:
+    """The globals that go with a `tune`d position: its own information, unless another is given."""
+    state, model = tuned.state, tuned.state.model
+    information = _tamed(run, model, information or tuned.sums.information)
+    return Globals.of(model, state.mean, state.hyper, information, run.times(tuned.states))
+
+
+def glm_start(model: Model, pooled: Pooled, guesses: Sequence[Floats]) -> Globals:
+    mean = np.concatenate([pooled.beta, np.zeros(model.layout.sparse_count)])
+    return certain(model, mean, first_hyper(model, guesses, pooled.psi))
+
+
+def pql(run: Run, state: Globals, monitor: Monitor) -> Position:
+    """Penalized quasi-likelihood with its scale held at 1: the same sweeps, with eta at its mean."""
+    run, model = Run(run.source, replace(SETTLED, at_mean=True)), state.model
+    # It maximizes the likelihood. A trace of a prior keeps each D off the boundary.
+    covariances = (
+        to_root(state.hyper[at], term.size) for at, term in zip(model.layout.coordinates, model.layout.terms)
+    )
+    faint = tuple(InverseWishart(_FAINT, _FAINT * root @ root.T) for root in covariances)
+    tuned = tune(run, certain(replace(model, covariance_priors=faint), state.mean, state.hyper))
+    position = run.at(first_globals(run, tuned), tuned.states)
+    position = accelerate(run, position, monitor.aside(_PQL_SWEEPS), Goal(distance=0.1))[0]
+    return replace(position, state=replace(position.state, model=model))

@@ -1,0 +1,178 @@
+"""One sweep over one shard: a pure function from (shard, locals, globals) to (new locals, sums)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.engine import crossed
+from glmmvb.engine.state import NOTHING, Information, Locals, Message, Scheme, Spread, Sums
+from glmmvb.engine.tuning import joint_tuning, mix, residual_columns, weighted_products
+from glmmvb.kernels import dense, rows
+from glmmvb.kernels.effects import place_effects, update_effects
+from glmmvb.kernels.matrices import size_tag
+from glmmvb.model.shards import Shard
+
+_MOST_REPEATS = 50
+
+
+@dataclass
+class Visit:
+    """A shard in mid-sweep. It owns its arrays."""
+
+    work: Floats
+    """The rows' values, as `kernels.rows` lays them out."""
+    effects: Floats
+    precision: Floats
+    cov: Floats
+    site: Floats
+    score: Floats
+    next_cov: Floats
+    tuning: Floats
+    tuning_f: Floats
+    carried: Floats
+    """(r, r): the sum of A Sigma A', the effects' covariance that comes from gamma."""
+    before: float = 0.0
+    after: float = 0.0
+
+
+def load_rows(shard: Shard, line: int, mean: Floats) -> Floats:
+    """A work array with the shard's responses, and `mean` on that line."""
+    work = rows.work_array(shard.rows)
+    work[rows.Y, : shard.rows], work[rows.SIZE, : shard.rows], work[line, : shard.rows] = (
+        shard.y,
+        shard.size,
+        mean,
+    )
+    return work
+
+
+def _predict(shard: Shard, state: Locals, message: Message, scheme: Scheme) -> Visit:
+    """Carry the locals over to the new globals, and find what gamma contributes to each row's eta."""
+    n, r = state.effects.shape
+    work = load_rows(shard, rows.BASE_MEAN, shard.base_mean(message.beta, message.b))
+    variance, carried = work[rows.BASE_VARIANCE, : shard.rows], np.zeros((r, r))
+    tuning = mix(state.tuning, state.next_tuning, scheme.blend)
+    tuning_f = mix(state.tuning_f, state.f, scheme.blend) if shard.sparse else NOTHING
+    if shard.sparse is None:
+        effects = state.alpha - (state.next_tuning.reshape(n * r, -1) @ message.beta).reshape(n, r)
+        X, A = shard.X, tuning
+    else:
+        effects = state.alpha - crossed.absorbed(shard, state.f, state.next_tuning, work[rows.BASE_MEAN])
+        X = shard.X - shard.sparse.matrix @ message.coupling
+        A = joint_tuning(shard, X, tuning_f, tuning)
+    if scheme.at_mean:
+        variance[:] = 0.0
+    else:
+        p, flat = message.layout.p, A.reshape(n, -1)
+        dense.predict(
+            size_tag(r), shard.starts, X, shard.Z, A, message.beta_cov, p, variance, np.empty(X.shape[1])
+        )
+        carried = np.einsum("apbq,pq->ab", (flat.T @ flat).reshape(A.shape[1:] * 2), message.beta_cov)
+        if shard.sparse is not None:
+            carried += crossed.add_variance(shard, tuning_f, tuning, message, variance).sum(axis=0)
+    precision = state.site + message.Lambda if scheme.anticipate else state.precision.copy()
+    cov, site, next_cov = (np.empty((n, r, r)) for _ in range(3))
+    return Visit(work, effects, precision, cov, site, np.empty((n, r)), next_cov, tuning, tuning_f, carried)
+
+
+def visit_clusters(shard: Shard, state: Locals, message: Message, scheme: Scheme) -> Visit:
+    """Update each cluster's Gaussian."""
+    visit = _predict(shard, state, message, scheme)
+    (n, r), work, family = visit.effects.shape, visit.work, message.layout.family.kernel
+    blocks = size_tag(r), shard.starts, shard.Z
+    gaussians, scratch = (visit.precision, visit.cov, np.empty(n)), np.empty((6, r, r))
+    place_effects(*blocks, visit.effects, state.precision, *gaussians, work, scratch)
+    rows.evaluate(family, work, shard.rows, message.psi, at_mean=scheme.at_mean)
+    outputs = visit.site, visit.score, visit.next_cov, work, scratch
+    likelihood = rows.expectation_address(family), message.psi, rows.normal_rules(), scheme.at_mean
+    arguments = (
+        *blocks,
+        message.Lambda,
+        visit.effects,
+        *gaussians,
+        *outputs,
+        *likelihood,
+        scheme.steps,
+        scheme.near,
+    )
+    if scheme.settle is None:
+        visit.before, visit.after = update_effects(*arguments)
+    else:
+        centre, last = state.alpha - visit.effects, visit.effects.copy()
+        for _ in range(_MOST_REPEATS):
+            visit.before, visit.after = update_effects(*arguments)
+            change, alpha, last = visit.effects - last, visit.effects + centre, visit.effects.copy()
+            if not np.vdot(change, change) > scheme.settle**2 * np.vdot(alpha, alpha):
+                break
+    if scheme.near and message.layout.family.dispersion:
+        # The extrapolation does not carry the derivatives in psi along.
+        rows.evaluate(family, work, shard.rows, message.psi, at_mean=scheme.at_mean)
+    shared = 0.5 * (n * r - float(np.vdot(message.Lambda, visit.carried)))
+    visit.before += shared
+    visit.after += shared
+    return visit
+
+
+def _retune(shard: Shard, visit: Visit, scheme: Scheme) -> Floats:
+    if shard.sparse is None and not scheme.retune:
+        return visit.tuning
+    if scheme.parametrization == "joint":
+        return joint_tuning(shard, shard.X, visit.work[rows.F], visit.next_cov)
+    if scheme.centering is None:
+        return np.zeros_like(visit.tuning)
+    centering = scheme.centering.matrices(shard)
+    return centering if scheme.parametrization == "centered" else visit.next_cov @ visit.site @ centering
+
+
+def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tuple[Locals, Sums]:
+    """Retune, and add up what the global updates need."""
+    (n, r), p, work = visit.effects.shape, message.layout.p, visit.work[:, : shard.rows]
+    u, g, f = visit.effects, work[rows.G], work[rows.F]
+    A = _retune(shard, visit, scheme)
+    V = residual_columns(shard, shard.X, A)
+    gradient, precision = weighted_products(V, g, f)
+    stacked = np.concatenate([A.reshape(n, -1), u], axis=1)
+    products = stacked.T @ stacked
+    tuned, cross = products[:-r, :-r].reshape(A.shape[1:] * 2), products[:-r, -r:].reshape(r, -1, r)
+    gradient += np.einsum("apb,ab->p", cross, message.Lambda)
+    precision += np.einsum("apbq,ab->pq", tuned, message.Lambda)
+
+    keep = scheme.keep_rows or shard.sparse is not None
+    kept = (f.copy(), g + f * work[rows.MEAN]) if keep else (NOTHING, NOTHING)
+    if shard.sparse is None:
+        alpha, next_tuning = u + (A.reshape(n * r, -1) @ message.beta).reshape(n, r), A
+        b_gradient, border, blocks = NOTHING, np.zeros((0, p)), NOTHING
+    else:
+        alpha, next_tuning = (
+            u + crossed.absorbed(shard, f, visit.next_cov, work[rows.BASE_MEAN]),
+            visit.next_cov,
+        )
+        slack = visit.score - u @ message.Lambda
+        b_gradient, border, blocks = crossed.sparse_sums(
+            shard, message.layout, V, g, f, visit.next_cov, slack
+        )
+    sums = Sums(
+        visit.before,
+        visit.after,
+        np.concatenate([gradient[:p], b_gradient]),
+        Information(precision[:p, :p], border, blocks),
+        Spread.of(products[-r:, -r:] + visit.cov.sum(axis=0) + visit.carried, visit.cov),
+        products,
+        work[rows.PSI_SLOPE : rows.PSI_CROSS].sum(axis=1)
+        if message.layout.family.dispersion
+        else np.zeros(2),
+        -0.5 * ((work[rows.F_SLOPE] * work[rows.BASE_VARIANCE]) @ V)[:p] if scheme.keep_rows else NOTHING,
+    )
+    state = Locals(
+        u, alpha, visit.precision, visit.site, visit.score, visit.tuning, next_tuning, visit.tuning_f, *kept
+    )
+    return state, sums
+
+
+def sweep(shard: Shard, state: Locals | None, message: Message, scheme: Scheme) -> tuple[Locals, Sums]:
+    """Update the shard's clusters, given the globals. With no `state` they start from the prior."""
+    state = state or Locals.blank(shard, message.Lambda)
+    return collect(shard, visit_clusters(shard, state, message, scheme), message, scheme)

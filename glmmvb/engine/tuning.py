@@ -1,0 +1,39 @@
+"""The tuning matrices A, and products of the columns V = X - Z A that they leave."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from glmmvb._arrays import LANES, Floats
+from glmmvb.kernels import dense
+from glmmvb.kernels.matrices import size_tag
+from glmmvb.model.shards import Shard
+
+
+def mix(old: Floats, new: Floats, share: float) -> Floats:
+    return new if share == 1 else old * (1 - share) + new * share
+
+
+def joint_tuning(shard: Shard, X: Floats, f: Floats, cov: Floats) -> Floats:
+    """A = K Z'F X, (clusters, r, P)."""
+    r = shard.Z.shape[1]
+    tuning = np.empty((shard.clusters, r, X.shape[1]))
+    dense.tune(size_tag(r), shard.starts, X, shard.Z, f, cov, tuning, np.empty(r * LANES))
+    return tuning
+
+
+def residual_columns(shard: Shard, X: Floats, tuning: Floats) -> Floats:
+    V = np.empty_like(X)
+    dense.residualize(size_tag(shard.Z.shape[1]), shard.starts, X, shard.Z, tuning, V)
+    return V
+
+
+def weighted_products(V: Floats, g: Floats, f: Floats) -> tuple[Floats, Floats]:
+    """V'g and V'FV."""
+    width = V.shape[1]
+    if width > 4 * LANES:
+        scaled = V * np.sqrt(f)[:, None]
+        return g @ V, scaled.T @ scaled
+    gradient, information = np.zeros(width), np.zeros((width, width))
+    dense.cross_products(V, g, f, gradient, information)
+    return gradient, information

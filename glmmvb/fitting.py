@@ -1,0 +1,193 @@
+"""The public fitting functions: formula and data in, `Fit` out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from glmmvb.engine.monitor import Monitor
+from glmmvb.engine.source import MemorySource
+from glmmvb.errors import ArgumentError
+from glmmvb.formula.design import Design, Formula, make_design, parse
+from glmmvb.model.families import Family, find_family
+from glmmvb.model.layout import Census, plan_layout, row_sizes
+from glmmvb.model.options import Control, Prior, check_choice
+from glmmvb.model.shards import SHARD_ROWS, make_shards
+from glmmvb.outcome import Outcome, UnitChecks
+from glmmvb.resources import available_cores, progress_bar, single_blas
+from glmmvb.results.fit import Fit
+from glmmvb.results.state import ROW_ARGUMENTS, FitState, design_fingerprint
+from glmmvb.sources.tables import read_table
+
+# Mini-batches are drawn within a shard, so the stochastic algorithm gets large ones.
+_STOCHASTIC_SHARD_ROWS = 1 << 18
+
+
+def glmer_vb(
+    formula: str,
+    data: Any,
+    family: str,
+    *,
+    link: str | None = None,
+    offset: Any = None,
+    weights: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    prior: Prior | None = None,
+    method: str = "auto",
+    control: Control | None = None,
+) -> Fit:
+    """Fit a Bayesian generalized linear mixed model.
+
+    Parameters
+    ----------
+    formula
+        An lme4 formula, such as "y ~ x + (1 + x | id)".
+    data
+        A pandas, Polars or Arrow table, a dict of columns, the path of a file or folder, or a Dask frame.
+    family
+        "poisson", "binomial" (or "bernoulli"), "negative_binomial" or "gaussian".
+    link
+        By default the family's usual one. The binomial also takes "probit" and "cloglog".
+    offset, weights
+        A column's name or an array, as in lme4. An `offset(...)` in the formula adds to `offset`.
+    contrasts
+        By factor: "treatment" (the default), "sum", "helmert", "poly" or a matrix.
+    prior, control
+        A `Prior` and a `Control`.
+    method
+        "auto" takes the fastest route to the variational fit and refines it. "ncvmp" and "sncvmp" are Tan
+        and Nott's Algorithms 1 and 2.
+    """
+    arguments = {"family": family, "link": link, "offset": offset, "weights": weights, "contrasts": contrasts}
+    return _fit(formula, data, {**arguments, "prior": prior, "method": method, "control": control})
+
+
+def lmer_vb(
+    formula: str,
+    data: Any,
+    *,
+    offset: Any = None,
+    weights: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    prior: Prior | None = None,
+    method: str = "auto",
+    control: Control | None = None,
+) -> Fit:
+    """Fit a Bayesian linear mixed model: `glmer_vb` with family="gaussian"."""
+    arguments = {"offset": offset, "weights": weights, "contrasts": contrasts}
+    return glmer_vb(formula, data, "gaussian", prior=prior, method=method, control=control, **arguments)
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    family: str,
+    *,
+    link: str | None = None,
+    offset: Any = None,
+    weights: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+) -> Design:
+    """The arrays of a model, without fitting it, like lme4's `glFormula`. The arguments are `glmer_vb`'s."""
+    arguments = {"offset": offset, "weights": weights, "contrasts": contrasts}
+    return _read(parse(formula), data, find_family(family, link), arguments)[1]
+
+
+def _read(
+    formula: Formula, data: Any, family: Family, arguments: Mapping[str, Any]
+) -> tuple[pd.DataFrame, Design]:
+    """The columns that the model uses, and its design."""
+    named = [arguments[name] for name in ("offset", "weights") if isinstance(arguments[name], str)]
+
+    def select(available: Any) -> tuple[list[str], list[str]]:
+        wanted = [*formula.columns(available), *(name for name in named if name in available)]
+        return list(dict.fromkeys(wanted)), list(formula.resolve(available).label_columns)
+
+    table = read_table(data, select)
+    options = {name: arguments[name] for name in ("offset", "weights", "contrasts")}
+    design = make_design(formula, table, family.name, **options)
+    wanted = set(select(list(map(str, table.columns)))[0])
+    return table.iloc[:, [at for at, name in enumerate(table.columns) if str(name) in wanted]], design
+
+
+def _options(arguments: Mapping[str, Any]) -> tuple[Prior, str, Control]:
+    check_choice("method", arguments["method"], ("auto", "ncvmp", "sncvmp"))
+    for name, kind in (("prior", Prior), ("control", Control)):
+        if not isinstance(arguments[name], kind | None):
+            raise ArgumentError(
+                f"{name} must be a glmmvb.{kind.__name__}, not a {type(arguments[name]).__name__}."
+            )
+    return arguments["prior"] or Prior(), arguments["method"], arguments["control"] or Control()
+
+
+def _infer_in_memory(
+    design: Design,
+    family: Family,
+    arguments: Mapping[str, Any],
+    monitor: Monitor,
+    earlier: FitState | None = None,
+) -> Outcome:
+    from glmmvb.inference import Request, check_request, infer
+
+    prior, method, control = _options(arguments)
+    groups = {term.group: term.codes for term in design.terms}
+    request = Request(prior, method, control, design.fixed_names, list(groups))
+    census = Census.of(design, family)
+    kept = row_sizes(design, family) > 0 if census.rows < len(design.y) else slice(None)
+    layout = plan_layout(census, family, [codes[kept] for codes in groups.values()])
+    check_request(request, layout)
+    if method == "sncvmp":
+        batch_rows = (control.batch_size or 0) * census.rows // layout.units[layout.lead]
+        shards = make_shards(design, layout, max(_STOCHASTIC_SHARD_ROWS, 16 * batch_rows), control.seed)
+    else:
+        shards = make_shards(design, layout, SHARD_ROWS)
+    return infer(MemorySource(shards, control.threads or available_cores()), layout, census, request, monitor)
+
+
+def _fit(
+    text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState | None = None, origin: Any = None
+) -> Fit:
+    formula, family = parse(text), find_family(arguments["family"], arguments["link"])
+    control = _options(arguments)[2]
+    with single_blas, progress_bar(control.progress) as report:
+        monitor = Monitor(control.max_sweeps, control.max_time, report)
+        frame, design = _read(formula, data, family, arguments)
+        outcome = _infer_in_memory(design, family, arguments, monitor, earlier)
+    fingerprint, source = design_fingerprint(design), data if origin is None else origin
+    return Fit(
+        FitState(
+            design._recipe, family, outcome, design._notes, arguments, fingerprint, frame, design, source
+        )
+    )
+
+
+def refit(state: FitState, formula: str, arguments: Mapping[str, Any]) -> Fit:
+    """Fit again, starting from `state` where that helps. `arguments` are `glmer_vb`'s, with `data`."""
+    arguments = dict(arguments)
+    data, origin = arguments.pop("data", None), state.source
+    # The caller may have changed their table since, so the fit's own copy serves where it is enough.
+    if data is None and state.frame is not None and _covers(state, formula, arguments):
+        return _fit(formula, state.frame, arguments, state, origin)
+    return _fit(formula, origin if data is None else data, arguments, state)
+
+
+def _covers(state: FitState, formula: str, arguments: Mapping[str, Any]) -> bool:
+    return formula == state.formula and all(
+        arguments[name] is state.arguments[name] for name in ROW_ARGUMENTS
+    )
+
+
+def restore_checks(state: FitState) -> UnitChecks:
+    """The checks of a fit that was loaded with its data. The fit is seeded, so fitting again gives them back."""
+    import warnings
+
+    control = replace(_options(state.arguments)[2], max_time=None)
+    design = state.require_design("This check")
+    with single_blas, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        checks = _infer_in_memory(design, state.family, state.arguments, Monitor(control.max_sweeps)).checks
+    assert checks is not None
+    return checks

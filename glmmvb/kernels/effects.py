@@ -1,0 +1,192 @@
+"""The update of each cluster's Gaussian q(u) = N(u, K), given the globals.
+
+Lambda is E D^-1. A cluster's share of the bound is its expected log-likelihood less `_penalty`.
+"""
+
+from __future__ import annotations
+
+from glmmvb._arrays import Floats, Ints
+from glmmvb.kernels.compiling import Kernel, inlined
+from glmmvb.kernels.matrices import dot, effect_count, invert, quadratic_form
+from glmmvb.kernels.rows import (
+    BASE_MEAN,
+    BASE_VARIANCE,
+    F_BEND,
+    F_SLOPE,
+    MEAN,
+    VALUE,
+    VARIANCE,
+    F,
+    G,
+    evaluate_rows,
+)
+
+_HALVINGS = 40
+_EXTRAPOLATIONS = 3
+
+
+@inlined
+def _place(work: Floats, Z: Floats, first: int, last: int, u: Floats, cov: Floats, r: int) -> None:
+    for j in range(first, last):
+        work[MEAN, j] = work[BASE_MEAN, j] + dot(Z[j], u, r)
+        work[VARIANCE, j] = work[BASE_VARIANCE, j] + quadratic_form(cov, Z[j], r)
+
+
+@inlined
+def _likelihood(work: Floats, first: int, last: int) -> float:
+    value = 0.0
+    for j in range(first, last):
+        value += work[VALUE, j]
+    return value
+
+
+@inlined
+def _penalty(Lambda: Floats, u: Floats, cov: Floats, log_precision: float, at_mean: bool, r: int) -> float:
+    spread = log_precision
+    for a in range(r):
+        spread += dot(Lambda[a], cov[a], r)
+    return 0.5 * (quadratic_form(Lambda, u, r) + (0.0 if at_mean else spread))
+
+
+@inlined
+def _extrapolate(work: Floats, Z: Floats, first: int, last: int, u: Floats, cov: Floats, r: int) -> None:
+    """Move the rows to a nearby (u, cov) along their Taylor series, in place of a new quadrature."""
+    for j in range(first, last):
+        shift = work[BASE_MEAN, j] + dot(Z[j], u, r) - work[MEAN, j]
+        half = 0.5 * (work[BASE_VARIANCE, j] + quadratic_form(cov, Z[j], r) - work[VARIANCE, j])
+        g, f = work[G, j], work[F, j]
+        new_g = g - f * shift - work[F_SLOPE, j] * half
+        new_f = max(f + work[F_SLOPE, j] * shift + work[F_BEND, j] * half, 0.0)
+        work[VALUE, j] += 0.5 * ((g + new_g) * shift - (f + new_f) * half)
+        work[G, j], work[F, j] = new_g, new_f
+        work[MEAN, j] += shift
+        work[VARIANCE, j] += 2.0 * half
+
+
+@Kernel
+def place_effects(
+    tag: tuple[int, ...],
+    starts: Ints,
+    Z: Floats,
+    effects: Floats,
+    precisions: Floats,
+    goals: Floats,
+    covs: Floats,
+    log_precisions: Floats,
+    work: Floats,
+    scratch: Floats,
+) -> None:
+    """Give each cluster the precision in `goals`, keeping precision times mean, and write its rows' moments."""
+    r, pull = effect_count(tag, Z.shape[1]), scratch[0, 0]
+    for i in range(len(effects)):
+        log_precisions[i] = invert(goals[i], covs[i], r)
+        for a in range(r):
+            pull[a] = 0.0
+            for b in range(r):
+                pull[a] += (precisions[i, a, b] - goals[i, a, b]) * effects[i, b]
+        for a in range(r):
+            effects[i, a] += dot(covs[i, a], pull, r)
+        _place(work, Z, starts[i], starts[i + 1], effects[i], covs[i], r)
+
+
+@Kernel
+def update_effects(
+    tag: tuple[int, ...],
+    starts: Ints,
+    Z: Floats,
+    Lambda: Floats,
+    effects: Floats,
+    precisions: Floats,
+    covs: Floats,
+    log_precisions: Floats,
+    sites: Floats,
+    scores: Floats,
+    next_covs: Floats,
+    work: Floats,
+    scratch: Floats,
+    family: int,
+    psi: float,
+    rules: Floats,
+    at_mean: bool,
+    steps: int,
+    near: float,
+) -> tuple[float, float]:
+    """Take up to `steps` of the paper's local updates, each halved until the cluster's share does not drop.
+
+    A step that promises less than `near` is extrapolated, and is among the last. Writes Z'FZ to `sites`,
+    Z'g to `scores` and (Z'FZ + Lambda)^-1 to `next_covs`. Returns the clusters' share before and after.
+    """
+    r = effect_count(tag, Z.shape[1])
+    goal, trial, trial_cov = scratch[0], scratch[1], scratch[2]
+    gradient, step, trial_u = scratch[3, 0], scratch[4, 0], scratch[5, 0]
+    before = after = 0.0
+    for i in range(len(effects)):
+        first, last = starts[i], starts[i + 1]
+        u, precision, cov, site, next_cov = effects[i], precisions[i], covs[i], sites[i], next_covs[i]
+        log_precision = log_precisions[i]
+        value = _likelihood(work, first, last) - _penalty(Lambda, u, cov, log_precision, at_mean, r)
+        before += value
+        left, extrapolated, enough = steps, 0, -1.0
+        while True:
+            for a in range(r):
+                score = 0.0
+                for j in range(first, last):
+                    score += work[G, j] * Z[j, a]
+                scores[i, a], gradient[a] = score, score - dot(Lambda[a], u, r)
+                for b in range(a + 1):
+                    bend = 0.0
+                    for j in range(first, last):
+                        bend += work[F, j] * Z[j, a] * Z[j, b]
+                    site[a, b] = site[b, a] = bend
+                    goal[a, b] = goal[b, a] = bend + Lambda[a, b]
+            log_goal = invert(goal, next_cov, r)
+            if left == 0 or extrapolated == _EXTRAPOLATIONS:
+                break
+            left -= 1
+            gain = log_precision - log_goal - r
+            for a in range(r):
+                step[a] = dot(next_cov[a], gradient, r)
+                gain += dot(goal[a], cov[a], r)
+            gain = 0.5 * (dot(step, gradient, r) + (0.0 if at_mean else gain))
+            if gain < enough:
+                break
+            # A wide cluster can move far in eta for little gain, which the series would not follow.
+            if gain < near and (
+                extrapolated > 0 or gain * next_cov[r - 1, r - 1] + gain * next_cov[0, 0] < 4 * near
+            ):
+                for a in range(r):
+                    u[a] += step[a]
+                    for b in range(r):
+                        precision[a, b], cov[a, b] = goal[a, b], next_cov[a, b]
+                log_precision = log_goal
+                _extrapolate(work, Z, first, last, u, cov, r)
+                if extrapolated == 0:
+                    enough = 1e-3 * gain + 1e-15
+                extrapolated += 1
+                continue
+            slack = 1e-12 * abs(value) + 2e-6 * (last - first)
+            share = 1.0
+            for halving in range(_HALVINGS + 1):
+                if halving == _HALVINGS:
+                    share, left = 0.0, 0
+                for a in range(r):
+                    trial_u[a] = u[a] + (share * step[a] if share else 0.0)
+                    for b in range(r):
+                        blend = (1.0 - share) * precision[a, b]
+                        trial[a, b] = blend + (share * goal[a, b] if share else 0.0)
+                log_precision = invert(trial, trial_cov, r)
+                _place(work, Z, first, last, trial_u, trial_cov, r)
+                evaluate_rows(family, work, first, first - last if at_mean else last - first, psi, rules)
+                reached = _likelihood(work, first, last)
+                reached -= _penalty(Lambda, trial_u, trial_cov, log_precision, at_mean, r)
+                if reached >= value - slack or halving == _HALVINGS:
+                    value = reached
+                    break
+                share *= 0.5 if halving < 8 else 0.125
+            for a in range(r):
+                u[a] = trial_u[a]
+                for b in range(r):
+                    precision[a, b], cov[a, b] = trial[a, b], trial_cov[a, b]
+        after += _likelihood(work, first, last) - _penalty(Lambda, u, cov, log_precision, at_mean, r)
+        log_precisions[i] = log_precision
+    return before, after

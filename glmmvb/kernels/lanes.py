@@ -1,0 +1,254 @@
+"""`Lanes`: eight doubles that kernels compute on at once, with the arithmetic of a float.
+
+Left to itself the compiler vectorizes neither short clusters nor exp and log. LLVM splits these
+vectors to the width of the machine. Comparisons give a mask for `where`.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from glmmvb._arrays import LANES
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(64), LANES)
+_FUSE = ("contract",)
+
+
+class _VectorType(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+
+_lanes, _mask = _VectorType("Lanes"), _VectorType("LaneMask")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES if kind == _lanes else ir.VectorType(ir.IntType(1), LANES))
+
+
+def _constant(value: float, kind: Any = _DOUBLES) -> Any:
+    return ir.Constant(kind, [value] * LANES)
+
+
+def _shuffle(builder: Any, vector: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(
+        vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    )
+
+
+def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """The values, with each scalar copied into all lanes."""
+    vectors = []
+    for kind, value in zip(kinds, values):
+        if not isinstance(kind, _VectorType):
+            scalar = context.cast(builder, value, kind, types.float64)
+            first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), scalar, ir.IntType(32)(0))
+            value = _shuffle(builder, first, [0] * LANES)
+        vectors.append(value)
+    return vectors
+
+
+def _define_operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
+    @type_callable(symbol)
+    def infer(context: Any) -> Any:
+        return lambda a, b: result if _lanes in (a, b) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_vectors(context, builder, signature.args, values))
+
+    for pair in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
+        lower_builtin(symbol, *pair)(lower)
+
+
+for _symbol in (operator.add, operator.iadd):
+    _define_operator(_symbol, _lanes, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+for _symbol in (operator.sub, operator.isub):
+    _define_operator(_symbol, _lanes, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+_define_operator(operator.mul, _lanes, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+_define_operator(operator.truediv, _lanes, lambda builder, a, b: builder.fdiv(a, b))
+_define_operator(operator.lt, _mask, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
+_define_operator(operator.gt, _mask, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+
+
+@type_callable(operator.neg)
+def _infer_negative(context: Any) -> Any:
+    return lambda a: _lanes if a == _lanes else None
+
+
+@lower_builtin(operator.neg, _VectorType)
+def _lower_negative(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.fsub(_constant(-0.0), values[0])
+
+
+def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
+    @intrinsic
+    def function(typing: Any, x: Any) -> Any:
+        return result(x), lambda context, builder, sig, values: emit(
+            builder, *_vectors(context, builder, sig.args, values)
+        )
+
+    return function
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), [x]
+        )
+
+    return emit
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    """The larger; b if either is NaN."""
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _fold(builder: Any, x: Any, combine: Callable[..., Any]) -> Any:
+    width = LANES
+    while width > 1:
+        width //= 2
+        x = combine(
+            _shuffle(builder, x, list(range(width))), _shuffle(builder, x, list(range(width, 2 * width)))
+        )
+    return builder.extract_element(x, ir.IntType(32)(0))
+
+
+def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    # Even and odd powers make two chains that the processor runs side by side.
+    square, halves = builder.fmul(x, x), []
+    for half in (coefficients[0::2], coefficients[1::2]):
+        value = _constant(float(half[-1]))
+        for coefficient in half[-2::-1]:
+            value = _fused(builder, value, square, _constant(float(coefficient)))
+        halves.append(value)
+    return _fused(builder, halves[1], x, halves[0])
+
+
+def _interpolate(function: Callable[..., Any], low: float, high: float, degree: int) -> list[float]:
+    series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
+    return list(series.convert(kind=np.polynomial.Polynomial).coef)
+
+
+def approximation(function: Callable[..., Any], low: float, high: float, degree: int) -> Any:
+    """A function of `Lanes`: the Chebyshev interpolant of a NumPy `function` on [low, high]."""
+    return _unary(lambda builder, x: _polynomial(builder, x, _interpolate(function, low, high, degree)))
+
+
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52 + 1023  # Adding it leaves the biased exponent in the low bits.
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    x = _larger(builder, _constant(-700.0), x)
+    x = builder.select(builder.fcmp_ordered("<", _constant(700.0), x), _constant(700.0), x)
+    shifted = _fused(builder, x, _constant(1 / math.log(2)), _constant(_ROUNDER))
+    power = builder.fsub(shifted, _constant(_ROUNDER))
+    rest = _fused(builder, power, _constant(-_LOG2_LOW), _fused(builder, power, _constant(-_LOG2_HIGH), x))
+    scale = builder.bitcast(builder.shl(builder.bitcast(shifted, _WORDS), _constant(52, _WORDS)), _DOUBLES)
+    return builder.fmul(_polynomial(builder, rest, [1 / math.factorial(k) for k in range(13)]), scale)
+
+
+def _log(builder: Any, x: Any) -> Any:
+    bits = builder.bitcast(x, _WORDS)
+    one, root_half = (int(np.float64(value).view(np.int64)) for value in (1.0, math.sqrt(0.5)))
+    biased = builder.lshr(builder.add(bits, _constant(one - root_half, _WORDS)), _constant(52, _WORDS))
+    shift = builder.sub(builder.shl(biased, _constant(52, _WORDS)), _constant(one, _WORDS))
+    mantissa = builder.bitcast(builder.sub(bits, shift), _DOUBLES)
+    as_double = builder.bitcast(builder.or_(biased, _constant(0x4330000000000000, _WORDS)), _DOUBLES)
+    power = builder.fsub(as_double, _constant(2.0**52 + 1023))
+    t = builder.fdiv(builder.fsub(mantissa, _constant(1.0)), builder.fadd(mantissa, _constant(1.0)))
+    series = _polynomial(builder, builder.fmul(t, t), [2 / (2 * k + 1) for k in range(10)])
+    return _fused(builder, power, _constant(math.log(2)), builder.fmul(t, series))
+
+
+spread = _unary(lambda builder, x: x)
+"""A scalar in every lane."""
+exp = _unary(_exp)
+"""Its argument is clamped to [-700, 700]."""
+log = _unary(_log)
+"""For positive normal numbers."""
+sqrt = _unary(_llvm("sqrt"))
+absolute = _unary(_llvm("fabs"))
+total = _unary(lambda builder, x: _fold(builder, x, builder.fadd), types.float64)
+largest = _unary(lambda builder, x: _fold(builder, x, lambda a, b: _larger(builder, a, b)), types.float64)
+
+
+@intrinsic
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(*_vectors(context, builder, signature.args, values))
+
+    return _lanes(mask, a, b), lower
+
+
+def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    data = values[0]
+    if isinstance(kinds[0], types.Array):
+        data = context.make_array(kinds[0])(context, builder, data).data
+    return builder.gep(data, [context.cast(builder, values[1], kinds[1], types.intp)])
+
+
+def _holds_doubles(memory: Any) -> bool:
+    return memory.dtype == types.float64 and getattr(memory, "layout", "C") == "C"
+
+
+@intrinsic
+def pointer(typing: Any, memory: Any, index: Any) -> Any:
+    """The address of a contiguous array's element, by flat index."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _pointer(context, builder, signature.args, values)
+
+    return (types.CPointer(types.float64)(memory, index), lower) if _holds_doubles(memory) else None
+
+
+@intrinsic
+def load(typing: Any, memory: Any, index: Any) -> Any:
+    """The eight doubles from a flat index on."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _pointer(context, builder, signature.args, values)
+        return builder.load(builder.bitcast(place, _DOUBLES.as_pointer()), align=8)
+
+    return (_lanes(memory, index), lower) if _holds_doubles(memory) else None
+
+
+@intrinsic
+def store(typing: Any, memory: Any, index: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.bitcast(_pointer(context, builder, signature.args, values), _DOUBLES.as_pointer())
+        builder.store(_vectors(context, builder, signature.args[2:], values[2:])[0], place, align=8)
+        return context.get_dummy_value()
+
+    return (types.void(memory, index, value), lower) if _holds_doubles(memory) else None
+
+
+@intrinsic
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at `address`, which returns nothing, with a tuple of arguments."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        unpacked = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in unpacked])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), unpacked)
+        return context.get_dummy_value()
+
+    return types.void(address, arguments), lower

@@ -1,0 +1,91 @@
+"""Algebra on one cluster's r x r matrices, as plain loops."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from glmmvb._arrays import LANES, Floats
+from glmmvb.kernels.compiling import inlined
+from glmmvb.kernels.lanes import load, spread, store, total
+
+
+def size_tag(r: int) -> tuple[int, ...]:
+    """A kernel's first argument. Its type tells the compiler r, where that pays, so that loops unroll."""
+    return (0,) * r if r <= 2 else ()
+
+
+@inlined
+def effect_count(tag: tuple[int, ...], r: int) -> int:
+    return len(tag) if len(tag) else r
+
+
+@inlined
+def invert(matrix: Floats, inverse: Floats, r: int) -> float:
+    """Write the inverse of a positive definite matrix. Returns its log determinant, NaN if it has none."""
+    for a in range(r):
+        for b in range(r):
+            inverse[a, b] = matrix[a, b]
+    determinant = 1.0
+    for k in range(r):
+        pivot = inverse[k, k] if inverse[k, k] > 0.0 else math.nan
+        determinant *= pivot
+        scale = 1.0 / pivot
+        inverse[k, k] = 1.0
+        for b in range(r):
+            inverse[k, b] *= scale
+        for a in range(r):
+            if a != k:
+                factor, inverse[a, k] = inverse[a, k], 0.0
+                for b in range(r):
+                    inverse[a, b] -= factor * inverse[k, b]
+    return math.log(determinant)
+
+
+@inlined
+def cholesky(matrix: Floats, r: int) -> None:
+    """Replace the lower triangle by the Cholesky factor."""
+    for a in range(r):
+        for b in range(a + 1):
+            rest = matrix[a, b]
+            for k in range(b):
+                rest -= matrix[a, k] * matrix[b, k]
+            matrix[a, b] = math.sqrt(rest) if a == b else rest / matrix[b, b]
+
+
+@inlined
+def dot(x: Floats, y: Floats, r: int) -> float:
+    product = 0.0
+    for a in range(r):
+        product += x[a] * y[a]
+    return product
+
+
+@inlined
+def quadratic_form(matrix: Floats, x: Floats, r: int) -> float:
+    form = 0.0
+    for a in range(r):
+        form += x[a] * dot(matrix[a], x, r)
+    return form
+
+
+@inlined
+def padded_dot(x: Any, y: Any, width: int) -> float:
+    """x'y, where `width` is a multiple of LANES."""
+    products = spread(0.0)
+    for k in range(0, width, LANES):
+        products += load(x, k) * load(y, k)
+    return total(products)
+
+
+@inlined
+def add_multiple(target: Any, factor: float, x: Any, width: int) -> None:
+    """target += factor x, where `width` is a multiple of LANES."""
+    for k in range(0, width, LANES):
+        store(target, k, load(target, k) + factor * load(x, k))
+
+
+@inlined
+def clear(target: Any, width: int) -> None:
+    for k in range(0, width, LANES):
+        store(target, k, 0.0)

@@ -1,0 +1,125 @@
+"""The loops over the sparse columns W, which hold the effects of the further grouping factors.
+
+Every row has the same number of entries. Cluster i touches the sorted columns
+touched[bounds[i]:bounds[i + 1]], and `slots` gives each entry's place among those. Matrices over the
+columns are block diagonal and stored by their lower triangles: (c, d) is at base[c] + d, for
+first[c] <= d <= c.
+"""
+
+from __future__ import annotations
+
+from glmmvb._arrays import Floats, Ints
+from glmmvb.kernels.compiling import Kernel, inlined
+from glmmvb.kernels.matrices import dot, effect_count, quadratic_form
+
+
+@Kernel
+def tune_sparse(
+    tag: tuple[int, ...],
+    starts: Ints,
+    Z: Floats,
+    values: Floats,
+    slots: Ints,
+    bounds: Ints,
+    f: Floats,
+    cov: Floats,
+    products: Floats,
+    tuning: Floats,
+) -> None:
+    """Add W'FZ to `products`, and write W'FZ K to `tuning`: both (len(touched), r)."""
+    r = effect_count(tag, Z.shape[1])
+    for i in range(len(starts) - 1):
+        for j in range(starts[i], starts[i + 1]):
+            for k in range(values.shape[1]):
+                for a in range(r):
+                    products[bounds[i] + slots[j, k], a] += f[j] * values[j, k] * Z[j, a]
+        for s in range(bounds[i], bounds[i + 1]):
+            for a in range(r):
+                tuning[s, a] = dot(cov[i, a], products[s], r)
+
+
+@Kernel
+def sparse_information(
+    tag: tuple[int, ...],
+    columns: Ints,
+    values: Floats,
+    touched: Ints,
+    bounds: Ints,
+    first: Ints,
+    base: Ints,
+    f: Floats,
+    products: Floats,
+    tuning: Floats,
+    blocks: Floats,
+) -> None:
+    """Add the blocks of W'FW - W'FZ K Z'FW to `blocks`."""
+    r = effect_count(tag, tuning.shape[1])
+    for j in range(len(values)):
+        for k in range(values.shape[1]):
+            c = columns[j, k]
+            for m in range(values.shape[1]):
+                if first[c] <= columns[j, m] <= c:
+                    blocks[base[c] + columns[j, m]] += f[j] * values[j, k] * values[j, m]
+    for i in range(len(bounds) - 1):
+        low = bounds[i]
+        for s in range(bounds[i], bounds[i + 1]):
+            c = touched[s]
+            low = _block_start(touched, low, first[c])
+            for t in range(low, s + 1):
+                blocks[base[c] + touched[t]] -= dot(tuning[s], products[t], r)
+
+
+@inlined
+def _block_start(touched: Ints, low: int, first: int) -> int:
+    while touched[low] < first:
+        low += 1
+    return low
+
+
+@Kernel
+def predict_sparse(
+    tag: tuple[int, ...],
+    starts: Ints,
+    Z: Floats,
+    columns: Ints,
+    values: Floats,
+    slots: Ints,
+    touched: Ints,
+    bounds: Ints,
+    first: Ints,
+    base: Ints,
+    tuning: Floats,
+    blocks: Floats,
+    mapped: Floats,
+    spreads: Floats,
+    variance: Floats,
+) -> None:
+    """With C in `blocks`, add C A' to `mapped`, A C A' to `spreads`, and diag (W - ZA) C (W - ZA)' to `variance`."""
+    r = effect_count(tag, Z.shape[1])
+    for i in range(len(starts) - 1):
+        low = bounds[i]
+        for s in range(bounds[i], bounds[i + 1]):
+            c = touched[s]
+            low = _block_start(touched, low, first[c])
+            for a in range(r):
+                own = tuning[s, a]
+                running = blocks[base[c] + c] * own
+                for t in range(low, s):
+                    entry = blocks[base[c] + touched[t]]
+                    running += entry * tuning[t, a]
+                    mapped[t, a] += entry * own
+                mapped[s, a] += running
+        for s in range(bounds[i], bounds[i + 1]):
+            for a in range(r):
+                for b in range(r):
+                    spreads[i, a, b] += tuning[s, a] * mapped[s, b]
+        for j in range(starts[i], starts[i + 1]):
+            form = quadratic_form(spreads[i], Z[j], r)
+            for k in range(values.shape[1]):
+                c = columns[j, k]
+                form -= 2.0 * values[j, k] * dot(mapped[bounds[i] + slots[j, k]], Z[j], r)
+                for m in range(values.shape[1]):
+                    d = columns[j, m]
+                    if first[c] <= d <= c:
+                        form += (1.0 if c == d else 2.0) * values[j, k] * values[j, m] * blocks[base[c] + d]
+            variance[j] += max(form, 0.0)

@@ -1,0 +1,61 @@
+"""A model: its layout, its priors and the part of its likelihood that needs no pass over the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.model.covariance import to_root, triangle
+from glmmvb.model.layout import Layout
+from glmmvb.model.priors import BetaPrior, CovariancePrior, DispersionPrior
+
+
+@dataclass(frozen=True)
+class Model:
+    layout: Layout
+    beta_prior: BetaPrior
+    covariance_priors: tuple[CovariancePrior, ...]
+    dispersion_prior: DispersionPrior | None
+    rows: int
+    constant: float
+    tally: Floats
+
+    def psi(self, hyper: Floats) -> Floats:
+        """The log dispersion in `hyper` (..., k), or 0."""
+        return hyper[..., -1] if self.dispersion_prior else np.zeros(hyper.shape[:-1])
+
+    def root(self, hyper: Floats, factor: int) -> Floats:
+        """The Cholesky factor of a factor's block-diagonal D, (..., r, r)."""
+        layout = self.layout
+        root = np.zeros((*hyper.shape[:-1], layout.widths[factor], layout.widths[factor]))
+        for t in layout.terms_of(factor):
+            term = layout.terms[t]
+            root[..., term.columns, term.columns] = to_root(hyper[..., layout.coordinates[t]], term.size)
+        return root
+
+    def precision(self, hyper: Floats, factor: int) -> Floats:
+        """A factor's Lambda = D^-1, (..., r, r)."""
+        root = self.root(hyper, factor)
+        inverse = 1 / root if root.shape[-1] == 1 else np.linalg.inv(root)
+        return np.swapaxes(inverse, -1, -2) @ inverse
+
+    def log_precision(self, hyper: Floats, term: int) -> Floats:
+        """log |Lambda| of one term."""
+        diagonal = triangle(self.layout.terms[term].size)[2]
+        return -2 * hyper[..., self.layout.coordinates[term]] @ diagonal
+
+    def dispersion_terms(self, psi: Floats | float) -> Floats:
+        """The family's normalizer plus the log prior of psi, and two derivatives: (3, S)."""
+        psi = np.atleast_1d(psi)
+        if self.dispersion_prior is None:
+            return np.zeros((3, len(psi)))
+        return self.layout.family.normalizer(self.tally, psi) + self.dispersion_prior.log_density(psi)
+
+    def log_hyperprior(self, hyper: Floats) -> Floats:
+        """The log prior of the covariances' coordinates in `hyper` (..., k)."""
+        places = self.layout.coordinates
+        return np.sum(
+            [prior.log_density(hyper[..., at]) for prior, at in zip(self.covariance_priors, places)], 0
+        )

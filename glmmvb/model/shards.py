@@ -1,0 +1,191 @@
+"""Shards: whole clusters' rows, whitened and laid out for the kernels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from glmmvb._arrays import Floats, Ints
+from glmmvb.model.layout import Layout, row_sizes
+
+if TYPE_CHECKING:
+    from glmmvb.formula.design import Design
+
+SHARD_ROWS = 16_000
+"""Enough to dwarf the cost of a call, and few enough to stay in the processor's cache."""
+
+
+@dataclass(frozen=True)
+class SparseColumns:
+    """W, with k entries a row. `kernels.sparse` describes the fields."""
+
+    count: int
+    columns: Ints
+    values: Floats
+    slots: Ints
+    touched: Ints
+    bounds: Ints
+
+    @staticmethod
+    def of(count: int, columns: Ints, values: Floats, starts: Ints) -> SparseColumns:
+        clusters = len(starts) - 1
+        cluster = np.repeat(np.arange(clusters), np.diff(starts))[:, None]
+        pairs, place = np.unique((cluster * count + columns).ravel(), return_inverse=True)
+        bounds = np.searchsorted(pairs, np.arange(clusters + 1) * count)
+        slots = (place.reshape(columns.shape) - bounds[cluster]).astype(np.int32)
+        return SparseColumns(
+            count, columns.astype(np.int32), values, slots, (pairs % count).astype(np.int32), bounds
+        )
+
+    @cached_property
+    def matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        rows, k = self.values.shape
+        pointers = np.arange(0, rows * k + 1, k, dtype=np.int32)
+        # The copies keep scipy from sorting our own arrays in place.
+        return csr_array((self.values.flatten(), self.columns.flatten(), pointers), shape=(rows, self.count))
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Cluster i is level codes[i] of the lead factor, and has rows starts[i]:starts[i + 1]."""
+
+    codes: Ints
+    starts: Ints
+    y: Floats
+    size: Floats
+    offset: Floats
+    X: Floats
+    """(rows, P)"""
+    Z: Floats
+    """(rows, r)"""
+    sparse: SparseColumns | None = None
+
+    @property
+    def rows(self) -> int:
+        return len(self.y)
+
+    @property
+    def clusters(self) -> int:
+        return len(self.codes)
+
+    def per_row(self, values: Floats) -> Floats:
+        """Each cluster's value, repeated for its rows."""
+        return np.repeat(values, np.diff(self.starts), axis=0)
+
+    def per_cluster(self, values: Floats) -> Floats:
+        """The sum over each cluster's rows."""
+        return np.add.reduceat(values, self.starts[:-1], axis=0)
+
+    def base_mean(self, beta: Floats, b: Floats) -> Floats:
+        """offset + X beta + W b, for a padded beta."""
+        mean = self.X @ beta
+        mean += self.offset
+        return mean if self.sparse is None else mean + self.sparse.matrix @ b
+
+    def rows_of(self, clusters: Ints | slice) -> Ints | slice:
+        if isinstance(clusters, slice):
+            return slice(self.starts[clusters.start], self.starts[clusters.stop])
+        counts = np.diff(self.starts)[clusters]
+        return np.repeat(self.starts[clusters] - (np.cumsum(counts) - counts), counts) + np.arange(
+            counts.sum()
+        )
+
+    def take(self, clusters: Ints | slice) -> Shard:
+        """Those clusters, in that order. A slice gives views."""
+        rows = self.rows_of(clusters)
+        if isinstance(clusters, slice):
+            starts = self.starts[clusters.start : clusters.stop + 1] - self.starts[clusters.start]
+        else:
+            starts = np.concatenate([[0], np.cumsum(np.diff(self.starts)[clusters])])
+        sparse = self.sparse
+        if sparse is not None:
+            sparse = SparseColumns.of(sparse.count, sparse.columns[rows], sparse.values[rows], starts)
+        parts = (pick(part, rows) for part in (self.y, self.size, self.offset, self.X, self.Z))
+        return Shard(self.codes[clusters], starts, *parts, sparse=sparse)  # type: ignore[misc]
+
+
+def pick(array: Floats, index: Ints | slice) -> Floats:
+    """array[index], by the faster route."""
+    return array[index] if isinstance(index, slice) else array.take(index, axis=0)
+
+
+def join_shards(shards: list[Shard]) -> Shard:
+    def joined(name: str, parts: list[Any] = shards) -> Floats:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    starts = np.cumsum(np.concatenate([[0], *(np.diff(shard.starts) for shard in shards)]))
+    parts, sparse = [shard.sparse for shard in shards if shard.sparse is not None], None
+    if parts:
+        sparse = SparseColumns.of(parts[0].count, joined("columns", parts), joined("values", parts), starts)
+    return Shard(
+        joined("codes"),
+        starts,
+        joined("y"),
+        joined("size"),
+        joined("offset"),
+        joined("X"),
+        joined("Z"),
+        sparse,
+    )
+
+
+def _columns(matrix: Floats, rows: Ints | slice) -> Floats:
+    if isinstance(rows, slice) or not matrix.flags.f_contiguous:
+        return matrix[rows]
+    return matrix.T.take(rows, axis=1).T
+
+
+def _make_shard(design: Design, layout: Layout, rows: Ints | slice, codes: Ints, starts: Ints) -> Shard:
+    def effects(factor: int) -> Floats:
+        parts = [layout.random[t].apply(_columns(design.terms[t].Z, rows)) for t in layout.terms_of(factor)]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    sparse = None
+    if layout.blocks is not None:
+        places = layout.blocks.unit_columns
+        columns = np.hstack([places[f][design.terms[layout.terms_of(f)[0]].codes[rows]] for f in places])
+        sparse = SparseColumns.of(
+            layout.sparse_count, columns, np.hstack([effects(f) for f in places]), starts
+        )
+    vectors = design.y, row_sizes(design, layout.family), design.offset
+    y, size, offset = (np.array(vector[rows], dtype=float) for vector in vectors)
+    X = layout.fixed.apply(_columns(design.X, rows), layout.width)
+    return Shard(codes, starts, y, size, offset, X, effects(layout.lead), sparse)
+
+
+def make_shards(
+    design: Design, layout: Layout, shard_rows: int = SHARD_ROWS, seed: int | None = None
+) -> list[Shard]:
+    """The design's rows with weight, in shards of about `shard_rows`. A `seed` deals the clusters at random."""
+    size, codes = row_sizes(design, layout.family), design.terms[layout.terms_of(layout.lead)[0]].codes
+    order = None if size.all() else np.flatnonzero(size)
+    keys = codes if order is None else codes[order]
+    if len(keys) == 0:
+        return []
+    if seed is not None and len(keys) > shard_rows:
+        keys = np.random.default_rng([seed, 1]).permutation(int(keys.max()) + 1)[keys]
+    if (keys[1:] < keys[:-1]).any():
+        by_cluster = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
+        order, keys = by_cluster if order is None else order[by_cluster], keys[by_cluster]
+    starts = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(keys)]])
+    levels = codes[starts[:-1] if order is None else order[starts[:-1]]].astype(np.int64)
+    if layout.blocks is not None:
+        # Each shard returns sums as large as the blocks, which must not dwarf its rows.
+        shard_rows = max(shard_rows, layout.blocks.storage // 8, layout.sparse_count * 8)
+    cuts = np.unique(np.searchsorted(starts, np.linspace(0, len(keys), -(-len(keys) // shard_rows) + 1)))
+    shards = []
+    for first, last in pairwise(cuts):
+        rows = slice(starts[first], starts[last])
+        own_starts = starts[first : last + 1] - starts[first]
+        shards.append(
+            _make_shard(
+                design, layout, rows if order is None else order[rows], levels[first:last], own_starts
+            )
+        )
+    return shards

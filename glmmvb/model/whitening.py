@@ -1,0 +1,90 @@
+"""Column moments that merge across chunks, and the map that whitens the columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+
+_CHUNK = 8192
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The total weight, weighted means and centred cross-products of some columns."""
+
+    weight: float
+    mean: Floats
+    products: Floats
+
+    @staticmethod
+    def of(columns: Floats, weights: Floats) -> Moments:
+        width = columns.shape[1]
+        total = Moments(0.0, np.zeros(width), np.zeros((width, width)))
+        for start in range(0, len(weights), _CHUNK):
+            block, weight = columns[start : start + _CHUNK], np.array(weights[start : start + _CHUNK])
+            if weight.any():
+                # Measured from one of the rows, a constant column has no spread at all.
+                origin = block[weight.argmax()]
+                centred = np.subtract(block, origin, order="F")
+                shift = weight @ centred / weight.sum()
+                centred -= shift
+                total += Moments(float(weight.sum()), origin + shift, (centred.T * weight) @ centred)
+        return total
+
+    def __add__(self, other: Moments) -> Moments:
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        between = np.outer(gap, gap) * (self.weight * other.weight / weight)
+        return Moments(
+            weight, self.mean + gap * (other.weight / weight), self.products + other.products + between
+        )
+
+    @property
+    def variances(self) -> Floats:
+        return np.diag(self.products) / self.weight
+
+    @property
+    def root_mean_square(self) -> Floats:
+        return np.sqrt(self.mean**2 + self.variances)
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Columns times `to_user` are uncorrelated with equal mean squares; `to_user` also maps coefficients back."""
+
+    to_user: Floats
+    centre: Floats
+
+    @staticmethod
+    def of(moments: Moments, size: float) -> Whitening:
+        """The whitening that leaves each column with root mean square `size`."""
+        from scipy.linalg import solve_triangular
+
+        width = len(moments.mean)
+        if width == 0:
+            return Whitening(np.zeros((0, 0)), moments.mean)
+        sd = np.sqrt(moments.variances)
+        varying = np.flatnonzero(sd)
+        correlation = (
+            moments.products[np.ix_(varying, varying)] / moments.weight / np.outer(*[sd[varying]] * 2)
+        )
+        values, vectors = np.linalg.eigh(correlation)
+        # The means stay apart from the spread: squared together, a timestamp would look like the intercept.
+        root = np.zeros((width + 1, width))
+        root[0] = moments.mean
+        root[1 : len(varying) + 1, varying] = (vectors * np.sqrt(np.maximum(values, 1e-16))).T * sd[varying]
+        upper = np.linalg.qr(root, mode="r")
+        upper *= np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
+        return Whitening(size * solve_triangular(upper, np.eye(width), check_finite=False), moments.mean)
+
+    def apply(self, columns: Floats, width: int | None = None) -> Floats:
+        """The whitened columns, by row in memory, padded with zeros to `width`."""
+        to_user = np.zeros((len(self.to_user), len(self.to_user) if width is None else width))
+        to_user[:, : len(self.to_user)] = self.to_user
+        white = np.ascontiguousarray(np.dot(columns - self.centre, to_user))
+        white += self.centre @ to_user
+        return white

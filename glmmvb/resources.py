@@ -1,0 +1,93 @@
+"""What a fit borrows from the process: cores, BLAS threads and the terminal."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_PATIENCE = 2.0
+
+
+def available_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max", encoding="ascii") as limit:
+        quota, period = limit.read().split()
+        return max(1, min(cores, round(int(quota) / int(period))))
+    return cores
+
+
+class _SingleBlas:
+    """Holds BLAS to one thread while any fit runs: its threads would only fight ours over small matrices.
+
+    The setting is process-wide, so the last fit to end restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._controller: Any = None
+        self._limiter: Any = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_other_threads)
+
+    def _forget_other_threads(self) -> None:
+        if self._users:
+            self._limiter.restore_original_limits()
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        # SciPy brings a BLAS of its own, which must be loaded before it can be found.
+        import scipy.linalg  # noqa: F401
+        from threadpoolctl import ThreadpoolController
+
+        with self._lock:
+            self._controller = self._controller or ThreadpoolController().select(user_api="blas")
+            if self._users == 0:
+                self._limiter = self._controller.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limiter.restore_original_limits()
+
+
+single_blas = _SingleBlas()
+
+
+def _is_interactive() -> bool:
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool | None) -> Iterator[Callable[[str, float | None], None] | None]:
+    """Gives a function to call with the stage and the bound after each pass, or None for no bar."""
+    if wanted is False or not (wanted or _is_interactive()):
+        yield None
+        return
+    due, passes = time.perf_counter() + (0 if wanted else _PATIENCE), 0
+    bar: Any = None
+
+    def report(stage: str, bound: float | None) -> None:
+        nonlocal bar, passes
+        passes += 1
+        if bar is None and time.perf_counter() >= due:
+            from tqdm import tqdm
+
+            bar = tqdm(desc="glmmvb", unit=" passes", initial=passes - 1, leave=False, file=sys.stderr)
+        if bar is not None:
+            bar.set_postfix_str(
+                stage if bound is None else f"{stage}, lower bound {bound:.2f}", refresh=False
+            )
+            bar.update()
+
+    try:
+        yield report
+    finally:
+        if bar is not None:
+            bar.close()
