@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmmvb.errors import ArgumentError
 from glmmvb.formula.design import update_formula
+from glmmvb.model.families import find_family
 from glmmvb.results import (
     checking,
     comparison,
@@ -289,7 +290,7 @@ class Fit:
         from glmmvb.fitting import refit
 
         state = self._state
-        text = state.formula if formula is None else update_formula(state.formula, formula)
+        text = state.formula if formula is None else update_formula(state.formula, formula, state.recipe.columns)
         return refit(state, text, _updated_arguments(state, arguments))
 
     def hypothesis(
@@ -367,10 +368,10 @@ def _updated_arguments(state: FitState, changes: dict[str, Any]) -> dict[str, An
             raise ArgumentError(f"update() has no argument {name!r}. It takes data, {', '.join(ARGUMENTS)}.")
     arguments = {**state.arguments, **changes}
     if arguments.get("data") is None:
-        arguments.pop("data", None)
         if state.source is None:
             raise state.missing_data("update()")
-    if "family" in changes and "link" not in changes and str(changes["family"]) != state.arguments["family"]:
+        arguments["data"] = state.source
+    if "link" not in changes and find_family(arguments["family"]).name != state.family.name:
         arguments["link"] = None  # a link belongs to its family
     for name in ROW_ARGUMENTS:
         if isinstance(arguments.get(name), LeftOut):

@@ -8,19 +8,20 @@ from collections.abc import Iterable, Iterator
 from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, Table, visible
 from glmmvb.results.reports.text import pad
 
-_MARKUP = re.compile(
-    r"""[\\`*_\[\]{}|$~^#@]
-    | :(?=//) | (?<=www)\.             # addresses, which would become links
-    | ^[-+](?![\d.]) | (?<=\d)[.)](?=\s)  # the starts of lists
-    | (?<=-)-""",
-    re.VERBOSE,
-)
+# After the plain marks come those that would turn an address into a link, or two hyphens into a dash.
+_MARKUP = re.compile(r"[\\`*_\[\]{}|$~^#@]|:(?=//)|(?<=www)\.|(?<=-)-")
+_BLOCK_START = re.compile(r"^([-+>]|\d+[.)](?!\S))")
 
 
 def escape(text: str) -> str:
     # Entities serve where some readers ignore a backslash.
     text = re.sub(r"<(?![\s\d])", "&lt;", visible(text).replace("&", "&amp;"))
-    return re.sub(r"^(\s*)>(?!\d)", r"\1&gt;", _MARKUP.sub(r"\\\g<0>", text))
+    return _MARKUP.sub(r"\\\g<0>", text)
+
+
+def _line(text: str) -> str:
+    """Escape text that begins a line, where it could also start a list, a quotation or code."""
+    return _BLOCK_START.sub(lambda start: f"{start[0][:-1]}\\{start[0][-1]}", escape(text.strip()))
 
 
 def _code(text: str) -> str:
@@ -41,7 +42,7 @@ def _paragraphs(block: Block) -> Iterator[str]:
         case Facts(items):
             yield "; ".join(map(escape, items))
         case Notes(items):
-            yield "\n".join(f"- {escape(item)}" for item in items)
+            yield "\n".join(f"- {_line(item)}" for item in items)
         case Table():
             yield f"**{escape(block.caption)}**"
             if block.rows:
