@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import io
 import json
 import os
@@ -27,7 +29,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and give its exit status."""
+    """Run a command, and give its exit status. Without `arguments`, this process is the command."""
+    if arguments is None:
+        # Searching the imported libraries for garbage, again and again, is a large part of a small fit.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         options = _parser().parse_args(arguments)
         # Warnings wait for success, so that bad input gets one message.

@@ -1,122 +1,171 @@
-"""Read a file or folder a chunk of rows at a time, in one pass and bounded memory."""
+"""Read a file or folder a chunk of rows at a time, in bounded memory."""
 
 from __future__ import annotations
 
-import gzip
-import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from glmmvb._extras import require
-from glmmvb.errors import DataError, GlmmvbError, GlmmvbWarning
-from glmmvb.sources import grid
-from glmmvb.sources.delimited import GZIP_SIGNATURE, is_regular, parse_irregular, parse_regular
-from glmmvb.sources.dialect import SAMPLE_BYTES, Dialect, sniff_dialect, sniff_encoding, split_rows, to_utf8
-from glmmvb.sources.files import file_format
-from glmmvb.sources.frames import read_frame
-from glmmvb.sources.selection import Choose, Select, choose_columns
+from glmmvb.errors import DataError
+from glmmvb.sources.dialect import SAMPLE_BYTES
+from glmmvb.sources.files import read_file, reading
+from glmmvb.sources.folders import Folder, list_files
+from glmmvb.sources.frames import open_parquet, parquet_chunks
+from glmmvb.sources.selection import Choose, Select
 from glmmvb.sources.tables import read_table
+from glmmvb.sources.text_chunks import TextFile, estimate_text
 
-CHUNK_BYTES = 8 << 20
+CHUNK_BYTES = 4 << 20
 CHUNK_ROWS = 200_000
-_LONGEST_CELL = 1000  # lines
+_SAMPLE_ROWS = 20_000
+_BYTES_A_ROW = 30  # a guess, for the formats that do not tell
 
 
 def read_chunks(name: str | os.PathLike[str], select: Select | None = None) -> Iterator[pd.DataFrame]:
-    """The rows that `read_table` gives, in order, indexed by their position in the whole.
+    """The rows and values that `read_table` gives, in order, indexed by their position in the whole.
 
-    Large text and Parquet files come in several frames, each typed by its own cells. All else comes in one.
+    Parquet and large text files come in several frames. A workbook, a Stata file or a pipe comes in one.
     """
-    path = Path(os.path.expanduser(name))
-    large = os.path.isfile(path) and os.path.getsize(path) > SAMPLE_BYTES
-    kind, done = "data", 0
-    try:
-        kind = file_format(path) if large else kind
-        if kind not in ("text", "Parquet"):
-            yield read_table(name, select)
-            return
-        read = _text_chunks if kind == "text" else _parquet_chunks
-        for chunk in read(path, partial(choose_columns, select=select, source=str(path))):
-            if len(chunk):
-                yield chunk.set_axis(pd.RangeIndex(done, done + len(chunk)))
-            done += len(chunk)
-    except (GlmmvbError, GlmmvbWarning, MemoryError):
-        raise
-    except Exception as error:  # each format's library has its own ways to fail on a damaged file
-        raise DataError(f"{path} is not a readable {kind} file: {str(error).strip()}") from error
+    path, done = Path(os.path.expanduser(name)), 0
+    if not has_files(name):
+        yield read_table(name, select)
+        return
+    for chunk in _stacked_chunks(path, select):
+        yield chunk.set_axis(pd.RangeIndex(done, done + len(chunk)))
+        done += len(chunk)
     if not done:
         raise DataError(f"{path} has no rows of data under its header.")
 
 
-def _parquet_chunks(path: Path, choose: Choose) -> Iterator[pd.DataFrame]:
-    with require("pyarrow.parquet", "parquet").ParquetFile(path, pre_buffer=False) as file:
-        header = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
-        names = list(choose(header).columns.values())
-        for batch in file.iter_batches(CHUNK_ROWS, columns=names):
-            yield read_frame(batch, partial(choose_columns, select=None, source=str(path)))
+def has_files(data: Any) -> bool:
+    """Whether `data` names a folder or an ordinary file, which can be read more than once."""
+    if not isinstance(data, str | os.PathLike):
+        return False
+    return os.path.isfile(path := os.path.expanduser(data)) or os.path.isdir(path)
 
 
-def _text_chunks(path: Path, choose: Choose) -> Iterator[pd.DataFrame]:
-    source, blocks = str(path), _utf8_blocks(path)
-    pending = next(blocks)
-    dialect = sniff_dialect(pending, source)
-    selection, line = choose(dialect.names), dialect.data_line
-    *preamble, pending = pending.split(b"\n", line - 1)
-    if len(preamble) < line - 1:
-        return
-    header = next((text for text in reversed(preamble) if text.strip()), b"")
-
-    def parse(body: bytes) -> pd.DataFrame:
-        regular = selection.columns and is_regular(body, dialect) and header not in body
-        return (parse_regular if regular else parse_irregular)(body, dialect, selection, source, line)
-
-    for block in blocks:
-        cut = _safe_cut(pending, dialect)
-        if cut:
-            yield parse(pending[:cut])
-            line += pending.count(b"\n", 0, cut)
-        pending = pending[cut:] + block
-    yield parse(pending)
+def _listing(path: Path, select: Select | None) -> tuple[Folder, list[Path]]:
+    return (
+        (Folder(path, select), list_files(path)) if path.is_dir() else (Folder(path.parent, select), [path])
+    )
 
 
-def _utf8_blocks(path: Path) -> Iterator[bytes]:
-    """Whole lines of the file, as `to_utf8` gives them."""
-    with path.open("rb") as probe:
-        opener: Any = gzip.open if probe.read(2) == GZIP_SIGNATURE else open
-    with opener(path, "rb") as file:
-        encoding = sniff_encoding(file.read(4096))
-        file.seek(0)
-        # Latin-1 passes bytes through. The first accent may come late, so each block is sniffed.
-        wide = encoding.startswith(("utf-16", "utf-32"))
-        text: IO[str] = io.TextIOWrapper(file, encoding if wide else "latin-1")
-        source, line = str(path), 1
-        while lines := text.read(CHUNK_BYTES) + text.readline():
-            block = lines.encode("utf-8" if wide else "latin-1")
-            yield to_utf8(block, sniff_encoding(block), source)
-            line += block.count(b"\n")
-            source = f"{path}, counting from line {line}"
+class _File:
+    """A file's chunks, none of them empty. It may be iterated many times."""
+
+    def __init__(self, path: Path, choose: Choose) -> None:
+        self._path, self._choose = path, choose
+        self._text: TextFile | None = None
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        path = self._path
+        with reading(path) as kind:
+            chunks: Iterable[pd.DataFrame]
+            if kind == "Parquet":
+                chunks = parquet_chunks(path, self._choose, CHUNK_ROWS)
+            elif kind == "text" and path.stat().st_size > SAMPLE_BYTES:
+                chunks = self._text = self._text or TextFile(path, self._choose, CHUNK_BYTES)
+            else:
+                chunks = [read_file(path, self._choose)]
+            yield from filter(len, chunks)
 
 
-def _safe_cut(body: bytes, dialect: Dialect) -> int:
-    """The end of a late row that is outside quotes and would not be taken for the file's closing note.
-
-    Some rows stay behind, so that a true closing note never stands alone.
-    """
-    end = body.rfind(b"\n", 0, len(body) * 15 // 16) + 1
-    quotes, fallback = body.count(b'"', 0, end), 0
-    for _ in range(_LONGEST_CELL):
-        if not end:
+def _specimen(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """One row that shows a file's types: each column's first value, with all its categories."""
+    found: dict[str, pd.Series] = {}
+    rows = 0
+    for chunk in chunks:
+        rows = 1
+        for name, column in chunk.items():
+            first = column.iloc[[column.notna().argmax()]].reset_index(drop=True)
+            earlier = found.get(name, first)
+            found[name] = first if earlier.hasnans else earlier
+            if _is_categorical(column):
+                levels = earlier.cat.categories.append(column.cat.categories).unique()
+                found[name] = found[name].cat.set_categories(levels)
+        if not any(column.hasnans or _is_categorical(column) for column in found.values()):
             break
-        start = body.rfind(b"\n", 0, end - 1) + 1
-        rows = list(split_rows(body[start:end].decode(), dialect.delimiter, "", strict=False))
-        if rows and not grid.is_footer(rows[0][1]):
-            if quotes % 2 == 0:
-                return end
-            fallback = fallback or end  # an odd count for so long is a stray mark, as in 5" nail
-        quotes, end = quotes - body.count(b'"', start, end), start
-    return fallback
+    return pd.DataFrame(found, index=pd.RangeIndex(rows))
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def _stacked_chunks(path: Path, select: Select | None) -> Iterator[pd.DataFrame]:
+    """Stacking a row of each file settles the types and the folders' columns, as stacking them all would."""
+    folder, paths = _listing(path, select)
+    with reading(paths[0]) as kind:
+        if paths == [path] and kind != "Parquet":
+            yield from _File(path, partial(folder.choose, path, frozenset()))
+            return
+    files: dict[Path, _File] = {}
+
+    def specimen(path: Path, choose: Choose) -> pd.DataFrame:
+        file = _File(path, choose)
+        if len(row := _specimen(file)):
+            files[path] = file
+        return row
+
+    rows = folder.stack(paths, specimen)
+    for at, file in enumerate(files.values()):
+        for chunk in file:
+            columns = {name: _conform(chunk, name, column, at) for name, column in rows.items()}
+            yield pd.DataFrame(columns, index=chunk.index, copy=False)
+
+
+def _conform(chunk: pd.DataFrame, name: str, specimens: pd.Series, file: int) -> pd.Series:
+    """A chunk's column, in the type that it has in the whole."""
+    if name not in chunk:
+        return specimens.iloc[np.full(len(chunk), file)].set_axis(chunk.index)
+    column = chunk[name]
+    if column.isna().all():
+        return specimens.iloc[:0].reindex(chunk.index)
+    if _is_categorical(specimens):
+        return column.cat.set_categories(specimens.cat.categories)
+    return column.astype(object) if _is_categorical(column) else column
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Roughly how much some files hold."""
+
+    rows: int
+    text_bytes: int
+    """Of the largest text file."""
+
+
+def estimate_extent(name: str | os.PathLike[str]) -> Extent:
+    rows, text_bytes = 0, 0
+    for path in _listing(Path(os.path.expanduser(name)), None)[1]:
+        with reading(path) as kind:
+            if kind == "Parquet":
+                with open_parquet(path) as file:
+                    rows += file.metadata.num_rows
+            elif kind == "text":
+                lines, size = estimate_text(path, SAMPLE_BYTES)
+                rows, text_bytes = rows + lines, max(text_bytes, size)
+            else:
+                rows += path.stat().st_size // _BYTES_A_ROW
+    return Extent(rows, text_bytes)
+
+
+def sample_rows(name: str | os.PathLike[str], select: Select) -> pd.DataFrame | None:
+    """Some first rows, loosely typed and without the folders' columns; None if no file gives any cheaply."""
+    folder, paths = _listing(Path(os.path.expanduser(name)), select)
+    for path in paths:
+        choose, sample = partial(folder.choose, path, frozenset()), pd.DataFrame()
+        with reading(path) as kind:
+            if kind == "Parquet":
+                sample = next(parquet_chunks(path, choose, _SAMPLE_ROWS), sample)
+            elif kind == "text":
+                sample = TextFile(path, choose, SAMPLE_BYTES).first_cells()
+        if len(sample):
+            return sample
+    return None
