@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmmvb import remarks
+from glmmvb.diagnostics.checks import Checks
 from glmmvb.diagnostics.message import all_messages
 from glmmvb.engine.methods import fit_variational, make_run
 from glmmvb.engine.monitor import Monitor
@@ -22,6 +23,7 @@ from glmmvb.model.model import Model
 from glmmvb.model.options import Control, Prior
 from glmmvb.outcome import Outcome
 from glmmvb.refine.posterior import Posterior
+from glmmvb.refine.routes import refine
 from glmmvb.refine.variational import variational_globals, variational_posterior
 
 _ALGORITHMS = {"auto": "NCVMP", "ncvmp": "NCVMP", "sncvmp": "SNCVMP"}
@@ -98,8 +100,6 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
     variational = variational_globals(position, control.seed)
     refinement = None
     if request.refined and not monitor.spent and not (separation and separation.complete):
-        from glmmvb.refine.routes import refine
-
         refinement = refine(run, position, census.unit_rows, control.seed, monitor)
         doubts += refinement.doubts
     if refinement is None or refinement.posterior is None:
@@ -136,6 +136,7 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
         log_evidence=max(refinement.log_evidence, position.bound),
         effective_draws=refinement.effective_draws,
         pareto_k=refinement.pareto_k,
+        checks=Checks(refinement, layout.lead, tuple(request.groups), census.unit_rows, control.seed),
     )
 
 

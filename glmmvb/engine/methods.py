@@ -28,6 +28,7 @@ def make_run(source: Source, layout: Layout, method: str, control: Control, *, k
         parametrization=control.parametrization,
         centering=find_centering(source, layout) if centred else None,
         retune=control.retune,
+        by_counts=layout.family.name == "poisson" and not control.retune,
         keep_rows=keep_rows,
     )
     return Run(source, scheme)

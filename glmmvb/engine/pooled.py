@@ -77,7 +77,7 @@ def _weights_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Weigh
     live = work[:, : shard.rows]
     squares = -2 * float(live[rows.VALUE].sum())
     extremes = 0 if family.quadratic else int(np.count_nonzero(np.abs(live[rows.G]) + live[rows.F] < 0.02))
-    if family.link in ("probit", "cloglog"):
+    if not family.canonical:
         # A GLM's weights are the expected curvature, and the curvature is linear in y.
         live[rows.Y] = family.expected(live[rows.MEAN], shard.size)
         rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)

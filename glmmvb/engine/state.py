@@ -29,6 +29,8 @@ class Scheme:
     parametrization: str = "joint"
     centering: Centering | None = None
     retune: bool = True
+    by_counts: bool = False
+    """Whether a Poisson row's weight in the partial tuning is its count, as in the paper, rather than its mean."""
     steps: int = 1
     """The most local updates a cluster gets."""
     settle: float | None = None

@@ -116,7 +116,7 @@ def visit_clusters(shard: Shard, state: Locals, message: Message, scheme: Scheme
     return visit
 
 
-def _retune(shard: Shard, visit: Visit, scheme: Scheme) -> Floats:
+def _retune(shard: Shard, visit: Visit, Lambda: Floats, scheme: Scheme) -> Floats:
     if shard.sparse is None and not scheme.retune:
         return visit.tuning
     if scheme.parametrization == "joint":
@@ -124,14 +124,19 @@ def _retune(shard: Shard, visit: Visit, scheme: Scheme) -> Floats:
     if scheme.centering is None:
         return np.zeros_like(visit.tuning)
     centering = scheme.centering.matrices(shard)
-    return centering if scheme.parametrization == "centered" else visit.next_cov @ visit.site @ centering
+    if scheme.parametrization == "centered":
+        return centering
+    site = visit.site
+    if scheme.by_counts:
+        site = shard.per_cluster(np.einsum("n,na,nb->nab", shard.size * shard.y, shard.Z, shard.Z))
+    return np.linalg.solve(site + Lambda, site) @ centering
 
 
 def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tuple[Locals, Sums]:
     """Retune, and add up what the global updates need."""
     (n, r), p, work = visit.effects.shape, message.layout.p, visit.work[:, : shard.rows]
     u, g, f = visit.effects, work[rows.G], work[rows.F]
-    A = _retune(shard, visit, scheme)
+    A = _retune(shard, visit, message.Lambda, scheme)
     V = residual_columns(shard, shard.X, A)
     gradient, precision = weighted_products(V, g, f)
     stacked = np.concatenate([A.reshape(n, -1), u], axis=1)

@@ -111,7 +111,8 @@ def term_prior(
 
     values, vectors = np.linalg.eigh(information / layout.units[place.factor])
     cap = 1.0 if prior.autoscale and not layout.family.quadratic else np.inf
-    variances = 1 / np.maximum(values, 1e-14 * values[-1] + 1e-100)
+    # A redundant column of Z has no information at all. It borrows the others' scale.
+    variances = 1 / np.where(values > 1e-11 * values[-1], values, values[-1] or 1.0)
     guess = chosen["inflation"] * (vectors * np.minimum(variances, cap)) @ vectors.T
     if prior.covariance == "huang-wand":
         default = 2.5 * census.response_sd / census.random[term].root_mean_square

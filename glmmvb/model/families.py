@@ -40,6 +40,8 @@ class Family(ABC):
     dispersion: ClassVar[str | None] = None
     dispersion_power: ClassVar[float] = 1.0
     """The dispersion to this power has the exponential prior."""
+    canonical: ClassVar[bool] = False
+    """Whether the curvature in eta is free of y."""
     quadratic: ClassVar[bool] = False
     """Whether the log-likelihood is quadratic in eta, which makes Gaussian integrals exact."""
 
@@ -52,8 +54,11 @@ class Family(ABC):
         """A finite eta near each response."""
 
     @abstractmethod
+    def constants(self, y: Floats, size: Floats) -> Floats:
+        """The part of each row's log-likelihood that depends on no parameter."""
+
     def constant(self, y: Floats, size: Floats) -> float:
-        """The part of the log-likelihood that depends on no parameter."""
+        return float(self.constants(y, size).sum())
 
     def tally(self, y: Floats, size: Floats) -> Floats:
         """What `normalizer` needs of these rows: values over weights, (2, k). Tallies join side by side."""
@@ -100,6 +105,7 @@ class Poisson(Family):
     name = "poisson"
     link = "log"
     kernel = "poisson"
+    canonical = True
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(np.minimum(eta, 700.0))
@@ -107,9 +113,10 @@ class Poisson(Family):
     def start(self, y: Floats, size: Floats) -> Floats:
         return np.log(y + 0.5)
 
-    def constant(self, y: Floats, size: Floats) -> float:
-        many = np.flatnonzero(y > 1)
-        return -float(size[many] @ _special().gammaln(y[many] + 1))
+    def constants(self, y: Floats, size: Floats) -> Floats:
+        values, many = np.zeros(len(y)), np.flatnonzero(y > 1)
+        values[many] = -size[many] * _special().gammaln(y[many] + 1)
+        return values
 
     def variance(self, mean: Floats, size: Floats, dispersion: Any) -> Floats:
         return mean
@@ -135,6 +142,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative_binomial"
     kernel = "negative_binomial"
+    canonical = False
     dispersion = "theta"
     dispersion_power = -0.5
 
@@ -184,10 +192,11 @@ class Binomial(Family):
     def start(self, y: Floats, size: Floats) -> Floats:
         return self._link((y + 0.5) / (size + 1))
 
-    def constant(self, y: Floats, size: Floats) -> float:
-        mixed = np.flatnonzero((y > 0) & (y < size))
+    def constants(self, y: Floats, size: Floats) -> Floats:
+        values, mixed = np.zeros(len(y)), np.flatnonzero((y > 0) & (y < size))
         y, size = y[mixed], size[mixed]
-        return -float(np.sum(np.log1p(size) + _special().betaln(y + 1, size - y + 1)))
+        values[mixed] = -np.log1p(size) - _special().betaln(y + 1, size - y + 1)
+        return values
 
     def expected(self, eta: Floats, size: Floats) -> Floats:
         return size * self.mean(eta)
@@ -215,6 +224,7 @@ class Binomial(Family):
 
 class Logit(Binomial):
     link = kernel = "logit"
+    canonical = True
     _latent = math.pi**2 / 3
 
     def mean(self, eta: Floats) -> Floats:
@@ -252,7 +262,7 @@ class Gaussian(Family):
     name = kernel = "gaussian"
     link = "identity"
     dispersion = "sigma"
-    quadratic = True
+    canonical = quadratic = True
 
     def mean(self, eta: Floats) -> Floats:
         return eta
@@ -260,8 +270,8 @@ class Gaussian(Family):
     def start(self, y: Floats, size: Floats) -> Floats:
         return y
 
-    def constant(self, y: Floats, size: Floats) -> float:
-        return 0.5 * float(np.sum(np.log(size / (2 * math.pi))))
+    def constants(self, y: Floats, size: Floats) -> Floats:
+        return 0.5 * np.log(size / (2 * math.pi))
 
     def tally(self, y: Floats, size: Floats) -> Floats:
         return np.array([[0.0], [len(y)]])

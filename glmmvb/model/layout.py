@@ -167,7 +167,7 @@ def lead_factor(census: Census) -> int:
 def plan_layout(census: Census, family: Family, codes: list[Ints] | None) -> Layout:
     """`codes` holds each factor's level on each row with weight. Without it, b gets one dense block."""
     unit = census.response_sd
-    random = tuple(Whitening.of(moments, unit) for moments in census.random)
+    random = tuple(Whitening.of(moments, unit, full_rank=False) for moments in census.random)
     widths, terms = [0] * len(census.unit_rows), []
     for factor, whitening in zip(census.factors, random):
         terms.append(TermMap(factor, widths[factor], whitening.to_user))

@@ -60,8 +60,8 @@ class Whitening:
     centre: Floats
 
     @staticmethod
-    def of(moments: Moments, size: float) -> Whitening:
-        """The whitening that leaves each column with root mean square `size`."""
+    def of(moments: Moments, size: float, *, full_rank: bool = True) -> Whitening:
+        """The whitening that leaves each column with root mean square `size`, or a redundant one with none."""
         from scipy.linalg import solve_triangular
 
         width = len(moments.mean)
@@ -79,6 +79,10 @@ class Whitening:
         root[1 : len(varying) + 1, varying] = (vectors * np.sqrt(np.maximum(values, 1e-16))).T * sd[varying]
         upper = np.linalg.qr(root, mode="r")
         upper *= np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
+        if not full_rank:
+            redundant = np.flatnonzero(np.diag(upper) <= 1e-6 * sd + 1e-14 * np.abs(moments.mean))
+            scale = moments.root_mean_square[redundant]
+            upper[redundant, redundant] = np.where(scale > 0, scale, 1.0)
         return Whitening(size * solve_triangular(upper, np.eye(width), check_finite=False), moments.mean)
 
     def apply(self, columns: Floats, width: int | None = None) -> Floats:

@@ -1,0 +1,220 @@
+"""Leaving units out without refitting.
+
+Dividing each draw's weight by unit i's marginal likelihood gives the posterior without that unit. Only
+where those weights are poor is the model fitted again, under the same prior.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from glmmvb._arrays import Floats, Ints
+from glmmvb.diagnostics.replicates import unit_conflict
+from glmmvb.engine import start
+from glmmvb.engine.methods import fit_variational, make_run
+from glmmvb.engine.monitor import Monitor
+from glmmvb.engine.source import MemorySource
+from glmmvb.engine.state import Locals
+from glmmvb.errors import ConvergenceWarning, warn
+from glmmvb.model.families import merge_tally
+from glmmvb.model.options import Control
+from glmmvb.model.shards import Shard
+from glmmvb.outcome import Conflicts
+from glmmvb.refine.importance import Sampled
+from glmmvb.refine.marginal import Draws, Integrand, Target, cluster_values, finite_or_lowest
+from glmmvb.refine.noise import standardized
+from glmmvb.refine.routes import Refinement, refine
+from glmmvb.refine.weighted import log_mean_exp
+from glmmvb.resources import single_blas
+
+_REFIT_WORK = 1.2e6
+"""The sum of `Target.work` over the refits of one call: some seconds."""
+_NORMAL_DRAWS = 256
+
+
+def pick_units(shard: Shard, state: Locals, _: object, codes: Ints) -> list[tuple[Shard, Locals]]:
+    """Each of those clusters that the shard has, as a shard of its own."""
+    places = np.flatnonzero(np.isin(shard.codes, codes))[:, None]
+    return [(shard.take(at), state.take(at, shard.rows_of(at))) for at in places]
+
+
+def _without(shard: Shard, _: Locals, __: Integrand, code: int) -> list[Shard]:
+    others = np.flatnonzero(shard.codes != code)
+    return [shard if len(others) == shard.clusters else shard.take(others)] if len(others) else []
+
+
+def _log_likelihoods(shard: Shard, state: Locals, integrand: Integrand, draws: Draws) -> Floats:
+    """(clusters, S): log p(y_i | theta), constants and all."""
+    family, psi = integrand.model.layout.family, integrand.model.psi(draws.hyper)
+    values = cluster_values(shard, state, integrand, draws).T
+    values += shard.per_cluster(family.constants(shard.y, shard.size))[:, None]
+    if family.dispersion is not None:
+        distinct, place = np.unique(shard.y * (not family.quadratic), return_inverse=True)
+        each = np.array([family.normalizer(family.tally(y[None], np.ones(1)), psi)[0] for y in distinct])
+        weight = np.ones(shard.rows) if family.quadratic else shard.size
+        cluster = shard.per_row(np.arange(shard.clusters))
+        counts = np.bincount(cluster * len(distinct) + place, weight, shard.clusters * len(distinct))
+        values += counts.reshape(shard.clusters, -1) @ each
+    return values
+
+
+def _held_out(shard: Shard, state: Locals, integrand: Integrand, sampled: Sampled) -> list[Floats]:
+    """Rows of a cluster's code, its log p(y_i | y without i), and the effective share of its draws."""
+    tables, step = [], max(1, 2_000_000 // len(sampled.draws))
+    for first in range(0, shard.clusters, step):
+        at = slice(first, min(first + step, shard.clusters))
+        values = _log_likelihoods(shard.take(at), state.take(at, shard.rows_of(at)), integrand, sampled.draws)
+        log_weights = finite_or_lowest(sampled.log_weights - values)
+        first_moment = log_mean_exp(log_weights)
+        share = (
+            np.exp(2 * first_moment - log_mean_exp(2 * log_weights)) * len(sampled.draws) / sampled.effective
+        )
+        tables.append(
+            np.column_stack([shard.codes[at], log_mean_exp(sampled.log_weights) - first_moment, share])
+        )
+    return tables
+
+
+def _evenly_weighted(theta: Floats, p: int) -> Sampled:
+    return Sampled(Draws(theta[:, :p], theta[:, p:]), np.zeros(len(theta)))
+
+
+@dataclass(frozen=True)
+class Checks:
+    """`outcome.UnitChecks` for a refined fit. Its `target` must hold the clusters that are asked about."""
+
+    refinement: Refinement
+    lead: int
+    groups: tuple[str, ...]
+    unit_rows: tuple[Ints, ...]
+    seed: int
+    can_refit: bool = True
+    """False where the target's shards are not all the data, or not in memory."""
+    _refits: dict[int, tuple[Sampled, float] | None] = field(default_factory=dict, init=False)
+
+    def refusal(self, factor: int) -> str | None:
+        if factor != self.lead:
+            return (
+                f"Only {self.groups[self.lead]}, the grouping factor with the most effects, is integrated out unit by "
+                f"unit, so the units of {self.groups[factor]} cannot be left out by reweighting."
+            )
+        if self.refinement.sampled is None:
+            others = ", ".join(name for at, name in enumerate(self.groups) if at != factor)
+            return (
+                f"The effects of {others} are too many to sample, so no unit can be left out by reweighting."
+            )
+        return None
+
+    @property
+    def _target(self) -> Target:
+        assert self.refinement.target is not None
+        return self.refinement.target
+
+    def _sampled(self, *, fewest: bool = False) -> Sampled:
+        """The draws. A normal posterior needs few, or at the `fewest` a pair on each axis."""
+        sampled, posterior = self.refinement.sampled, self.refinement.posterior
+        assert sampled is not None and posterior is not None
+        if not posterior.normal:
+            return sampled
+        (mean, cov), d = posterior.moments, posterior.theta.shape[1]
+        root = np.linalg.cholesky(cov)
+        white = np.sqrt(d) * np.vstack([np.eye(d), -np.eye(d)])
+        if not fewest:
+            white = standardized(
+                np.linalg.solve(root, (posterior.theta[: max(_NORMAL_DRAWS, 4 * d)] - mean).T).T
+            )
+        return _evenly_weighted(mean + white @ root.T, len(posterior.beta_map))
+
+    def _refit(self, unit: Shard) -> tuple[Sampled, float] | None:
+        """The draws and the log evidence without this cluster."""
+        code, model, sampled = int(unit.codes[0]), self._target.model, self._sampled()
+        if code not in self._refits:
+            family, unit_rows = model.layout.family, [rows.copy() for rows in self.unit_rows]
+            unit_rows[self.lead][code] = 0
+            model = replace(
+                model,
+                layout=replace(model.layout, units=tuple(int(np.count_nonzero(rows)) for rows in unit_rows)),
+                rows=model.rows - unit.rows,
+                constant=model.constant - family.constant(unit.y, unit.size),
+                tally=merge_tally(np.hstack([model.tally, family.tally(unit.y, unit.size) * [[1], [-1]]])),
+            )
+            run = make_run(
+                MemorySource(self._target.read(_without, code)),
+                model.layout,
+                "auto",
+                Control(),
+                keep_rows=True,
+            )
+            guess = start.certain(
+                model, sampled.weights @ sampled.draws.gamma, sampled.weights @ sampled.draws.hyper
+            )
+            monitor = Monitor(100)
+            position = fit_variational(run, guess, "auto", Control(), monitor, None)[0]
+            found = refine(run, position, tuple(unit_rows), self.seed, monitor)
+            self._refits[code] = None if found.sampled is None else (found.sampled, found.log_evidence)
+        return self._refits[code]
+
+    def _affordable(self) -> int:
+        """How many refits one call may make."""
+        layout = self._target.model.layout
+        return (
+            int(_REFIT_WORK // (self._target.work + (layout.p + layout.sparse_count) ** 3 / 20 + 1e4))
+            * self.can_refit
+        )
+
+    def _left_out(self, units: list[tuple[Shard, Locals]]) -> list[tuple[Sampled, float]]:
+        """For each unit, the draws without it and its log p(y_i | y without i)."""
+        sampled, found = self._sampled(), []
+        for unit, state in units:
+            values = _log_likelihoods(unit, state, self._target.integrand, sampled.draws)[0]
+            reweighted = Sampled(sampled.draws, finite_or_lowest(sampled.log_weights - values))
+            found.append(
+                (reweighted, float(log_mean_exp(sampled.log_weights) - log_mean_exp(reweighted.log_weights)))
+            )
+        sizes, doubtful = np.array([draws.effective for draws, _ in found]), 0
+        worst_first = [
+            i
+            for i in np.argsort(sizes)
+            if sizes[i] < 0.25 * sampled.effective or found[i][0].weights.max() > 0.03
+        ]
+        for rank, i in enumerate(worst_first):
+            refit = self._refit(units[i][0]) if rank < self._affordable() else None
+            if refit is not None:
+                found[i] = refit[0], self.refinement.log_evidence - refit[1]
+            else:
+                doubtful += sizes[i] < 30 and found[i][0].heavy_tailed
+        if doubtful:
+            warn(
+                f"Leaving out {doubtful} of the units of {self.groups[self.lead]} changes the fit too much for "
+                "reweighting, and refitting for each would take too long. Their results are rough.",
+                ConvergenceWarning,
+            )
+        return found
+
+    def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
+        table = np.full((len(self.unit_rows[factor]), 2), np.nan)
+        with single_blas, np.errstate(all="ignore"):
+            units = self._target.read(pick_units, codes)
+            draws = (
+                [found[0] for found in self._left_out(units)] if leave_out else [self._sampled()] * len(units)
+            )
+            for (unit, state), sampled in zip(units, draws):
+                table[unit.codes[0]] = unit_conflict(
+                    self._target.model, unit, state, sampled.draws, sampled.weights
+                )
+        return Conflicts(table[codes, 0], table[codes, 1])
+
+    def leave_one_out(self, factor: int) -> Floats:
+        densities = np.zeros(len(self.unit_rows[factor]))
+        with single_blas, np.errstate(all="ignore"):
+            sampled = self._sampled(fewest=True)
+            codes, values, shares = np.vstack(self._target.read(_held_out, sampled)).T
+            densities[codes.astype(int)] = values
+            units = self._target.read(
+                pick_units, codes[~(shares > (0.4 if len(sampled.draws) > 500 else 0.8))]
+            )
+            for (unit, _), (_, density) in zip(units, self._left_out(units)):
+                densities[unit.codes[0]] = density
+        return densities

@@ -1,0 +1,147 @@
+"""Marshall and Spiegelhalter's conflict p-value for one unit, from weighted draws of the globals.
+
+The prior replicate of the unit's effects is N(0, D). The likelihood replicate is their posterior from the
+unit's own rows under Jeffreys' prior, on a grid. It moves almost linearly with gamma, so its shape is found
+for a few draws and shifted for the rest.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.diagnostics.message import chi_square_conflicts
+from glmmvb.engine.state import Locals
+from glmmvb.kernels import rows
+from glmmvb.model.families import Family
+from glmmvb.model.model import Model
+from glmmvb.model.shards import Shard
+from glmmvb.refine.marginal import Draws, base_means
+from glmmvb.refine.noise import chi_square, sobol_normals
+from glmmvb.refine.weighted import normalized, resample, weighted_moments
+
+_EVALUATIONS = 40_000
+"""Rows times grid points times draws to spend on one unit's shapes."""
+_CHUNK = 200_000
+
+
+@cache
+def _grid(k: int) -> tuple[Floats, Floats]:
+    """Points for k standardized effects, and the log of the volume that each stands for.
+
+    They reach far: where a unit has no events the density falls only like exp(u / 2).
+    """
+    if k > 3:
+        normals = sobol_normals(4096, k + 1, 0)
+        points = normals[:, :k] / np.sqrt(chi_square(normals[:, k], 6) / 6)[:, None]
+        return points, (6 + k) / 2 * np.log1p(np.sum(points**2, axis=1) / 6)
+    reach, count = {1: (7.5, 101), 2: (5.5, 19), 3: (4.8, 13)}[k]
+    steps = np.array(list(itertools.product(np.linspace(-reach, reach, count), repeat=k)))
+    return 2 * np.sinh(steps / 2), np.log(np.cosh(steps / 2)).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class _Unit:
+    """One unit's rows, with Z cut down to the combinations of effects that they identify."""
+
+    family: Family
+    y: Floats
+    size: Floats
+    Z: Floats
+
+    def _evaluate(self, at: slice, eta: Floats, psi: float) -> tuple[Floats, Floats]:
+        """The log-likelihood and the expected information at `eta` (points, rows)."""
+        work = rows.work_array(eta.size)
+        lines = [
+            work[line, : eta.size].reshape(eta.shape)
+            for line in (rows.Y, rows.SIZE, rows.MEAN, rows.VALUE, rows.F)
+        ]
+        y, size, mean, value, f = lines
+        y[:], size[:], mean[:] = self.y[at], self.size[at], eta
+        rows.evaluate(self.family.kernel, work, eta.size, psi, at_mean=True)
+        total = value.sum(axis=1)
+        if not self.family.canonical:
+            y[:] = self.family.expected(eta, size)
+            rows.evaluate(self.family.kernel, work, eta.size, psi, at_mean=True)
+        return total, f
+
+    def masses(self, base: Floats, psi: float, points: Floats) -> tuple[Floats, Floats]:
+        """The replicate's probabilities at the grid's `points`, and each row's information averaged over them."""
+        k, step = self.Z.shape[1], max(1, _CHUNK // len(points))
+        log_mass, information, weights = _grid(k)[1].copy(), np.zeros((len(points), k * k)), []
+        for start in range(0, len(base), step):
+            at = slice(start, start + step)
+            value, f = self._evaluate(at, base[at] + points @ self.Z[at].T, psi)
+            log_mass += value
+            information += f @ (self.Z[at, :, None] * self.Z[at, None, :]).reshape(-1, k * k)
+            weights.append(f)
+        log_mass += 0.5 * (
+            np.log(information[:, 0]) if k == 1 else np.linalg.slogdet(information.reshape(-1, k, k))[1]
+        )
+        mass = normalized(np.where(np.isfinite(log_mass), log_mass, -np.inf))
+        return mass, np.concatenate([mass[mass > 0] @ f[mass > 0] for f in weights])
+
+    def locate(self, base: Floats, psi: float, centre: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
+        """Move the grid onto the replicate: its mean, a root of its covariance, and the rows' information."""
+        standard = _grid(len(centre))[0]
+        for _ in range(40):
+            mass, f = self.masses(base, psi, centre + standard @ root.T)
+            mean, cov = weighted_moments(standard, mass)
+            values, vectors = np.linalg.eigh(cov)
+            centre, root = centre + root @ mean, root @ vectors * np.sqrt(np.maximum(values, 0.02))
+            if mean @ mean < 0.5 and 0.4 < values[0] <= values[-1] < 3:
+                break
+        return centre, root, f
+
+
+def unit_conflict(
+    model: Model, shard: Shard, state: Locals, draws: Draws, weights: Floats
+) -> tuple[float, float]:
+    """The z-score and the two-sided p-value of the one cluster in `shard`."""
+    from scipy.special import ndtr, ndtri
+
+    layout, p = model.layout, model.layout.p
+    values, vectors = np.linalg.eigh((shard.Z.T * shard.size) @ shard.Z)
+    basis = vectors[:, values > 1e-9 * values[-1]] if layout.r > 1 else np.ones((1, int(values[0] > 0)))
+    if basis.size == 0:
+        return 0.0, 1.0
+    unit, k = _Unit(layout.family, shard.y, shard.size, shard.Z @ basis), basis.shape[1]
+    # In the order of psi, each of a few draws stands for its neighbours.
+    order = np.argsort(draws.hyper[:, -1])
+    order = order[weights[order] > 1e-9]
+    draws, weights = draws[order], weights[order] / weights[order].sum()
+    mean, psis = Draws(weights[None] @ draws.gamma, weights[None] @ draws.hyper), model.psi(draws.hyper)
+    root = np.linalg.cholesky(np.linalg.inv(basis.T @ state.precision[0] @ basis))
+    centre, root, f = unit.locate(
+        base_means(shard, mean, p)[0], float(weights @ psis), state.effects[0] @ basis, 1.5 * root
+    )
+
+    projection = np.linalg.pinv(unit.Z * np.sqrt(f)[:, None]) * np.sqrt(f)
+    on_gamma = projection @ shard.X[:, :p]
+    if shard.sparse is not None:
+        on_gamma = np.hstack([on_gamma, (shard.sparse.matrix.T @ projection.T).T])
+    shifts, points = (mean.gamma - draws.gamma) @ on_gamma.T, centre + _grid(k)[0] @ root.T
+    count = int(np.clip(_EVALUATIONS // (shard.rows * len(points)), 16 if model.dispersion_prior else 6, 32))
+    few = resample(weights, count)
+    bases = base_means(shard, draws[few], p)
+    masses = np.array(
+        [unit.masses(base, float(psis[s]), points + shifts[s])[0] for s, base in zip(few, bases)]
+    )
+    roots = basis.T @ model.root(draws.hyper, layout.lead)
+
+    if layout.r > 1:
+        gap, cov = weighted_moments(points, masses.mean(axis=0))
+        cov += (shifts.T * weights) @ shifts + np.einsum("s,sak,sbk->ab", weights, roots, roots)
+        found = chi_square_conflicts(np.array([gap @ np.linalg.solve(cov, gap)]), k)
+        return float(found.z[0]), float(found.p[0])
+    stratum = np.minimum(((np.cumsum(weights) - weights / 2) * count).astype(int), count - 1)
+    used = masses.max(axis=0) > 1e-30
+    side = 1.0 if centre[0] > 0 else -1.0
+    # The smaller tail is summed directly, which keeps its precision.
+    beyond = ndtr(-side * (points[used, 0] + shifts) / np.abs(roots[:, 0]))
+    tail = float(np.clip(weights @ np.sum(masses[:, used][stratum] * beyond, axis=1), 1e-300, 1.0))
+    return -side * float(ndtri(tail)), 2 * min(tail, 1 - tail)

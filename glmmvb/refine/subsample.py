@@ -1,0 +1,86 @@
+"""What an evenly spread few clusters tell about the whole: the rule that is needed, and the posterior's skew."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.engine.source import MemorySource
+from glmmvb.engine.state import Locals, join_locals
+from glmmvb.model.shards import Shard, join_shards
+from glmmvb.refine import rules
+from glmmvb.refine.marginal import Draws, Integrand, Target, shard_slopes, shard_value
+from glmmvb.refine.newton import hyper_gradient
+
+_CLUSTERS, _ROWS = 500, 6000
+_TOLERANCE = 0.03
+"""In posterior SDs."""
+_BETA_PROBES = 4
+
+
+def _some_clusters(shard: Shard, state: Locals, _: Integrand, share: float) -> list[tuple[Shard, Locals]]:
+    # Multiples of the golden ratio follow no pattern that the labels might have.
+    chosen = np.flatnonzero(shard.codes * 0.6180339887498949 % 1 < share)
+    return [(shard.take(chosen), state.take(chosen, shard.rows_of(chosen)))] if len(chosen) else []
+
+
+@dataclass(frozen=True)
+class Subsample:
+    target: Target
+    weight: float
+    """How many clusters each of its own stands for."""
+
+    @staticmethod
+    def of(target: Target) -> Subsample:
+        layout = target.model.layout
+        n = layout.units[layout.lead]
+        share = max(min(_CLUSTERS / n, _ROWS / target.model.rows), 60 / n)
+        parts = target.read(_some_clusters, share) if share < 0.7 else []
+        if not parts:
+            return Subsample(target, 1.0)
+        shard, state = join_shards([part[0] for part in parts]), join_locals([part[1] for part in parts])
+        return Subsample(Target(MemorySource([shard]), [state], target.integrand), n / shard.clusters)
+
+    def choose_rule(self, probes: Draws) -> tuple[Floats, float]:
+        """The least rule that the next does not improve on, and its error in posterior SDs.
+
+        `probes` are spread like the posterior, so the spread of an error over them is the shift that it causes.
+        """
+        layout = self.target.model.layout
+        r, n = layout.r, layout.units[layout.lead]
+        if layout.family.quadratic:
+            return rules.rule(r, 0), 0.0
+        error, last = 0.0, self.target.with_rule(rules.rule(r, 0)).read(shard_value, probes)
+        for rung in range(1, rules.rungs(r)):
+            values = self.target.with_rule(rules.rule(r, rung)).read(shard_value, probes)
+            errors, last = self.weight * (values - last), values
+            errors = errors[np.isfinite(errors)]
+            # The mean error matters only to the evidence, which is wanted to within so much a cluster.
+            error = max(errors.std(), abs(errors.mean()) / max(1, n / 50)) if len(errors) else 0.0
+            if error < _TOLERANCE * max(1, r - 1):
+                return rules.rule(r, rung - 1), error
+        return rules.rule(r, rules.rungs(r) - 1), error
+
+    def mean_shift(self, theta: Floats, cov: Floats, beta_skew: Floats) -> Floats:
+        """The posterior's mean less its mode, to first order in the third derivatives; for one factor.
+
+        The part from beta's own third derivatives, `beta_skew`, must come from all the rows, as a few may
+        decide it.
+        """
+        model, p, d = self.target.model, self.target.model.layout.p, len(theta)
+        # With h first, the Cholesky factor's first columns move h and the rest move beta alone.
+        order = np.roll(np.arange(d), -p)
+        axes = np.linalg.cholesky(cov[np.ix_(order, order)]).T[:, np.argsort(order)]
+        bundles = [axes[d - p + j :: _BETA_PROBES].sum(axis=0) for j in range(min(p, _BETA_PROBES))]
+        steps = np.vstack([axes[: d - p], *bundles])
+        points = theta + np.vstack([np.zeros(d), steps, -steps])
+        draws = Draws(points[:, :p], points[:, p:])
+        slopes = self.target.read(shard_slopes, draws) * self.weight
+        by_hyper = hyper_gradient(model, draws.hyper, slopes.moment)
+        by_hyper[:, -1] += slopes.psi
+        gradients = np.hstack([slopes.gamma, by_hyper])
+        bends = (gradients[1 : len(steps) + 1] + gradients[len(steps) + 1 :]) / 2 - gradients[0]
+        bends[d - p :, :p] = 0
+        return cov @ (bends.sum(axis=0) + np.append(beta_skew, np.zeros(d - p)))
