@@ -8,8 +8,8 @@ from __future__ import annotations
 import contextlib
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "#NV", "NaN", "nan", "
 # These can name a level (the treatment "None"), so they mean missing only among numbers.
 _MISSING_NUMBER = frozenset({"na", "n/a", "n.a.", "nan", "none", "null", "#null!"})
 _SPREADSHEET_ERRORS = frozenset({"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!"})
+_TRUTHS = ("true", "false")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 _PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")
@@ -67,17 +68,33 @@ class Origin:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """How a column's cells become values. It follows from all of them, and then serves any of them."""
+
+    kind: str  # "text", "truth", "whole label", "decimal label", "number" or "date"
+    decimal: str = "."
+    day_first: bool = False
+
+
+@dataclass(frozen=True)
 class _Column:
     name: str
     values: list[str]  # the distinct cells that are not missing, in order of appearance
     codes: NDArray[np.intp]  # (rows,) positions in `values`, or -1
     origin: Origin
+    counts: Sequence[int] | None = None  # how many cells each row stands for, if not one
+
+    @staticmethod
+    def of(cells: pd.Series, name: str, origin: Origin, counts: Sequence[int] | None = None) -> _Column:
+        codes, distinct = pd.factorize(cells)
+        column = _Column(name, [tidy(cell) for cell in distinct.tolist()], codes, origin, counts)
+        return column.without(MISSING.__contains__)
 
     def without(self, missing: Callable[[str], bool]) -> _Column:
         keep = np.array([not missing(value) for value in self.values], dtype=bool)
         renumbered = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
         values = [value for value, kept in zip(self.values, keep) if kept]
-        return _Column(self.name, values, renumbered[self.codes], self.origin)
+        return replace(self, values=values, codes=renumbered[self.codes])
 
     def expand(self, converted: Any, dtype: str | None = None) -> pd.Series:
         """The whole column, from one converted entry for each of `values`."""
@@ -89,7 +106,10 @@ class _Column:
 
     def mostly(self, flags: list[bool]) -> bool:
         """Whether the flagged values make up half of the cells, or most of the distinct values."""
-        return bool(np.array(flags)[self.codes[self.codes >= 0]].mean() >= 0.5 or np.mean(flags) > 0.5)
+        present = self.codes >= 0
+        counts = None if self.counts is None else np.array(self.counts)[present]
+        share = np.average(np.array(flags)[self.codes[present]], weights=counts)
+        return bool(share >= 0.5 or np.mean(flags) > 0.5)
 
     def cite(self, index: int) -> str:
         place = self.origin.locate(int(np.argmax(self.codes == index)))
@@ -109,30 +129,83 @@ def clean_column(
     A `label` column becomes numeric only if that merges no two ids and drops no leading zero; a
     `verbatim` one never does.
     """
-    codes, distinct = pd.factorize(cells)
-    column = _Column(name, [tidy(cell) for cell in distinct.tolist()], codes, origin)
-    column = column.without(MISSING.__contains__)
-    if not column.values:
-        return pd.Series(np.full(len(cells), np.nan))
+    column = _Column.of(cells, name, origin)
+    return _convert(column, _choose_reading(column, label, verbatim))
+
+
+def choose_reading(
+    cells: pd.Series, counts: Sequence[int], name: str, origin: Origin, *, label: bool, verbatim: bool
+) -> Reading:
+    """The first half of `clean_column`, for a column that has each of `cells` so many times."""
+    return _choose_reading(_Column.of(cells, name, origin, counts), label, verbatim)
+
+
+def convert_cells(cells: pd.Series, name: str, origin: Origin, reading: Reading) -> pd.Series:
+    """The second half of `clean_column`, for any part of the column."""
+    return _convert(_Column.of(cells, name, origin), reading)
+
+
+def cell_class(cell: str, label: bool) -> Hashable:
+    """Cells of one class bear alike on a column's reading, so that one can stand for many."""
+    value = tidy(cell)
+    if value in MISSING or value in _SPREADSHEET_ERRORS or value.lower() in (*_TRUTHS, *_MISSING_NUMBER):
+        return value
+    if label:
+        patterns = (_WHOLE_LABEL, _DECIMAL_LABEL, _ROUNDED_LABEL, TOTAL)
+        found = next((pattern.pattern for pattern in patterns if pattern.fullmatch(value)), None)
+        return found or (value.isdigit(), any(map(str.isdigit, value)))
+    if marks := decimal_marks(value):
+        return marks, "." in value, "," in value
+    return "date" if _DATE.fullmatch(value) else "word", _date_orders([value])
+
+
+def _choose_reading(column: _Column, label: bool, verbatim: bool) -> Reading:
     for index, value in enumerate(column.values):
         if value in _SPREADSHEET_ERRORS:
             raise DataError(f"{column.cite(index)}, a spreadsheet's error. Correct it or leave it empty.")
+    if not column.values:
+        return Reading("number")
     if verbatim:
-        return column.expand(column.values)
-    if all(value.lower() in ("true", "false") for value in column.values):
-        truths = [value.lower() == "true" for value in column.values]
-        return column.expand(truths, "bool" if column.complete else "boolean")
+        return Reading("text")
+    if all(value.lower() in _TRUTHS for value in column.values):
+        return Reading("truth")
     return _labels(column) if label else _measurements(column)
 
 
-def _labels(column: _Column) -> pd.Series:
-    whole = [match[1] for match in map(_WHOLE_LABEL.fullmatch, column.values) if match]
-    if len(whole) == len(column.values):
-        return column.expand(list(map(int, whole)), "int64" if column.complete else "Int64")
+def _convert(column: _Column, reading: Reading) -> pd.Series:
+    if reading.kind in ("number", "date"):
+        column = _known(column)
+    values = column.values
+    if not values:
+        return pd.Series(np.full(len(column.codes), np.nan))
+    if reading.kind == "truth":
+        truths = [value.lower() == "true" for value in values]
+        return column.expand(truths, "bool" if column.complete else "boolean")
+    if reading.kind == "whole label":
+        wholes = [int(value if value.isdigit() else re.split("[.,]", value)[0]) for value in values]
+        return column.expand(wholes, "int64" if column.complete else "Int64")
+    if reading.kind == "decimal label":
+        return column.expand(_decimal_labels(column))
+    if reading.kind == "number":
+        return _numbers(column, reading.decimal)
+    return _dates(column, reading.day_first) if reading.kind == "date" else column.expand(values)
+
+
+def _known(column: _Column) -> _Column:
+    return column.without(lambda value: value.lower() in _MISSING_NUMBER)
+
+
+def _decimal_labels(column: _Column) -> list[float]:
+    return [float(value.replace(",", ".")) for value in column.values]
+
+
+def _labels(column: _Column) -> Reading:
+    if all(map(_WHOLE_LABEL.fullmatch, column.values)):
+        return Reading("whole label")
     if all(map(_DECIMAL_LABEL.fullmatch, column.values)):
-        numbers = [float(value.replace(",", ".")) for value in column.values]
+        numbers = _decimal_labels(column)
         if len(set(numbers)) == len(set(column.values)) and max(map(abs, numbers)) < 1e15:
-            return column.expand(numbers)
+            return Reading("decimal label")
     for index, value in enumerate(column.values):
         if _ROUNDED_LABEL.fullmatch(value):
             raise DataError(
@@ -140,7 +213,7 @@ def _labels(column: _Column) -> pd.Series:
                 "Export the column as text."
             )
     _check_words_among_ids(column)
-    return column.expand(column.values)
+    return Reading("text")
 
 
 def _check_words_among_ids(column: _Column) -> None:
@@ -157,20 +230,27 @@ def _check_words_among_ids(column: _Column) -> None:
         warn(f"{column.cite(words[0])} among numbers, which makes a level of its own. If unknown, write NA.")
 
 
-def _measurements(column: _Column) -> pd.Series:
-    if column.origin.decimals.get(".") == "." and _PLAIN_NUMBERS.fullmatch("".join(column.values)):
+def _plain_numbers(column: _Column) -> list[float] | None:
+    """The values, if Python reads them all as they stand."""
+    if _PLAIN_NUMBERS.fullmatch("".join(column.values)):
         with contextlib.suppress(ValueError):  # dates, for one, have the same characters
-            return _numeric_column(column, list(map(float, column.values)))
-    known = column.without(lambda value: value.lower() in _MISSING_NUMBER)
+            return list(map(float, column.values))
+    return None
+
+
+def _measurements(column: _Column) -> Reading:
+    if column.origin.decimals.get(".") == "." and _plain_numbers(column):
+        return Reading("number")
+    known = _known(column)
     marks = [decimal_marks(value) for value in known.values]
     if not marks:
-        return column.expand(column.values)
+        return Reading("text")
     if all(marks):
-        return _numbers(known, marks)
+        return Reading("number", _decimal_mark(known, marks))
     numeric = list(map(bool, marks))
     dated = [bool(_DATE.fullmatch(value)) for value in known.values]
     if all(dated):
-        return _dates(known)
+        return Reading("date", day_first=_day_first(known))
     for kind, flags in (("number", numeric), ("date", dated)):
         if known.mostly(flags):
             raise DataError(
@@ -180,16 +260,12 @@ def _measurements(column: _Column) -> pd.Series:
     _refuse_quantities(known)
     if any(numeric):
         warn(f"{known.cite(numeric.index(True))} among words, and is read as text. {known.as_factor}")
-    return column.expand(column.values)
+    return Reading("text")
 
 
-def _numbers(column: _Column, marks: list[str]) -> pd.Series:
-    decimal = _decimal_mark(column, marks)
-    return _numeric_column(column, [parse_number(value, decimal) for value in column.values])
-
-
-def _numeric_column(column: _Column, values: Sequence[float | None]) -> pd.Series:
-    numbers = np.array(values, dtype=np.float64)
+def _numbers(column: _Column, decimal: str) -> pd.Series:
+    plain = _plain_numbers(column) if decimal == "." else None
+    numbers = np.array(plain or [parse_number(value, decimal) for value in column.values], dtype=np.float64)
     whole = column.complete and np.abs(numbers).max() < 2**53 and (numbers == np.rint(numbers)).all()
     return column.expand(numbers.astype(np.int64) if whole else numbers)
 
@@ -232,17 +308,29 @@ def _refuse_quantities(column: _Column) -> None:
         )
 
 
-def _dates(column: _Column) -> pd.Series:
-    year_last = [m["yearlast"] for m in map(_DATE.fullmatch, column.values) if m and m["yearlast"]]
+def _date_orders(values: Sequence[str]) -> tuple[bool, ...]:
+    """Whether some date must have its day first, and some its month. Empty if none ends in its year."""
+    year_last = [m["yearlast"] for m in map(_DATE.fullmatch, values) if m and m["yearlast"]]
     parts = [[int(part) for part in re.split(r"\D", date)] for date in year_last]
-    day_first, month_first = (any(part[at] > 12 for part in parts) for at in (0, 1))
-    dates = None
-    if not parts or day_first != month_first:
-        dates = pd.to_datetime(column.values, format="mixed", dayfirst=day_first, errors="coerce", utc=True)
-    if dates is None or dates.hasnans:
-        index, fault = (0, "unclear order of day and month") if dates is None else (dates.isna().argmax(), "")
-        raise DataError(
-            f"{column.cite(index)}, a date that cannot be read{f' ({fault})' if fault else ''}. "
-            f"A model needs dates as numbers, such as days since the start. {column.as_factor}"
-        )
+    return tuple(any(part[at] > 12 for part in parts) for at in (0, 1)) if parts else ()
+
+
+def _day_first(column: _Column) -> bool:
+    orders = _date_orders(column.values)
+    if orders and orders[0] == orders[1]:
+        raise _unreadable_date(column, 0, " (unclear order of day and month)")
+    return any(orders[:1])
+
+
+def _dates(column: _Column, day_first: bool) -> pd.Series:
+    dates = pd.to_datetime(column.values, format="mixed", dayfirst=day_first, errors="coerce", utc=True)
+    if dates.hasnans:
+        raise _unreadable_date(column, dates.isna().argmax(), "")
     return column.expand(dates.tz_localize(None))
+
+
+def _unreadable_date(column: _Column, index: int, fault: str) -> DataError:
+    return DataError(
+        f"{column.cite(index)}, a date that cannot be read{fault}. "
+        f"A model needs dates as numbers, such as days since the start. {column.as_factor}"
+    )

@@ -36,14 +36,15 @@ def read_delimited(path: Path, choose: Choose) -> pd.DataFrame:
     if len(preamble) < dialect.data_line - 1:
         body = b""
     del content
-    body = _without_blank_end(body, dialect)
+    body = without_blank_end(body, dialect)
     header = next((line for line in reversed(preamble) if line.strip()), b"")
     if selection.columns and is_regular(body, dialect) and header not in body:
-        return parse_regular(body, dialect, selection, source, dialect.data_line)
-    return parse_irregular(body, dialect, selection, source, dialect.data_line)
+        return _read_regular(body, dialect, selection, source)
+    rows = split_irregular(body, dialect, source, dialect.data_line)
+    return grid.to_frame(rows, selection, f"{source}, line", dialect.decimals)
 
 
-def _without_blank_end(body: bytes, dialect: Dialect) -> bytes:
+def without_blank_end(body: bytes, dialect: Dialect) -> bytes:
     """Empty last rows are common, and no reason to leave the fast parser."""
     tail = body[-SAMPLE_BYTES:]
     end = tail.find(b"\n", len(tail.rstrip(b"\n \t" + dialect.delimiter.encode())))
@@ -68,22 +69,26 @@ def is_regular(body: bytes, dialect: Dialect) -> bool:
     return skeleton == (delimiter * (dialect.width - 1) + b"\n") * skeleton.count(b"\n")
 
 
-def parse_regular(
-    body: bytes, dialect: Dialect, selection: Selection, source: str, first_line: int
-) -> pd.DataFrame:
-    """Parse lines that passed `is_regular`, the first of which is the file's line `first_line`."""
-    origin = Origin(lambda row: f"{source}, line {first_line + row}", dialect.decimals)
+def _read_regular(body: bytes, dialect: Dialect, selection: Selection, source: str) -> pd.DataFrame:
+    origin = Origin(lambda row: f"{source}, line {dialect.data_line + row}", dialect.decimals)
     labels = [at for at, name in selection.columns.items() if name in selection.labels]
-    pieces = _parse(body, dialect, list(selection.columns), as_text=labels)
-    unsettled = [at for at, parts in pieces.items() if not (_numeric(parts) or _textual(parts))]
-    if unsettled:
-        pieces |= _parse(body, dialect, unsettled, as_text=unsettled)
+    found = parse_regular(body, dialect, list(selection.columns), as_text=labels)
     columns = {}
     for at, name in selection.columns.items():
-        parts = pieces.pop(at)
-        whole = pd.concat(parts, ignore_index=True)
-        columns[name] = whole if _numeric(parts) else grid.clean_cells(whole, name, selection, origin)
+        cells = found.pop(at)
+        columns[name] = cells if is_parsed(cells) else grid.clean_cells(cells, name, selection, origin)
     return pd.DataFrame(columns, copy=False)
+
+
+def parse_regular(
+    body: bytes, dialect: Dialect, positions: list[int], as_text: list[int]
+) -> dict[int, pd.Series]:
+    """Columns of lines that passed `is_regular`: numbers where pandas reads them all, or else text."""
+    pieces = _parse(body, dialect, positions, as_text)
+    unsettled = [at for at, parts in pieces.items() if not (all(map(is_parsed, parts)) or _textual(parts))]
+    if unsettled:
+        pieces |= _parse(body, dialect, unsettled, as_text=unsettled)
+    return {at: pd.concat(pieces.pop(at), ignore_index=True) for at in positions}
 
 
 def _parse(body: bytes, dialect: Dialect, positions: list[int], as_text: list[int]) -> dict[int, list[Any]]:
@@ -106,8 +111,8 @@ def _parse(body: bytes, dialect: Dialect, positions: list[int], as_text: list[in
     return {at: [chunk[at] for chunk in chunks] for at in positions}
 
 
-def _numeric(parts: Sequence[pd.Series]) -> bool:
-    return all(part.dtype.kind in "if" for part in parts)
+def is_parsed(cells: pd.Series) -> bool:
+    return cells.dtype.kind in "if"
 
 
 def _textual(parts: Sequence[pd.Series]) -> bool:
@@ -115,13 +120,11 @@ def _textual(parts: Sequence[pd.Series]) -> bool:
     return all(kind in ("string", "empty") for kind in kinds)
 
 
-def parse_irregular(
-    body: bytes, dialect: Dialect, selection: Selection, source: str, first_line: int
-) -> pd.DataFrame:
-    """Parse any lines, passing over blank rows, repeated headers and closing notes."""
+def split_irregular(body: bytes, dialect: Dialect, source: str, first_line: int) -> list[grid.Row]:
+    """Split any lines, passing over blank rows, repeated headers and closing notes."""
     where = f"{source}, line"
-    text = "\n" * (first_line - 1) + body.decode()
-    rows = grid.data_rows(list(split_rows(text, dialect.delimiter, source)), dialect.names, where)
+    split = split_rows(body.decode(), dialect.delimiter, source, first_line=first_line)
+    rows = grid.data_rows(list(split), dialect.names, where)
     total = len(dialect.names)
     named = max(at for at, name in enumerate(dialect.names) if name) + 1
     widths = {total, named, max(named, dialect.width)}
@@ -136,4 +139,4 @@ def parse_irregular(
                 f"{where} {line} has {len(cells)} cells, but the header has {total}: "
                 f"{dialect.delimiter.join(cells)[:80]!r}. {cause}"
             )
-    return grid.to_frame(rows, selection, where, dialect.decimals)
+    return rows

@@ -74,7 +74,9 @@ def to_utf8(content: bytes, encoding: str, source: str) -> bytes:
     return content.removesuffix(b"\x1a")
 
 
-def split_rows(text: str, delimiter: str, source: str, *, strict: bool = True) -> Iterator[Row]:
+def split_rows(
+    text: str, delimiter: str, source: str, *, strict: bool = True, first_line: int = 1
+) -> Iterator[Row]:
     """The rows that are not blank. `strict` refuses a stray quote that would swallow the lines after it."""
     lines = io.StringIO(text, newline="\n").readlines()
     if delimiter == " ":
@@ -86,12 +88,13 @@ def split_rows(text: str, delimiter: str, source: str, *, strict: bool = True) -
             if strict and reader.line_num > done + 1:
                 _check_long_row(lines[done : reader.line_num], delimiter)
             if not grid.is_blank(cells):
-                yield done + 1, cells
+                yield first_line + done, cells
             done = reader.line_num
     except csv.Error:
         if strict:
             raise DataError(
-                f"{source}, line {done + 1}: a quotation mark is not closed in {lines[done].strip()[:80]!r}."
+                f"{source}, line {first_line + done}: a quotation mark is not closed in "
+                f"{lines[done].strip()[:80]!r}."
             ) from None
 
 

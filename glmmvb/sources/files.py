@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -55,10 +56,17 @@ def file_format(path: Path) -> str:
 
 
 def read_file(path: Path, choose: Choose) -> pd.DataFrame:
+    with reading(path) as kind:
+        return _READERS[kind](path, choose)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[str]:
+    """Gives the file's format, and turns a failure to read it into an error that names it."""
     kind = "data"
     try:
         kind = file_format(path)
-        return _READERS[kind](path, choose)
+        yield kind
     except (GlmmvbError, GlmmvbWarning, MemoryError):
         raise
     except PermissionError as error:

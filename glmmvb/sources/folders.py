@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -14,7 +15,7 @@ from glmmvb.errors import DataError
 from glmmvb.sources.cells import Origin
 from glmmvb.sources.files import FORMATS, read_file, suffix
 from glmmvb.sources.grid import clean_cells
-from glmmvb.sources.selection import Select, Selection, choose_columns
+from glmmvb.sources.selection import Choose, Select, Selection, choose_columns
 
 
 def list_files(folder: Path) -> list[Path]:
@@ -44,42 +45,42 @@ def partition_keys(path: Path, folder: Path) -> dict[str, str]:
     }
 
 
-class _Folder:
-    """Reads the columns that `select` picks from the first file, from every file."""
+class Folder:
+    """Picks from every file the columns that `select` picks from the first."""
 
     def __init__(self, folder: Path, select: Select | None) -> None:
         self.folder, self.select = folder, select
         self.selection: Selection | None = None
 
-    def read(self, path: Path, verbatim: frozenset[str] = frozenset()) -> pd.DataFrame:
-        def choose(header: Sequence[str]) -> Selection:
-            keys = [key for key in partition_keys(path, self.folder) if key not in header]
-            found = choose_columns([*header, *keys], self.select, str(path))
-            if self.selection is None:
-                self.selection = found
-                self.select = lambda _: (found.columns.values(), found.labels)
-            stored = {at: name for at, name in found.columns.items() if at < len(header)}
-            return replace(found, columns=stored, verbatim=verbatim)
+    def choose(self, path: Path, verbatim: frozenset[str], header: Sequence[str]) -> Selection:
+        keys = [key for key in partition_keys(path, self.folder) if key not in header]
+        found = choose_columns([*header, *keys], self.select, str(path))
+        if self.selection is None:
+            self.selection = found
+            self.select = lambda _: (found.columns.values(), found.labels)
+        stored = {at: name for at, name in found.columns.items() if at < len(header)}
+        return replace(found, columns=stored, verbatim=verbatim)
 
-        return read_file(path, choose)
+    def stack(self, paths: list[Path], read: Callable[[Path, Choose], pd.DataFrame]) -> pd.DataFrame:
+        """What `read` gives for each file, as one table."""
+        frames = {path: read(path, partial(self.choose, path, frozenset())) for path in paths}
+        frames = {path: frame for path, frame in frames.items() if len(frame)} or frames
+        selection = self.selection
+        assert selection is not None
+        # One file's ids may all look like integers while another's include 007 or A12.
+        if mixed := frozenset(name for name in selection.labels if len(_kinds(frames, name)) > 1):
+            frames = {path: read(path, partial(self.choose, path, mixed)) for path in frames}
+        columns = {
+            name: _stack(frames, name)
+            if all(name in frame for frame in frames.values())
+            else _partition_column(frames, name, self.folder, selection)
+            for name in selection.columns.values()
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(sum(map(len, frames.values()))), copy=False)
 
 
 def read_folder(folder: Path, select: Select | None) -> pd.DataFrame:
-    reader = _Folder(folder, select)
-    frames = {path: reader.read(path) for path in list_files(folder)}
-    frames = {path: frame for path, frame in frames.items() if len(frame)} or frames
-    selection = reader.selection
-    assert selection is not None
-    # One file's ids may all look like integers while another's include 007 or A12.
-    if mixed := frozenset(name for name in selection.labels if len(_kinds(frames, name)) > 1):
-        frames = {path: reader.read(path, mixed) for path in frames}
-    columns = {
-        name: _stack(frames, name)
-        if all(name in frame for frame in frames.values())
-        else _partition_column(frames, name, folder, selection)
-        for name in selection.columns.values()
-    }
-    return pd.DataFrame(columns, index=pd.RangeIndex(sum(map(len, frames.values()))), copy=False)
+    return Folder(folder, select).stack(list_files(folder), read_file)
 
 
 def _kinds(frames: dict[Path, pd.DataFrame], name: str) -> dict[str, Path]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,18 @@ from glmmvb.errors import DataError
 from glmmvb.sources.selection import Choose
 
 
+def is_dask_frame(data: Any) -> bool:
+    # The type is asked, as a pandas frame answers to the names of its columns.
+    return hasattr(type(data), "map_partitions") and hasattr(type(data), "columns")
+
+
 def read_frame(data: Any, choose: Choose) -> pd.DataFrame:
     import narwhals as nw
 
     if hasattr(data, "column_names") and hasattr(data, "schema"):
         # Arrow allows a name twice, which narwhals refuses even for columns that are not in use.
         return _read_arrow(data, choose)
-    if hasattr(data, "map_partitions") and hasattr(data, "columns"):  # a Dask frame
+    if is_dask_frame(data):
         return data[list(choose(list(data.columns)).columns.values())].compute().reset_index(drop=True)
     table = nw.from_native(data, pass_through=True)
     if not isinstance(table, nw.DataFrame | nw.LazyFrame):
@@ -45,13 +50,35 @@ def _read_arrow(table: Any, choose: Choose) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(table.num_rows), copy=False)
 
 
+def open_parquet(path: Path, **options: Any) -> Any:
+    return require("pyarrow.parquet", "parquet").ParquetFile(path, page_checksum_verification=True, **options)
+
+
+def _parquet_columns(file: Any, choose: Choose) -> list[str]:
+    header = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
+    return list(choose(header).columns.values())
+
+
+def _named_columns(table: Any, names: list[str], rows: int) -> pd.DataFrame:
+    columns = {name: _column(table[name], name) for name in names}
+    return pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
+
+
 def read_parquet(path: Path, choose: Choose) -> pd.DataFrame:
-    with require("pyarrow.parquet", "parquet").ParquetFile(path) as file:
-        header = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
-        names = list(choose(header).columns.values())
-        table = file.read(columns=names)
-        rows = pd.RangeIndex(file.metadata.num_rows)
-    return pd.DataFrame({name: _column(table[name], name) for name in names}, index=rows, copy=False)
+    with open_parquet(path) as file:
+        names = _parquet_columns(file, choose)
+        return _named_columns(file.read(columns=names), names, file.metadata.num_rows)
+
+
+def parquet_chunks(path: Path, choose: Choose, rows: int) -> Iterator[pd.DataFrame]:
+    # With a buffer, a row group of any size is read a few pages at a time.
+    with open_parquet(path, pre_buffer=False, buffer_size=1 << 16) as file:
+        names, done = _parquet_columns(file, choose), 0
+        for batch in file.iter_batches(rows, columns=names, use_threads=False):
+            yield _named_columns(batch, names, batch.num_rows)
+            done += batch.num_rows
+        if done != file.metadata.num_rows:
+            raise ValueError(f"it has {done:,} rows, but its footer says {file.metadata.num_rows:,}")
 
 
 def read_mapping(data: Mapping[Any, Any], choose: Choose) -> pd.DataFrame:
