@@ -4,23 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.source import MemorySource
 from glmmvb.errors import ArgumentError
-from glmmvb.formula.design import Design, Formula, make_design, parse
+from glmmvb.formula.design import Design, Formula, Recipe, make_design, parse
 from glmmvb.model.families import Family, find_family
-from glmmvb.model.layout import Census, plan_layout, row_sizes
+from glmmvb.model.layout import Census, Layout, plan_layout, row_sizes
 from glmmvb.model.options import Control, Prior, check_choice
 from glmmvb.model.shards import SHARD_ROWS, make_shards
 from glmmvb.outcome import Outcome, UnitChecks
 from glmmvb.resources import available_cores, progress_bar, single_blas
 from glmmvb.results.fit import Fit
 from glmmvb.results.state import ROW_ARGUMENTS, FitState, design_fingerprint
+from glmmvb.sources.selection import Select
 from glmmvb.sources.tables import read_table
+from glmmvb.streaming.budget import is_streamed
+
+if TYPE_CHECKING:
+    from glmmvb.inference import Request
 
 # Mini-batches are drawn within a shard, so the stochastic algorithm gets large ones.
 _STOCHASTIC_SHARD_ROWS = 1 << 18
@@ -96,16 +102,21 @@ def build_design(
     return _read(parse(formula), data, find_family(family, link), arguments)[1]
 
 
-def _read(
-    formula: Formula, data: Any, family: Family, arguments: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Design]:
-    """The columns that the model uses, and its design."""
+def _selector(formula: Formula, arguments: Mapping[str, Any]) -> Select:
     named = [arguments[name] for name in ("offset", "weights") if isinstance(arguments[name], str)]
 
     def select(available: Any) -> tuple[list[str], list[str]]:
         wanted = [*formula.columns(available), *(name for name in named if name in available)]
         return list(dict.fromkeys(wanted)), list(formula.resolve(available).label_columns)
 
+    return select
+
+
+def _read(
+    formula: Formula, data: Any, family: Family, arguments: Mapping[str, Any]
+) -> tuple[pd.DataFrame, Design]:
+    """The columns that the model uses, and its design."""
+    select = _selector(formula, arguments)
     table = read_table(data, select)
     options = {name: arguments[name] for name in ("offset", "weights", "contrasts")}
     design = make_design(formula, table, family.name, **options)
@@ -123,6 +134,21 @@ def _options(arguments: Mapping[str, Any]) -> tuple[Prior, str, Control]:
     return arguments["prior"] or Prior(), arguments["method"], arguments["control"] or Control()
 
 
+def _request(recipe: Recipe, arguments: Mapping[str, Any], earlier: FitState | None) -> Request:
+    from glmmvb.inference import Request
+
+    groups = list(dict.fromkeys(term.group for term in recipe.terms))
+    return Request(*_options(arguments), recipe.fixed_names, groups)
+
+
+def _shard_plan(request: Request, layout: Layout, census: Census) -> tuple[int, int | None]:
+    """The rows of a shard, and the seed that deals the clusters among them."""
+    if request.method != "sncvmp":
+        return SHARD_ROWS, None
+    batch_rows = (request.control.batch_size or 0) * census.rows // layout.units[layout.lead]
+    return max(_STOCHASTIC_SHARD_ROWS, 16 * batch_rows), request.control.seed
+
+
 def _infer_in_memory(
     design: Design,
     family: Family,
@@ -130,21 +156,17 @@ def _infer_in_memory(
     monitor: Monitor,
     earlier: FitState | None = None,
 ) -> Outcome:
-    from glmmvb.inference import Request, check_request, infer
+    from glmmvb.inference import check_request, infer
 
-    prior, method, control = _options(arguments)
+    request = _request(design._recipe, arguments, earlier)
     groups = {term.group: term.codes for term in design.terms}
-    request = Request(prior, method, control, design.fixed_names, list(groups))
     census = Census.of(design, family)
     kept = row_sizes(design, family) > 0 if census.rows < len(design.y) else slice(None)
     layout = plan_layout(census, family, [codes[kept] for codes in groups.values()])
     check_request(request, layout)
-    if method == "sncvmp":
-        batch_rows = (control.batch_size or 0) * census.rows // layout.units[layout.lead]
-        shards = make_shards(design, layout, max(_STOCHASTIC_SHARD_ROWS, 16 * batch_rows), control.seed)
-    else:
-        shards = make_shards(design, layout, SHARD_ROWS)
-    return infer(MemorySource(shards, control.threads or available_cores()), layout, census, request, monitor)
+    shards = make_shards(design, layout, *_shard_plan(request, layout, census))
+    source = MemorySource(shards, request.control.threads or available_cores())
+    return infer(source, layout, census, request, monitor)
 
 
 def _fit(
@@ -154,6 +176,12 @@ def _fit(
     control = _options(arguments)[2]
     with single_blas, progress_bar(control.progress) as report:
         monitor = Monitor(control.max_sweeps, control.max_time, report)
+        if is_streamed(data, formula, select := _selector(formula, arguments), control):
+            from glmmvb.streaming.route import Job, fit_streamed
+
+            request = partial(_request, arguments=arguments, earlier=earlier)
+            job = Job(formula, family, arguments, control, select, request, _shard_plan)
+            return Fit(fit_streamed(data, job, monitor))
         frame, design = _read(formula, data, family, arguments)
         outcome = _infer_in_memory(design, family, arguments, monitor, earlier)
     fingerprint, source = design_fingerprint(design), data if origin is None else origin

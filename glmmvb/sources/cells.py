@@ -264,7 +264,7 @@ def _measurements(column: _Column) -> Reading:
 
 
 def _numbers(column: _Column, decimal: str) -> pd.Series:
-    plain = _plain_numbers(column) if decimal == "." else None
+    plain: Sequence[float | None] | None = _plain_numbers(column) if decimal == "." else None
     numbers = np.array(plain or [parse_number(value, decimal) for value in column.values], dtype=np.float64)
     whole = column.complete and np.abs(numbers).max() < 2**53 and (numbers == np.rint(numbers)).all()
     return column.expand(numbers.astype(np.int64) if whole else numbers)

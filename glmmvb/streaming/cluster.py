@@ -1,0 +1,228 @@
+"""Shards on the workers of a Dask cluster.
+
+Every piece is the result of a pure task, and nothing is scattered or changed in place. So Dask can work out
+again whatever a lost worker held.
+"""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb._extras import require
+from glmmvb.engine.monitor import Monitor
+from glmmvb.engine.source import MemorySource, Result, States, add_up, quietly
+from glmmvb.errors import DataError
+from glmmvb.formula.design import Formula, Recipe
+from glmmvb.model.families import Family
+from glmmvb.model.layout import Census, Layout
+from glmmvb.resources import single_blas
+from glmmvb.streaming.learning import learn_remotely
+from glmmvb.streaming.records import Sharding, record_width, to_records
+from glmmvb.streaming.scratch import array_bytes
+from glmmvb.streaming.summaries import EachSummary, summarize
+
+# A task costs the scheduler a few milliseconds, so it gets many shards.
+_TASK_BYTES = 128_000_000
+_LEAST_TASK_ROWS = 250_000
+_FEWEST_TASKS = 8
+_FETCHED_AT_ONCE = 32
+
+
+def current_client() -> Any:
+    """The user's `distributed` client, or None."""
+    try:
+        from distributed import default_client
+
+        return default_client()
+    except (ImportError, ValueError):
+        return None
+
+
+class _Task:
+    """A function with its leading arguments, in a form that Dask sends without looking inside."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.call = partial(function, *arguments)
+
+
+def _as_it_is(task: _Task) -> _Task:
+    return task
+
+
+def glmmvb_task(task: _Task, *inputs: Any) -> Any:
+    """Runs on a worker. Dask's dashboard shows this name."""
+    with single_blas:
+        return quietly(task.call, *inputs)
+
+
+class _Workers:
+    def __init__(self, client: Any) -> None:
+        self.client = client
+
+    def start(self, task: _Task, *inputs: Sequence[Any]) -> list[Any]:
+        """The futures of `task` on each of the inputs."""
+        shared: Any = task
+        with warnings.catch_warnings():
+            # Scattering, which the warning suggests, would not survive a lost worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            if len(inputs[0]) > 1:
+                # As a result of its own, it reaches each worker once.
+                shared = self.client.submit(_as_it_is, task, pure=False)
+            return list(self.client.map(glmmvb_task, [shared] * len(inputs[0]), *inputs, pure=False))
+
+    def each(self, task: _Task, *inputs: Sequence[Any]) -> Iterator[Any]:
+        """The results in order, a few at a time."""
+        futures = self.start(task, *inputs)
+        while futures:
+            yield from self.client.gather(futures[:_FETCHED_AT_ONCE])
+            del futures[:_FETCHED_AT_ONCE]
+
+
+@dataclass(frozen=True)
+class _Held:
+    """A group of shards or their states, on a worker, and the `result` that the client may fetch."""
+
+    items: list[Any]
+    result: Any
+
+    def __sizeof__(self) -> int:
+        # Dask asks this when it decides what to move or spill.
+        return array_bytes(self)
+
+
+def _read(function: Callable[..., Any], arguments: Any, shards: _Held, states: _Held | None) -> Any:
+    return MemorySource(shards.items).read(function, states and states.items, *arguments)
+
+
+def _map(function: Callable[..., Any], arguments: Any, shards: _Held, states: _Held | None) -> _Held:
+    return _Held(*MemorySource(shards.items).map(function, states and states.items, *arguments))
+
+
+def _chain(function: Callable[..., Any], order: list[int], carry: Any, shards: _Held, states: _Held) -> _Held:
+    return _Held(*MemorySource(shards.items).chain(function, states.items, order, carry))
+
+
+_RESULT = _Task(attrgetter("result"))
+
+
+class ClusterSource:
+    """A `Source` whose states are a future for each group of shards."""
+
+    def __init__(self, workers: _Workers, groups: list[Any], sizes: list[int]) -> None:
+        self._workers, self._groups = workers, groups
+        self._places = [(group, at) for group, size in enumerate(sizes) for at in range(size)]
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def _inputs(self, states: States) -> tuple[list[Any], list[Any]]:
+        return self._groups, states or [None] * len(self._groups)
+
+    def map(
+        self, function: Callable[..., tuple[Any, Result]], states: States, *arguments: Any
+    ) -> tuple[States, Result]:
+        new = self._workers.start(_Task(_map, function, arguments), *self._inputs(states))
+        return new, add_up(self._workers.each(_RESULT, new))
+
+    def read(self, function: Callable[..., Result], states: States, *arguments: Any) -> Result:
+        return add_up(self._workers.each(_Task(_read, function, arguments), *self._inputs(states)))
+
+    def chain(
+        self, function: Callable[..., tuple[Any, Result]], states: States, order: Sequence[int], carry: Result
+    ) -> tuple[States, Result]:
+        states = list(states)
+        for group, places in itertools.groupby(
+            (self._places[index] for index in order), lambda place: place[0]
+        ):
+            # The carry goes by way of the client, so that no group's history depends on another's.
+            task = _Task(_chain, function, [at for _, at in places], carry)
+            [states[group]] = self._workers.start(task, [self._groups[group]], [states[group]])
+            [carry] = self._workers.each(_RESULT, [states[group]])
+        return states, carry
+
+
+def _record_names(layout: Layout) -> list[str]:
+    return [str(at) for at in range(record_width(layout))]
+
+
+def _record_frame(recipe: Recipe, layout: Layout, frame: pd.DataFrame, start: int) -> pd.DataFrame:
+    """A partition's records, with their positions in the data."""
+    records, rows = np.zeros((0, record_width(layout))), np.zeros(0, dtype=np.int64)
+    if len(frame) and len((design := recipe.design(frame)).rows):
+        records, rows = to_records(design, layout, slice(None)), design.rows.astype(np.int64)
+    return pd.DataFrame(records, columns=_record_names(layout), copy=False).assign(position=rows + start)
+
+
+def _make_group(sharding: Sharding, frame: pd.DataFrame) -> _Held:
+    # A shuffle leaves the rows in any order, and a group that is made again must be the same.
+    order = np.argsort(frame["position"].to_numpy())
+    shards = sharding.shards(frame[_record_names(sharding.layout)].to_numpy()[order])
+    return _Held(shards, (len(shards), sum(shard.rows for shard in shards)))
+
+
+class ClusterData:
+    """A Dask frame's partitions, on the workers."""
+
+    def __init__(self, client: Any, frame: Any, monitor: Monitor) -> None:
+        self._workers, self._monitor = _Workers(client), monitor
+        self._empty = pd.DataFrame(columns=frame.columns)
+        self._parts = client.compute(frame.to_delayed())
+        with computing():
+            self._sizes = list(self._workers.each(_Task(len), self._parts))
+
+    def _each(self, parts: list[Any], function: Callable[[Any], Any]) -> Iterable[Any]:
+        self._monitor.tick("preparing")
+        return self._workers.each(_Task(function), parts)
+
+    def learn(self, formula: Formula, family: Family, **options: Any) -> Recipe:
+        return learn_remotely(partial(self._each, self._parts), self._empty, formula, family.name, **options)
+
+    def summaries(self, recipe: Recipe, family: Family) -> EachSummary:
+        task = _Task(partial(summarize, recipe=recipe, family=family))
+        return partial(self._each, self._workers.start(task, self._parts))
+
+    def source(self, recipe: Recipe, census: Census, sharding: Sharding) -> ClusterSource:
+        layout, workers = sharding.layout, self._workers
+        starts = [0, *itertools.accumulate(self._sizes[:-1])]
+        records = workers.start(_Task(_record_frame, recipe, layout), self._parts, starts)
+        empty = _record_frame(recipe, layout, self._empty, 0)
+        frame = require("dask.dataframe", "dask").from_delayed(records, meta=empty, verify_meta=False)
+        shuffled = frame.shuffle(
+            str(layout.lead), ignore_index=True, npartitions=self._group_count(census, layout)
+        )
+        groups = workers.start(_Task(_make_group, sharding), workers.client.compute(shuffled.to_delayed()))
+        # From here on the workers need keep only the shards.
+        del records, frame, shuffled, self._parts
+        self._monitor.tick("grouping")
+        sizes, rows = zip(*workers.each(_RESULT, groups))
+        if sum(rows) != census.rows:
+            raise DataError(
+                "The Dask frame gave different rows when it was computed again. Write it to Parquet first."
+            )
+        return ClusterSource(workers, list(itertools.compress(groups, sizes)), list(filter(None, sizes)))
+
+    def _group_count(self, census: Census, layout: Layout) -> int:
+        """The frame's own number of partitions, within reason. No sum depends on the number of workers."""
+        usual = min(len(self._sizes), max(_FEWEST_TASKS, census.rows // _LEAST_TASK_ROWS))
+        return max(usual, -(-census.rows * 8 * record_width(layout) // _TASK_BYTES))
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """Around the user's own graph, which fails in the ways of whatever library reads its files."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DataError(f"The Dask frame cannot be computed: {type(error).__name__}: {error}") from error

@@ -1,0 +1,135 @@
+"""A fit of data that is never in memory all at once, from the chunks to the fit's state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+
+from glmmvb.engine.monitor import Monitor
+from glmmvb.errors import ArgumentError, DataError
+from glmmvb.formula.design import Formula, Recipe
+from glmmvb.inference import Request, check_request, infer
+from glmmvb.model.blocks import LARGEST_BLOCK
+from glmmvb.model.families import Family
+from glmmvb.model.layout import Census, Layout, plan_layout
+from glmmvb.model.options import Control
+from glmmvb.resources import available_cores
+from glmmvb.results.state import ROW_ARGUMENTS, FitState, KnownFingerprint
+from glmmvb.sources.chunks import read_chunks
+from glmmvb.sources.frames import is_dask_frame
+from glmmvb.sources.selection import Select, choose_columns
+from glmmvb.streaming import budget
+from glmmvb.streaming.cluster import ClusterData, computing, current_client
+from glmmvb.streaming.disk import DiskData
+from glmmvb.streaming.handle import keepable, unwrapped
+from glmmvb.streaming.kept import kept_checks
+from glmmvb.streaming.records import Sharding, record_width
+from glmmvb.streaming.scratch import Scratch
+from glmmvb.streaming.summaries import fingerprint, total_census
+
+
+@dataclass(frozen=True)
+class Job:
+    """The model, and the steps that it shares with a fit in memory."""
+
+    formula: Formula
+    family: Family
+    arguments: Mapping[str, Any]
+    """`glmer_vb`'s."""
+    control: Control
+    select: Select
+    request: Callable[[Recipe], Request]
+    shard_plan: Callable[[Request, Layout, Census], tuple[int, int | None]]
+    """Gives `make_shards` its size and seed."""
+
+    @property
+    def budget(self) -> int:
+        return max(budget.memory_limit(self.control), budget.LEAST_BUDGET)
+
+
+def _partitions(frame: Any) -> Iterator[pd.DataFrame]:
+    for part in frame.to_delayed():
+        with computing():
+            computed = part.compute()
+        yield computed
+
+
+@contextmanager
+def _opened(data: Any, job: Job, monitor: Monitor) -> Iterator[DiskData | ClusterData]:
+    if is_dask_frame(data):
+        names = {str(name): name for name in data.columns}
+        chosen = choose_columns(list(map(str, data.columns)), job.select, "The data").columns.values()
+        frame = data[[names[name] for name in chosen]]
+        if (client := current_client()) is not None:
+            yield ClusterData(client, frame, monitor)
+            return
+        frames = _partitions(frame)
+        first = next(frames)
+        row_bytes = budget.row_bytes(job.formula, list(chosen), first.rename(columns=str))
+        frames = chain([first], frames)
+    else:
+        frames, row_bytes = (
+            read_chunks(data, job.select),
+            budget.file_row_bytes(data, job.formula, job.select),
+        )
+    with Scratch() as scratch:
+        yield DiskData(
+            scratch, frames, row_bytes, job.budget, job.control.threads or available_cores(), monitor
+        )
+
+
+def _in_memory_advice(data: Any) -> str:
+    how = "pass data.compute()" if is_dask_frame(data) else "raise Control(memory_limit=...)"
+    return f"To fit the data in memory instead, {how}."
+
+
+def _check_scope(data: Any, groups: list[str], census: Census, layout: Layout) -> None:
+    lead = groups[layout.lead]
+    if layout.blocks is not None and not layout.blocks.exact:
+        others = ", ".join(name for name in groups if name != lead)
+        raise DataError(
+            f"For data that is read in pieces, the grouping factors other than {lead} may have "
+            f"{LARGEST_BLOCK:,} effects in all. Here they have {layout.sparse_count:,} ({others}). "
+            f"Drop one of their terms, or merge levels. {_in_memory_advice(data)}"
+        )
+    largest = int(census.unit_rows[layout.lead].max())
+    if not is_dask_frame(data) and 3 * 8 * record_width(layout) * largest > budget.available_memory():
+        raise DataError(
+            f"A unit's rows must fit in memory together, and one of {lead} has {largest:,}. Add up the rows "
+            "that share their predictors, as counts with an offset or as successes out of trials."
+        )
+
+
+def fit_streamed(data: Any, job: Job, monitor: Monitor) -> FitState:
+    data = unwrapped(data)
+    options = {name: job.arguments[name] for name in (*ROW_ARGUMENTS, "contrasts")}
+    for name in ROW_ARGUMENTS:
+        if not isinstance(options[name], str | None):
+            raise ArgumentError(
+                f"For data that is read in pieces, {name}= must be a column's name. {_in_memory_advice(data)}"
+            )
+    with _opened(data, job, monitor) as parts:
+        recipe = parts.learn(job.formula, job.family, **options)
+        summaries = parts.summaries(recipe, job.family)
+        census, digest = total_census(summaries, recipe), fingerprint(summaries)
+        del summaries
+        request, layout = job.request(recipe), plan_layout(census, job.family, None)
+        _check_scope(data, list(request.groups), census, layout)
+        check_request(request, layout)
+        source = parts.source(recipe, census, Sharding(layout, *job.shard_plan(request, layout, census)))
+        outcome = infer(source, layout, census, request, monitor)
+        outcome = replace(outcome, checks=kept_checks(outcome, job.budget))
+    return FitState(
+        recipe,
+        job.family,
+        outcome,
+        recipe.notes,
+        job.arguments,
+        KnownFingerprint(digest),
+        source=keepable(data),
+    )

@@ -1,0 +1,96 @@
+"""The data's chunks on a shelf, so that the input is read and parsed only once."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb.errors import DataError
+from glmmvb.streaming.scratch import Shelf
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A Series in plain arrays."""
+
+    dtype: Any
+    values: Any
+    """The values themselves, or each one's place among the categories or in `distinct`."""
+    distinct: Any = None
+    text: bool = False
+    """Whether `distinct` is the bytes of a JSON list."""
+
+    @staticmethod
+    def of(column: pd.Series) -> _Column:
+        dtype = column.dtype
+        if isinstance(dtype, np.dtype) and not dtype.hasobject:
+            return _Column(dtype, column.to_numpy())
+        if isinstance(dtype, pd.CategoricalDtype):
+            return _Column(dtype, column.cat.codes.to_numpy())
+        try:
+            codes, distinct = pd.factorize(column)
+        except (TypeError, NotImplementedError):
+            raise DataError(f"{column.name} holds lists or other values that a model cannot use.") from None
+        codes = codes.astype(np.int32)
+        if dtype.kind in "biuf":
+            return _Column(dtype, codes, distinct.to_numpy(getattr(dtype, "numpy_dtype", None)))
+        if pd.api.types.infer_dtype(distinct) == "string":
+            return _Column(
+                dtype, codes, np.frombuffer(json.dumps(distinct.tolist()).encode(), np.uint8), True
+            )
+        return _Column(dtype, codes, distinct.to_numpy(object))
+
+    def series(self) -> pd.Series:
+        if isinstance(self.dtype, pd.CategoricalDtype):
+            return pd.Series(pd.Categorical.from_codes(self.values, dtype=self.dtype))
+        if self.distinct is None:
+            return pd.Series(self.values, copy=False)
+        distinct = pd.Series(
+            json.loads(self.distinct.tobytes()) if self.text else self.distinct, dtype=self.dtype
+        )
+        return pd.Series(distinct.array.take(self.values, allow_fill=True), dtype=self.dtype)
+
+
+class Spool:
+    """Frames of about `rows` rows. It may be iterated many times."""
+
+    def __init__(self, shelf: Shelf, frames: Iterable[pd.DataFrame], rows: int) -> None:
+        self._shelf = shelf
+        self._stored = [
+            {name: shelf.put(_Column.of(column)) for name, column in frame.items()}
+            for frame in _evened(frames, rows)
+        ]
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        for stored in self._stored:
+            yield pd.DataFrame(
+                {name: self._shelf.get(part).series() for name, part in stored.items()}, copy=False
+            )
+
+    def close(self) -> None:
+        self._shelf.close()
+
+
+def _evened(frames: Iterable[pd.DataFrame], rows: int) -> Iterator[pd.DataFrame]:
+    """Long frames cut, and short ones joined where that changes no type."""
+    waiting: list[pd.DataFrame] = []
+    held = 0
+    for frame in frames:
+        for start in range(0, len(frame), rows):
+            piece = frame.iloc[start : start + rows]
+            if waiting and (held + len(piece) > rows or not piece.dtypes.equals(waiting[0].dtypes)):
+                yield _joined(waiting)
+                waiting, held = [], 0
+            waiting.append(piece)
+            held += len(piece)
+    if waiting:
+        yield _joined(waiting)
+
+
+def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)

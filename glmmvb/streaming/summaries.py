@@ -1,0 +1,111 @@
+"""What a part of the data tells about the whole: its census, and its share of the fingerprint."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from glmmvb._arrays import Ints
+from glmmvb.formula.design import Design, Recipe
+from glmmvb.model.families import Family
+from glmmvb.model.layout import Census
+
+
+@dataclass(frozen=True)
+class PartCensus:
+    """A census whose `unit_rows` count only `levels`, as a part holds few of a large factor's."""
+
+    census: Census
+    levels: tuple[Ints, ...]
+
+    @staticmethod
+    def of(design: Design, family: Family) -> PartCensus:
+        found = {
+            group: pd.factorize(codes) for group, codes in {t.group: t.codes for t in design.terms}.items()
+        }
+        terms = [replace(t, codes=found[t.group][0], levels=found[t.group][1]) for t in design.terms]
+        census = Census.of(replace(design, terms=terms), family)
+        counts = tuple(map(_narrowed, census.unit_rows))
+        return PartCensus(
+            replace(census, unit_rows=counts), tuple(_narrowed(own) for _, own in found.values())
+        )
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Small enough to travel. `census` is None if no row is complete."""
+
+    size: int
+    census: PartCensus | None
+    complete: NDArray[np.uint8]
+    """A bit for each row."""
+    responses: tuple[NDArray[Any], ...]
+    """y, trials and weights; one value stands for a constant."""
+
+
+def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
+    """In the smallest type that loses nothing."""
+    if not (len(values) and values.min() >= 0 and values.max() < 2**32):
+        return values
+    narrow = values.astype(np.min_scalar_type(int(values.max())))
+    return narrow if np.array_equal(narrow, values) else values
+
+
+def summarize(frame: pd.DataFrame, recipe: Recipe, family: Family) -> Summary:
+    complete = np.zeros(len(frame), dtype=bool)
+    design = recipe.design(frame) if len(frame) else None
+    if design is None or not len(design.rows):
+        return Summary(len(frame), None, np.packbits(complete), (np.zeros(0),) * 3)
+    complete[design.rows] = True
+    vectors = design.y, design.trials, design.weights
+    responses = tuple(_narrowed(v[:1].copy() if v.min() == v.max() else v) for v in vectors)
+    return Summary(len(frame), PartCensus.of(design, family), np.packbits(complete), responses)
+
+
+# Applies a function to each part's summary in turn, wherever those are kept.
+EachSummary = Callable[[Callable[[Summary], Any]], Iterable[Any]]
+
+
+def total_census(each: EachSummary, recipe: Recipe) -> Census:
+    sizes = {term.group: len(term.grouping) for term in recipe.terms}
+    unit_rows = tuple(np.zeros(size, dtype=np.int64) for size in sizes.values())
+    total = None
+    for part in filter(None, each(attrgetter("census"))):
+        for rows, levels, counts in zip(unit_rows, part.levels, part.census.unit_rows):
+            rows[levels] += counts
+        census = replace(part.census, unit_rows=())
+        total = census if total is None else total + census
+    assert total is not None
+    return replace(total, unit_rows=unit_rows)
+
+
+def _response(position: int, summary: Summary) -> NDArray[Any]:
+    return summary.responses[position]
+
+
+def _fingerprinted(each: EachSummary) -> Iterator[NDArray[Any]]:
+    start, counts = 0, []
+    for size, complete in each(attrgetter("size", "complete")):
+        rows = np.flatnonzero(np.unpackbits(complete))
+        yield rows + start
+        start += size
+        counts.append(len(rows))
+    for position in range(3):
+        for values, count in zip(each(partial(_response, position)), counts, strict=True):
+            yield np.broadcast_to(values, count)
+
+
+def fingerprint(each: EachSummary) -> str:
+    """The digest that `results.state.design_fingerprint` gives the same rows in memory."""
+    digest = hashlib.sha256()
+    for values in _fingerprinted(each):
+        digest.update(np.ascontiguousarray(values + 0.0, dtype="<f8").data)
+    return digest.hexdigest()
