@@ -66,10 +66,8 @@ def _predict(shard: Shard, state: Locals, message: Message, scheme: Scheme) -> V
     if scheme.at_mean:
         variance[:] = 0.0
     else:
-        p, flat = message.layout.p, A.reshape(n, -1)
-        dense.predict(
-            size_tag(r), shard.starts, X, shard.Z, A, message.beta_cov, p, variance, np.empty(X.shape[1])
-        )
+        tags, flat = dense.shape_tags(r, X.shape[1]), A.reshape(n, -1)
+        dense.predict(tags, shard.starts, X, shard.Z, A, message.beta_cov, variance, np.empty(X.shape[1]))
         carried = np.einsum("apbq,pq->ab", (flat.T @ flat).reshape(A.shape[1:] * 2), message.beta_cov)
         if shard.sparse is not None:
             carried += crossed.add_variance(shard, tuning_f, tuning, message, variance).sum(axis=0)
@@ -87,7 +85,7 @@ def visit_clusters(shard: Shard, state: Locals, message: Message, scheme: Scheme
     place_effects(*blocks, visit.effects, state.precision, *gaussians, work, scratch)
     rows.evaluate(family, work, shard.rows, message.psi, at_mean=scheme.at_mean)
     outputs = visit.site, visit.score, visit.next_cov, work, scratch
-    likelihood = rows.expectation_address(family), message.psi, rows.normal_rules(), scheme.at_mean
+    likelihood = rows.expectation_address(family), message.psi, rows.rules_for(family), scheme.at_mean
     arguments = (
         *blocks,
         message.Lambda,

@@ -6,7 +6,6 @@ import numpy as np
 
 from glmmvb._arrays import LANES, Floats
 from glmmvb.kernels import dense
-from glmmvb.kernels.matrices import size_tag
 from glmmvb.model.shards import Shard
 
 
@@ -18,13 +17,13 @@ def joint_tuning(shard: Shard, X: Floats, f: Floats, cov: Floats) -> Floats:
     """A = K Z'F X, (clusters, r, P)."""
     r = shard.Z.shape[1]
     tuning = np.empty((shard.clusters, r, X.shape[1]))
-    dense.tune(size_tag(r), shard.starts, X, shard.Z, f, cov, tuning, np.empty(r * LANES))
+    dense.tune(dense.shape_tags(r, X.shape[1]), shard.starts, X, shard.Z, f, cov, tuning, np.empty(r * LANES))
     return tuning
 
 
 def residual_columns(shard: Shard, X: Floats, tuning: Floats) -> Floats:
     V = np.empty_like(X)
-    dense.residualize(size_tag(shard.Z.shape[1]), shard.starts, X, shard.Z, tuning, V)
+    dense.residualize(dense.shape_tags(shard.Z.shape[1], X.shape[1]), shard.starts, X, shard.Z, tuning, V)
     return V
 
 

@@ -5,9 +5,11 @@ Lambda is E D^-1. A cluster's share of the bound is its expected log-likelihood 
 
 from __future__ import annotations
 
+import math
+
 from glmmvb._arrays import Floats, Ints
 from glmmvb.kernels.compiling import Kernel, inlined
-from glmmvb.kernels.matrices import dot, effect_count, invert, quadratic_form
+from glmmvb.kernels.matrices import dot, effect_count, invert, quadratic_form, span
 from glmmvb.kernels.rows import (
     BASE_MEAN,
     BASE_VARIANCE,
@@ -41,11 +43,24 @@ def _likelihood(work: Floats, first: int, last: int) -> float:
 
 
 @inlined
-def _penalty(Lambda: Floats, u: Floats, cov: Floats, log_precision: float, at_mean: bool, r: int) -> float:
-    spread = log_precision
+def _penalty(Lambda: Floats, u: Floats, cov: Floats, determinant: float, at_mean: bool, r: int) -> float:
+    spread = math.log(determinant)
     for a in range(r):
         spread += dot(Lambda[a], cov[a], r)
     return 0.5 * (quadratic_form(Lambda, u, r) + (0.0 if at_mean else spread))
+
+
+@inlined
+def _spread_gain(goal: Floats, cov: Floats, change: Floats, r: int) -> float:
+    """To second order, what moving the precision to `goal` adds to the bound."""
+    gain = 0.0
+    for a in range(r):
+        for b in range(r):
+            change[a, b] = dot(goal[a], cov[b], r) - (a == b)
+    for a in range(r):
+        for b in range(r):
+            gain += change[a, b] * change[b, a]
+    return 0.25 * gain
 
 
 @inlined
@@ -72,21 +87,21 @@ def place_effects(
     precisions: Floats,
     goals: Floats,
     covs: Floats,
-    log_precisions: Floats,
+    determinants: Floats,
     work: Floats,
     scratch: Floats,
 ) -> None:
-    """Give each cluster the precision in `goals`, keeping precision times mean, and write its rows' moments."""
+    """Give each cluster its goal's precision, keeping precision times mean, and write its rows' moments."""
     r, pull = effect_count(tag, Z.shape[1]), scratch[0, 0]
     for i in range(len(effects)):
-        log_precisions[i] = invert(goals[i], covs[i], r)
+        determinants[i] = invert(goals[i], covs[i], r)
         for a in range(r):
             pull[a] = 0.0
             for b in range(r):
                 pull[a] += (precisions[i, a, b] - goals[i, a, b]) * effects[i, b]
         for a in range(r):
             effects[i, a] += dot(covs[i, a], pull, r)
-        _place(work, Z, starts[i], starts[i + 1], effects[i], covs[i], r)
+        _place(work, Z, *span(starts, i), effects[i], covs[i], r)
 
 
 @Kernel
@@ -98,7 +113,7 @@ def update_effects(
     effects: Floats,
     precisions: Floats,
     covs: Floats,
-    log_precisions: Floats,
+    determinants: Floats,
     sites: Floats,
     scores: Floats,
     next_covs: Floats,
@@ -121,10 +136,10 @@ def update_effects(
     gradient, step, trial_u = scratch[3, 0], scratch[4, 0], scratch[5, 0]
     before = after = 0.0
     for i in range(len(effects)):
-        first, last = starts[i], starts[i + 1]
+        first, last = span(starts, i)
         u, precision, cov, site, next_cov = effects[i], precisions[i], covs[i], sites[i], next_covs[i]
-        log_precision = log_precisions[i]
-        value = _likelihood(work, first, last) - _penalty(Lambda, u, cov, log_precision, at_mean, r)
+        determinant = determinants[i]
+        value = _likelihood(work, first, last) - _penalty(Lambda, u, cov, determinant, at_mean, r)
         before += value
         left, extrapolated, enough = steps, 0, -1.0
         while True:
@@ -139,15 +154,13 @@ def update_effects(
                         bend += work[F, j] * Z[j, a] * Z[j, b]
                     site[a, b] = site[b, a] = bend
                     goal[a, b] = goal[b, a] = bend + Lambda[a, b]
-            log_goal = invert(goal, next_cov, r)
+            goal_determinant = invert(goal, next_cov, r)
             if left == 0 or extrapolated == _EXTRAPOLATIONS:
                 break
             left -= 1
-            gain = log_precision - log_goal - r
             for a in range(r):
                 step[a] = dot(next_cov[a], gradient, r)
-                gain += dot(goal[a], cov[a], r)
-            gain = 0.5 * (dot(step, gradient, r) + (0.0 if at_mean else gain))
+            gain = 0.5 * dot(step, gradient, r) + (0.0 if at_mean else _spread_gain(goal, cov, trial, r))
             if gain < enough:
                 break
             # A wide cluster can move far in eta for little gain, which the series would not follow.
@@ -158,7 +171,7 @@ def update_effects(
                     u[a] += step[a]
                     for b in range(r):
                         precision[a, b], cov[a, b] = goal[a, b], next_cov[a, b]
-                log_precision = log_goal
+                determinant = goal_determinant
                 _extrapolate(work, Z, first, last, u, cov, r)
                 if extrapolated == 0:
                     enough = 1e-3 * gain + 1e-15
@@ -174,11 +187,11 @@ def update_effects(
                     for b in range(r):
                         blend = (1.0 - share) * precision[a, b]
                         trial[a, b] = blend + (share * goal[a, b] if share else 0.0)
-                log_precision = invert(trial, trial_cov, r)
+                determinant = invert(trial, trial_cov, r)
                 _place(work, Z, first, last, trial_u, trial_cov, r)
                 evaluate_rows(family, work, first, first - last if at_mean else last - first, psi, rules)
                 reached = _likelihood(work, first, last)
-                reached -= _penalty(Lambda, trial_u, trial_cov, log_precision, at_mean, r)
+                reached -= _penalty(Lambda, trial_u, trial_cov, determinant, at_mean, r)
                 if reached >= value - slack or halving == _HALVINGS:
                     value = reached
                     break
@@ -187,6 +200,6 @@ def update_effects(
                 u[a] = trial_u[a]
                 for b in range(r):
                     precision[a, b], cov[a, b] = trial[a, b], trial_cov[a, b]
-        after += _likelihood(work, first, last) - _penalty(Lambda, u, cov, log_precision, at_mean, r)
-        log_precisions[i] = log_precision
+        after += _likelihood(work, first, last) - _penalty(Lambda, u, cov, determinant, at_mean, r)
+        determinants[i] = determinant
     return before, after

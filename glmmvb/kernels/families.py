@@ -23,6 +23,8 @@ Lanes = Any
 class RowFunction(NamedTuple):
     point: Callable[..., Any]
     expected: Callable[..., Any] | None = None
+    from_softplus: Callable[..., Any] | None = None
+    """For a family that is linear in softplus(eta - psi): `expected`, given that function's expectations."""
     sharpness: float = 1.0
     """How much faster than the logistic it bends, which sets the number of quadrature nodes."""
     dispersed: bool = False
@@ -41,14 +43,15 @@ _tail_ratio = approximation(_scaled_erfcx, -1, 1, 21)
 
 
 @inlined
-def _logistic(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """log(1 + exp(x)) and its two derivatives."""
+def _logistic(x: Lanes) -> Any:
+    """softplus(x) = log(1 + exp(x)) and two derivatives. Zeros stand for the next two, which go unused."""
     small = exp(-absolute(x))
     both = 1.0 / ((1.0 + small) * (2.0 + small))
     large_share = (2.0 + small) * both
     t = small * (1.0 + small) * both
     softplus = where(x > 0.0, x, 0.0) + t * _atanh_ratio(t * t)
-    return softplus, where(x > 0.0, large_share, small * large_share), small * large_share * large_share
+    share, zero = where(x > 0.0, large_share, small * large_share), spread(0.0)
+    return softplus, share, small * large_share * large_share, zero, zero
 
 
 @inlined
@@ -64,10 +67,15 @@ def _poisson(y: Lanes, size: Lanes, eta: Lanes, psi: float, _: float) -> Any:
 
 
 @inlined
-def _logit(y: Lanes, size: Lanes, eta: Lanes, psi: float, _: float) -> Any:
-    softplus, share, bend = _logistic(eta)
+def _logit_from(y: Lanes, size: Lanes, mean: Lanes, _: float, softplus: Any) -> Any:
     zero = spread(0.0)
-    return y * eta - size * softplus, y - size * share, size * bend, zero, zero, zero
+    value, g, f = y * mean - size * softplus[0], y - size * softplus[1], size * softplus[2]
+    return value, g, f, zero, zero, zero, size * softplus[3], size * softplus[4]
+
+
+@inlined
+def _logit(y: Lanes, size: Lanes, eta: Lanes, psi: float, _: float) -> Any:
+    return _logit_from(y, size, eta, 1.0, _logistic(eta))[:6]
 
 
 @inlined
@@ -100,12 +108,16 @@ def _cloglog(y: Lanes, size: Lanes, eta: Lanes, psi: float, _: float) -> Any:
 
 
 @inlined
+def _negative_binomial_from(y: Lanes, size: Lanes, x: Lanes, theta: float, softplus: Any) -> Any:
+    trials, weight, share = size * (y + theta), size * theta, softplus[1]
+    value, g, f = size * y * x - trials * softplus[0], size * y - trials * share, trials * softplus[2]
+    slope, bend = -g - weight * softplus[0], weight * (2.0 * share - softplus[0]) - f
+    return value, g, f, slope, bend, f - weight * share, trials * softplus[3], trials * softplus[4]
+
+
+@inlined
 def _negative_binomial(y: Lanes, size: Lanes, eta: Lanes, psi: float, theta: float) -> Any:
-    softplus, share, bend = _logistic(eta - psi)
-    trials, weight = size * (y + theta), size * theta
-    g, f = size * y - trials * share, trials * bend
-    value = size * y * (eta - psi) - trials * softplus
-    return value, g, f, -g - weight * softplus, weight * (2.0 * share - softplus) - f, f - weight * share
+    return _negative_binomial_from(y, size, eta - psi, theta, _logistic(eta - psi))[:6]
 
 
 @inlined
@@ -123,9 +135,11 @@ def _gaussian(y: Lanes, size: Lanes, eta: Lanes, psi: float, sigma: float) -> An
 
 ROW_FUNCTIONS = {
     "poisson": RowFunction(_poisson, _poisson_expected),
-    "logit": RowFunction(_logit),
+    "logit": RowFunction(_logit, from_softplus=_logit_from),
     "probit": RowFunction(_probit, sharpness=1.4),
     "cloglog": RowFunction(_cloglog, sharpness=2.4),
-    "negative_binomial": RowFunction(_negative_binomial, dispersed=True),
+    "negative_binomial": RowFunction(
+        _negative_binomial, from_softplus=_negative_binomial_from, dispersed=True
+    ),
     "gaussian": RowFunction(_gaussian, _gaussian_expected, dispersed=True),
 }

@@ -163,7 +163,7 @@ def _exp(builder: Any, x: Any) -> Any:
     power = builder.fsub(shifted, _constant(_ROUNDER))
     rest = _fused(builder, power, _constant(-_LOG2_LOW), _fused(builder, power, _constant(-_LOG2_HIGH), x))
     scale = builder.bitcast(builder.shl(builder.bitcast(shifted, _WORDS), _constant(52, _WORDS)), _DOUBLES)
-    return builder.fmul(_polynomial(builder, rest, [1 / math.factorial(k) for k in range(13)]), scale)
+    return builder.fmul(_polynomial(builder, rest, _interpolate(np.exp, -0.35, 0.35, 11)), scale)
 
 
 def _log(builder: Any, x: Any) -> Any:
@@ -186,6 +186,7 @@ exp = _unary(_exp)
 log = _unary(_log)
 """For positive normal numbers."""
 sqrt = _unary(_llvm("sqrt"))
+nearest = _unary(_llvm("rint"))
 absolute = _unary(_llvm("fabs"))
 total = _unary(lambda builder, x: _fold(builder, x, builder.fadd), types.float64)
 largest = _unary(lambda builder, x: _fold(builder, x, lambda a, b: _larger(builder, a, b)), types.float64)
@@ -252,3 +253,25 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(address, arguments), lower
+
+
+@intrinsic
+def gather(typing: Any, memory: Any, indexes: Any) -> Any:
+    """A tuple whose k-th entry holds, for each lane, the double k places past that lane's flat index."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words, lines = builder.fptosi(values[1], ir.VectorType(ir.IntType(32), LANES)), []
+        for lane in range(LANES):
+            index = builder.extract_element(words, ir.IntType(32)(lane))
+            place = _pointer(context, builder, (signature.args[0], types.int32), (values[0], index))
+            lines.append(builder.load(builder.bitcast(place, _DOUBLES.as_pointer()), align=8))
+        # Swapping ever larger off-diagonal tiles transposes the square.
+        for tile in (1, 2, 4):
+            for top in (k for k in range(LANES) if not k & tile):
+                pair = lines[top], lines[top + tile]
+                for half in (0, tile):
+                    order = [(k & ~tile) + half + LANES * bool(k & tile) for k in range(LANES)]
+                    lines[top + half] = builder.shuffle_vector(*pair, ir.Constant(words.type, order))
+        return context.make_tuple(builder, signature.return_type, lines)
+
+    return (types.UniTuple(_lanes, LANES)(memory, indexes), lower) if _holds_doubles(memory) else None

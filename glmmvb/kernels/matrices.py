@@ -21,8 +21,14 @@ def effect_count(tag: tuple[int, ...], r: int) -> int:
 
 
 @inlined
+def span(bounds: Any, i: int) -> tuple[int, int]:
+    """bounds[i] and bounds[i + 1]. Knowing that they are not negative, the compiler drops its wraparound."""
+    return max(bounds[i], 0), max(bounds[i + 1], 0)
+
+
+@inlined
 def invert(matrix: Floats, inverse: Floats, r: int) -> float:
-    """Write the inverse of a positive definite matrix. Returns its log determinant, NaN if it has none."""
+    """Write the inverse of a positive definite matrix. Returns its determinant, NaN if it has none."""
     for a in range(r):
         for b in range(r):
             inverse[a, b] = matrix[a, b]
@@ -39,7 +45,7 @@ def invert(matrix: Floats, inverse: Floats, r: int) -> float:
                 factor, inverse[a, k] = inverse[a, k], 0.0
                 for b in range(r):
                     inverse[a, b] -= factor * inverse[k, b]
-    return math.log(determinant)
+    return determinant
 
 
 @inlined

@@ -11,7 +11,7 @@ import math
 from glmmvb._arrays import LANES, Floats, Ints
 from glmmvb.kernels.compiling import Kernel, inlined
 from glmmvb.kernels.lanes import call, exp, largest, load, pointer, spread, store, total, where
-from glmmvb.kernels.matrices import add_multiple, cholesky, clear, dot, effect_count, invert, padded_dot
+from glmmvb.kernels.matrices import add_multiple, cholesky, clear, dot, effect_count, invert, padded_dot, span
 
 # Each level of detail adds to those before it.
 VALUES, MOMENTS, SLOPES, CURVATURE = range(4)
@@ -49,8 +49,8 @@ def _fill_eta(base: Floats, Z: Floats, first: int, last: int, u: Floats, eta: Fl
 
 
 @inlined
-def _normalize(totals: Floats, Q: int) -> float:
-    """Turn log weights into weights that add to 1, and return the log of their sum."""
+def _normalize(totals: Floats, Q: int, determinant: float) -> float:
+    """Turn log weights into weights that add to 1, and return the log of their sum over sqrt(determinant)."""
     tops = load(totals, 0)
     for k in range(LANES, Q, LANES):
         tops = where(load(totals, k) > tops, load(totals, k), tops)
@@ -63,7 +63,7 @@ def _normalize(totals: Floats, Q: int) -> float:
     whole = total(sums)
     for k in range(0, Q, LANES):
         store(totals, k, load(totals, k) * (1.0 / whole))
-    return top + math.log(whole)
+    return top + 0.5 * math.log(whole * whole / determinant)
 
 
 @inlined
@@ -182,7 +182,7 @@ def integrate(
     for s in range(len(bases)):
         base, Lambda = bases[s], Lambdas[s]
         for i in range(len(starts) - 1):
-            first, last = starts[i], starts[i + 1]
+            first, last = span(starts, i)
             for a in range(r):
                 running = 0.0
                 for j in range(first, last):
@@ -190,7 +190,7 @@ def integrate(
                 shift[a] = stiffness[s] * running
                 for b in range(r):
                     precision[a, b] = stiffness[s] * sites[i, a, b] + Lambda[a, b]
-            log_precision = invert(precision, root, r)
+            determinant = invert(precision, root, r)
             for a in range(r):
                 centre[a] = dot(root[a], shift, r)
             cholesky(root, r)
@@ -212,7 +212,7 @@ def integrate(
                     if len(scores) > p + len(forms):
                         for j in range(high - low):
                             add_multiple(scores[p + len(forms)], 1.0, pointer(eta, 3 * stride + j * Q), Q)
-            values[s, i] = _normalize(weights, Q) - 0.5 * log_precision
+            values[s, i] = _normalize(weights, Q, determinant)
             if detail >= SLOPES:
                 for low in range(first, last, chunk):
                     high = min(low + chunk, last)

@@ -17,7 +17,8 @@ from numba import types
 from glmmvb._arrays import LANES, Floats
 from glmmvb.kernels.compiling import Kernel, callback, inlined
 from glmmvb.kernels.families import ROW_FUNCTIONS, RowFunction
-from glmmvb.kernels.lanes import call, largest, load, pointer, spread, sqrt, store, where
+from glmmvb.kernels.lanes import absolute, call, largest, load, pointer, spread, sqrt, store, where
+from glmmvb.kernels.logistic import LARGEST_MEAN, LARGEST_VARIANCE, expected_softplus, logistic_table
 
 # Inputs: the response, its trials or weight, and the mean and variance of eta.
 Y, SIZE, MEAN, VARIANCE = range(4)
@@ -26,6 +27,7 @@ VALUE, G, F, PSI_SLOPE, PSI_BEND, PSI_CROSS, F_SLOPE, F_BEND = range(4, 12)
 # The part of MEAN and VARIANCE that does not come from the cluster's own effects.
 BASE_MEAN, BASE_VARIANCE = 12, 13
 
+_RULES_SIZE = 4096
 _MEMORY = types.CPointer(types.float64)
 _compiled: dict[tuple[str, str], Any] = {}
 
@@ -38,8 +40,7 @@ def work_array(rows: int) -> Floats:
     return work
 
 
-@cache
-def normal_rules() -> Floats:
+def _normal_rules() -> Floats:
     """Rules for E h(m + s x), end to end: the largest s served, the count, then nodes and weights in pairs.
 
     Each keeps the logistic's error under about 1e-6. Past s = 1.7 equal spacing needs fewer nodes than
@@ -60,11 +61,20 @@ def normal_rules() -> Floats:
         table += [limit, count, *np.column_stack([nodes, weights / weights.sum()]).ravel()]
     for limit in (1.7, 2, 2.5, 3, 4, 6, 9, 14, 20, 30, 45, 70):
         step = min(1.25 / limit, 0.62)
-        nodes = np.arange(-math.ceil(5.4 / step), math.ceil(5.4 / step) + 1) * step
-        weights = np.exp(-(nodes**2) / 2)
+        grid = np.arange(-math.ceil(5.4 / step), math.ceil(5.4 / step) + 1) * step
+        heights = np.exp(-(grid**2) / 2)
         served = limit if limit < 70 else math.inf
-        table += [served, len(nodes), *np.column_stack([nodes, weights / weights.sum()]).ravel()]
+        table += [served, len(grid), *np.column_stack([grid, heights / heights.sum()]).ravel()]
     return np.array(table)
+
+
+@cache
+def rules_for(name: str) -> Floats:
+    """The rules, followed by the logistic's table if that row function reads it."""
+    rules = _normal_rules()
+    if ROW_FUNCTIONS[name].from_softplus is None:
+        return rules
+    return np.concatenate([rules, np.zeros(_RULES_SIZE - len(rules)), logistic_table()])
 
 
 def _by_quadrature(row: RowFunction) -> Callable[..., Any]:
@@ -98,6 +108,22 @@ def _by_quadrature(row: RowFunction) -> Callable[..., Any]:
     return expected
 
 
+def _by_table(row: RowFunction) -> Callable[..., Any]:
+    finish: Any = row.from_softplus
+    beyond = _by_quadrature(row)
+
+    @inlined
+    def expected(
+        y: Any, size: Any, mean: Any, variance: Any, psi: float, dispersion: float, rules: Any
+    ) -> Any:
+        x = mean - psi
+        if largest(absolute(x)) < LARGEST_MEAN and largest(variance) < LARGEST_VARIANCE:
+            return finish(y, size, x, dispersion, expected_softplus(x, variance, pointer(rules, _RULES_SIZE)))
+        return beyond(y, size, mean, variance, psi, dispersion, rules)
+
+    return expected
+
+
 def _in_closed_form(row: RowFunction) -> Callable[..., Any]:
     closed: Any = row.expected
 
@@ -116,7 +142,9 @@ def _expectation_loop(name: str) -> tuple[Callable[..., None], Any]:
     # A closure's contents become part of numba's cache key, and functions pickle differently in each
     # process. Reached through the function's globals, they do not.
     names = {
-        "_expected": _in_closed_form(row) if row.expected else _by_quadrature(row),
+        "_expected": (
+            _in_closed_form if row.expected else _by_table if row.from_softplus else _by_quadrature
+        )(row),
         "_point": row.point,
         "_DISPERSED": dispersed,
     }
@@ -219,4 +247,4 @@ def _evaluate(family: int, work: Floats, rows: int, psi: float, rules: Floats) -
 
 def evaluate(name: str, work: Floats, rows: int, psi: float, *, at_mean: bool = False) -> None:
     """Fill in the outputs of the first rows of `work`, for the row function called `name`."""
-    _evaluate(expectation_address(name), work, -rows if at_mean else rows, float(psi), normal_rules())
+    _evaluate(expectation_address(name), work, -rows if at_mean else rows, float(psi), rules_for(name))

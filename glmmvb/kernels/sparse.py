@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.kernels.compiling import Kernel, inlined
-from glmmvb.kernels.matrices import dot, effect_count, quadratic_form
+from glmmvb.kernels.matrices import dot, effect_count, quadratic_form, span
 
 
 @Kernel
@@ -29,11 +29,11 @@ def tune_sparse(
     """Add W'FZ to `products`, and write W'FZ K to `tuning`: both (len(touched), r)."""
     r = effect_count(tag, Z.shape[1])
     for i in range(len(starts) - 1):
-        for j in range(starts[i], starts[i + 1]):
+        for j in range(*span(starts, i)):
             for k in range(values.shape[1]):
                 for a in range(r):
                     products[bounds[i] + slots[j, k], a] += f[j] * values[j, k] * Z[j, a]
-        for s in range(bounds[i], bounds[i + 1]):
+        for s in range(*span(bounds, i)):
             for a in range(r):
                 tuning[s, a] = dot(cov[i, a], products[s], r)
 
@@ -62,7 +62,7 @@ def sparse_information(
                     blocks[base[c] + columns[j, m]] += f[j] * values[j, k] * values[j, m]
     for i in range(len(bounds) - 1):
         low = bounds[i]
-        for s in range(bounds[i], bounds[i + 1]):
+        for s in range(*span(bounds, i)):
             c = touched[s]
             low = _block_start(touched, low, first[c])
             for t in range(low, s + 1):
@@ -98,7 +98,7 @@ def predict_sparse(
     r = effect_count(tag, Z.shape[1])
     for i in range(len(starts) - 1):
         low = bounds[i]
-        for s in range(bounds[i], bounds[i + 1]):
+        for s in range(*span(bounds, i)):
             c = touched[s]
             low = _block_start(touched, low, first[c])
             for a in range(r):
@@ -109,11 +109,11 @@ def predict_sparse(
                     running += entry * tuning[t, a]
                     mapped[t, a] += entry * own
                 mapped[s, a] += running
-        for s in range(bounds[i], bounds[i + 1]):
+        for s in range(*span(bounds, i)):
             for a in range(r):
                 for b in range(r):
                     spreads[i, a, b] += tuning[s, a] * mapped[s, b]
-        for j in range(starts[i], starts[i + 1]):
+        for j in range(*span(starts, i)):
             form = quadratic_form(spreads[i], Z[j], r)
             for k in range(values.shape[1]):
                 c = columns[j, k]
