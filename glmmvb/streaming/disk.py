@@ -152,7 +152,7 @@ class DiskData:
         monitor: Monitor,
     ) -> None:
         self._scratch, self._budget, self._threads, self._monitor = scratch, budget, threads, monitor
-        rows = min(max(budget // (6 * row_bytes), 1), _MOST_CHUNK_ROWS)
+        rows = min(max(budget // (10 * row_bytes), 1), _MOST_CHUNK_ROWS)
         self._spool = Spool(scratch.shelf(), self._ticking(frames, "reading"), rows)
 
     def _ticking(self, items: Iterable[Result], stage: str) -> Iterator[Result]:
@@ -174,7 +174,7 @@ class DiskData:
 
     def source(self, recipe: Recipe, census: Census, sharding: Sharding) -> DiskSource:
         layout, shelf = sharding.layout, self._scratch.shelf()
-        bucket_rows = max(self._budget // (8 * 8 * record_width(layout)), 1)
+        bucket_rows = max(self._budget // (20 * 8 * record_width(layout)), 1)
         buckets = _Buckets(shelf, census.unit_rows[layout.lead], bucket_rows, sharding)
         for design in map(recipe.design, self._frames()):
             if len(design.rows):

@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.diagnostics.checks import Checks, pick_units
+from glmmvb.diagnostics.checks import Checks, _evenly_weighted, _held_out, pick_units
 from glmmvb.engine.source import MemorySource
 from glmmvb.engine.state import Locals
 from glmmvb.errors import ConvergenceWarning, DataError, warn
 from glmmvb.model.shards import Shard
 from glmmvb.outcome import Conflicts, Outcome, UnitChecks
+from glmmvb.refine.marginal import Integrand
 from glmmvb.results.conflict import MOST_RECHECKED, SCREEN
 from glmmvb.streaming.records import record_width
 
 KEPT_WHOLE_BYTES = 16_000_000
 """Data as small as this stays with the fit. Only on such data does a check ever refit."""
+MANY_SHARDS = 32
+_EVEN_WEIGHTS = 0.97
+"""The effective share of a pair of draws under which a cluster gets the full treatment."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,37 @@ def _extreme_units(messages: Conflicts) -> Ints:
     return np.union1d(*sides)
 
 
+def _held_out_by_pair(
+    shard: Shard, state: Locals, integrand: Integrand, mean: Floats, root: Floats
+) -> list[Floats]:
+    step = root @ np.random.default_rng(shard.codes[0]).choice([-1.0, 1.0], len(mean))
+    pair = _evenly_weighted(np.array([mean + step, mean - step]), integrand.model.layout.p)
+    return _held_out(shard, state, integrand, pair)
+
+
+def _leave_one_out(checks: Checks) -> Floats:
+    """`Checks.leave_one_out`, at a small part of the fit's cost.
+
+    Under a normal posterior that takes a pair of draws on each axis. Here each shard takes one pair, on a
+    diagonal of its own. A cluster's error is then of the order of 1 / clusters, and the errors cancel in the sum.
+    """
+    target: Any = checks.refinement.target
+    posterior: Any = checks.refinement.posterior
+    if not posterior.normal or len(target.source) < MANY_SHARDS:
+        return checks.leave_one_out(checks.lead)
+    (mean, cov), densities = posterior.moments, np.zeros(len(checks.unit_rows[checks.lead]))
+    with np.errstate(all="ignore"):
+        influential = []
+        for table in target.read(_held_out_by_pair, mean, np.linalg.cholesky(cov)):
+            codes = table[:, 0].astype(int)
+            densities[codes] = table[:, 1]
+            influential.extend(codes[~(table[:, 2] > _EVEN_WEIGHTS)])
+        units = target.read(pick_units, np.array(influential)) if influential else []
+        for (unit, _), (_, density) in zip(units, checks._left_out(units)):
+            densities[unit.codes[0]] = density
+    return densities
+
+
 def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     """The outcome's checks, with no tie to their source."""
     checks = outcome.checks
@@ -88,6 +123,6 @@ def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     # They belong to `compare` and `save`, which may never be called.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        held_out = checks.leave_one_out(checks.lead)
+        held_out = _leave_one_out(checks)
     doubts = tuple(str(found.message) for found in caught if found.category is ConvergenceWarning)
     return KeptChecks(_holding(checks, target.read(pick_units, codes)), codes, held_out, doubts)

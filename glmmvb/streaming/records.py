@@ -41,6 +41,12 @@ class Sharding:
 
     def shards(self, records: Floats) -> list[Shard]:
         layout = self.layout
+        if self.seed is None and len(records):
+            # Whole records move faster than their parts, and narrow keys sort faster.
+            keys = records[:, layout.lead] - records[:, layout.lead].min()
+            records = records.take(
+                np.argsort(keys.astype(np.min_scalar_type(int(keys.max()))), kind="stable"), 0
+            )
         widths = [len(layout.units), 3, layout.p, *(term.size for term in layout.terms)]
         units, vectors, X, *effects = np.split(records, np.cumsum(widths)[:-1], axis=1)
         codes, (y, size, offset) = units.T.astype(np.int64, order="C"), vectors.T

@@ -141,3 +141,11 @@ def array_bytes(value: Any) -> int:
     sizes: list[int] = []
     _swap(value, np.ndarray, lambda array: sizes.append(array.nbytes), {})
     return sum(sizes)
+
+
+def narrowed(values: NDArray[Any]) -> NDArray[Any]:
+    """In the smallest type that loses nothing."""
+    if not (len(values) and values.min() >= 0 and values.max() < 2**32):
+        return values
+    narrow = values.astype(np.min_scalar_type(int(values.max())))
+    return narrow if np.array_equal(narrow, values) else values

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
-from glmmvb.streaming.scratch import Shelf
+from glmmvb.streaming.scratch import Shelf, narrowed
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ class _Column:
     def of(column: pd.Series) -> _Column:
         dtype = column.dtype
         if isinstance(dtype, np.dtype) and not dtype.hasobject:
-            return _Column(dtype, column.to_numpy())
+            values = column.to_numpy()
+            return _Column(dtype, narrowed(values) if dtype.kind in "iu" else values)
         if isinstance(dtype, pd.CategoricalDtype):
             return _Column(dtype, column.cat.codes.to_numpy())
         try:
@@ -49,7 +50,7 @@ class _Column:
         if isinstance(self.dtype, pd.CategoricalDtype):
             return pd.Series(pd.Categorical.from_codes(self.values, dtype=self.dtype))
         if self.distinct is None:
-            return pd.Series(self.values, copy=False)
+            return pd.Series(self.values.astype(self.dtype, copy=False), copy=False)
         distinct = pd.Series(
             json.loads(self.distinct.tobytes()) if self.text else self.distinct, dtype=self.dtype
         )

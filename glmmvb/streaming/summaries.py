@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from glmmvb._arrays import Ints
 from glmmvb.formula.design import Design, Recipe
 from glmmvb.model.families import Family
-from glmmvb.model.layout import Census
+from glmmvb.model.layout import Census, row_sizes
+from glmmvb.streaming.scratch import narrowed
 
 
 @dataclass(frozen=True)
@@ -28,15 +29,13 @@ class PartCensus:
 
     @staticmethod
     def of(design: Design, family: Family) -> PartCensus:
-        found = {
-            group: pd.factorize(codes) for group, codes in {t.group: t.codes for t in design.terms}.items()
-        }
-        terms = [replace(t, codes=found[t.group][0], levels=found[t.group][1]) for t in design.terms]
+        size, pooled = row_sizes(design, family), np.zeros(len(design.y), dtype=np.intp)
+        kept = slice(None) if size.all() else size > 0
+        codes = {term.group: term.codes for term in design.terms}.values()
+        levels, counts = zip(*(np.unique(narrowed(own[kept]), return_counts=True) for own in codes))
+        terms = [replace(term, codes=pooled, levels=pd.RangeIndex(1)) for term in design.terms]
         census = Census.of(replace(design, terms=terms), family)
-        counts = tuple(map(_narrowed, census.unit_rows))
-        return PartCensus(
-            replace(census, unit_rows=counts), tuple(_narrowed(own) for _, own in found.values())
-        )
+        return PartCensus(replace(census, unit_rows=tuple(map(narrowed, counts))), levels)
 
 
 @dataclass(frozen=True)
@@ -51,14 +50,6 @@ class Summary:
     """y, trials and weights; one value stands for a constant."""
 
 
-def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
-    """In the smallest type that loses nothing."""
-    if not (len(values) and values.min() >= 0 and values.max() < 2**32):
-        return values
-    narrow = values.astype(np.min_scalar_type(int(values.max())))
-    return narrow if np.array_equal(narrow, values) else values
-
-
 def summarize(frame: pd.DataFrame, recipe: Recipe, family: Family) -> Summary:
     complete = np.zeros(len(frame), dtype=bool)
     design = recipe.design(frame) if len(frame) else None
@@ -66,7 +57,7 @@ def summarize(frame: pd.DataFrame, recipe: Recipe, family: Family) -> Summary:
         return Summary(len(frame), None, np.packbits(complete), (np.zeros(0),) * 3)
     complete[design.rows] = True
     vectors = design.y, design.trials, design.weights
-    responses = tuple(_narrowed(v[:1].copy() if v.min() == v.max() else v) for v in vectors)
+    responses = tuple(narrowed(v[:1].copy() if v.min() == v.max() else v) for v in vectors)
     return Summary(len(frame), PartCensus.of(design, family), np.packbits(complete), responses)
 
 

@@ -1,0 +1,94 @@
+"""Fits of Dask frames, on a cluster of two processes."""
+
+import logging
+import os
+import pickle
+
+import dask.dataframe as dd
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from glmmvb import Control, DataError, GlmmvbWarning, glmer_vb
+from glmmvb.streaming.cluster import ClusterSource
+
+MODEL = "y ~ scale(gappy) + site + (1 | id)"
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    folder = str(tmp_path_factory.mktemp("workers"))
+    with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
+        client.wait_for_workers(2, timeout=60)
+        yield client
+
+
+def test_the_posterior_is_the_one_in_memory(client, parts, visits, agree, scratch):
+    expected = glmer_vb(MODEL, visits, "binomial")
+    fit = glmer_vb(MODEL, dd.read_parquet(parts).map_partitions(lambda part: part), "binomial")
+    agree(fit, expected)
+    assert not any(name.startswith("glmmvb") for name in os.listdir(scratch))
+    client.close()
+    found = pickle.loads(pickle.dumps(fit)).conflict("greater")
+    pd.testing.assert_frame_equal(found, expected.conflict("greater"), atol=1e-4)
+
+
+def test_empty_partitions_an_aliased_column_and_a_further_factor(client, visits, agree):
+    frame = visits.assign(shifted=visits["x"] + 1000, score=visits["score"].where(visits.index < 3000))
+    formula = "score ~ ns(t, 2) + x + shifted + (1 | clinic) + (1 | id)"
+    options = {"weights": "w", "method": "ncvmp", "control": Control(tol=1e-4)}
+    lazy = dd.from_pandas(frame, npartitions=6).map_partitions(lambda part: part[part.index >= 600])
+    with pytest.warns(GlmmvbWarning, match="Dropped.*shifted"):
+        fit = glmer_vb(formula, lazy, "gaussian", **options)
+    with pytest.warns(GlmmvbWarning, match="Dropped.*shifted"):
+        agree(fit, glmer_vb(formula, frame[600:], "gaussian", **options), 1e-6)
+
+
+def test_the_stochastic_algorithm(client, visits, agree):
+    options = {"method": "sncvmp", "control": Control(batch_size=50, tol=1e-9)}
+    formula = "count ~ x + (1 | id)"
+    fit = glmer_vb(formula, dd.from_pandas(visits, npartitions=2), "poisson", **options)
+    assert "sncvmp" in set(fit.trace["algorithm"])
+    agree(fit, glmer_vb(formula, visits, "poisson", **options))
+
+
+def test_errors_name_their_place(client, parts, visits):
+    bad = dd.from_pandas(visits.assign(y=visits["y"].mask(visits.index == 2000, -1)), npartitions=4)
+    with pytest.raises(DataError, match="partition that starts at row 1,800.*negative"):
+        glmer_vb(MODEL, bad, "poisson")
+    frame = dd.read_parquet(parts)
+    (parts / "part2.parquet").write_bytes(b"PAR1 and no more")
+    with pytest.raises(DataError, match="part2.parquet"):
+        glmer_vb(MODEL, frame, "binomial")
+
+
+def test_a_killed_worker_costs_only_time(client, parts, monkeypatch):
+    def fit():
+        return glmer_vb(MODEL, dd.read_parquet(parts), "binomial", control=Control(refine=False))
+
+    expected, sweep, sweeps, victims = fit(), ClusterSource.map, [], []
+
+    def killing(source, function, states, *arguments):
+        sweeps.append(function)
+        if len(sweeps) == 4:
+            victims.append(client.who_has(states)[states[0].key][0])
+            [nanny] = (n for n in client.cluster.workers.values() if n.worker_address == victims[0])
+            os.kill(nanny.pid, 9)
+        return sweep(source, function, states, *arguments)
+
+    monkeypatch.setattr(ClusterSource, "map", killing)
+    found = fit()
+    assert victims and victims[0] not in client.nthreads()
+    assert found.posterior().equals(expected.posterior()) and found.ranef().equals(expected.ranef())
+
+
+def test_without_a_client_the_partitions_are_streamed(parts, visits, agree):
+    fit = glmer_vb(MODEL, dd.read_parquet(parts), "binomial", method="ncvmp")
+    agree(fit, glmer_vb(MODEL, visits, "binomial", method="ncvmp"), 1e-6)

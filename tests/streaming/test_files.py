@@ -1,0 +1,225 @@
+"""Fits of files that are too large for memory_limit."""
+
+import errno
+import os
+import pickle
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import glmmvb
+from glmmvb import ArgumentError, Control, DataError, GlmmvbWarning, glmer_vb
+from glmmvb.streaming import budget, disk, kept
+from glmmvb.streaming import scratch as scratch_module
+
+MODEL = "y ~ scale(gappy) + site + (1 | id)"
+
+
+def streamed(formula, data, family="binomial", control=None, **options):
+    return glmer_vb(formula, data, family, control=Control(memory_limit="1kB", **control or {}), **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        (MODEL, "binomial", {}),
+        (MODEL, "binomial", {"method": "ncvmp"}),
+        ("cbind(k, n - k) ~ poly(x, 2) + (1 | id)", "binomial", {"link": "probit", "weights": "w"}),
+        ("count ~ ns(x, 3) + offset(log(n)) + (1 | id)", "poisson", {}),
+        ("count ~ x + (1 | id)", "negative_binomial", {"offset": "t"}),
+        ("score ~ site + (1 + t | id)", "gaussian", {"weights": "w"}),
+        ("score ~ x + (1 | clinic) + (1 | id)", "gaussian", {"contrasts": {}}),
+        ("y ~ x + (1 | id) + (1 | site:clinic)", "binomial", {"method": "ncvmp"}),
+    ],
+)
+def test_the_posterior_is_the_one_in_memory(formula, family, options, parts, visits, agree, scratch):
+    agree(streamed(formula, parts, family, **options), glmer_vb(formula, visits, family, **options))
+    assert os.listdir(scratch) == []
+
+
+def test_the_stochastic_algorithm_ends_at_the_same_fit(parts, visits, agree):
+    options = {"tol": 1e-10, "batch_size": 50}
+    fit = streamed(MODEL, parts, method="sncvmp", control=options)
+    assert "sncvmp" in set(fit.trace["algorithm"])
+    agree(fit, glmer_vb(MODEL, visits, "binomial", method="sncvmp", control=Control(**options)))
+
+
+def test_threads_change_no_figure(parts, monkeypatch):
+    fits = [streamed(MODEL, parts, method="ncvmp", control={"threads": threads}) for threads in (1, 2)]
+    monkeypatch.setattr(scratch_module, "_POSITIONAL", False)
+    fits.append(streamed(MODEL, parts, method="ncvmp", control={"threads": 2}))
+    assert fits[0].posterior().equals(fits[1].posterior()) and fits[0].posterior().equals(fits[2].posterior())
+
+
+def test_hive_partitions_csv_and_text_ids(visits, tmp_path, agree):
+    frame = visits.assign(id=visits["id"].map("{:04d}".format))
+    frame.to_parquet(tmp_path / "hive", partition_cols=["site"])
+    frame.to_csv(tmp_path / "visits.csv", index=False)
+    for path in (tmp_path / "hive", tmp_path / "visits.csv"):
+        agree(streamed(MODEL, path, method="ncvmp"), glmer_vb(MODEL, path, "binomial", method="ncvmp"), 1e-6)
+
+
+def test_a_file_of_missing_values_and_an_aliased_column(visits, write_parts, tmp_path, agree):
+    frame = visits.assign(site=visits["site"].where(visits.index >= 900), twice=2 * visits["x"])
+    formula, folder = "y ~ x + twice + site + (1 | id)", write_parts(frame, tmp_path / "data")
+    with pytest.warns(GlmmvbWarning, match="Dropped.*twice"):
+        fit = streamed(formula, folder, method="ncvmp")
+    with pytest.warns(GlmmvbWarning, match="Dropped.*twice"):
+        agree(fit, glmer_vb(formula, frame, "binomial", method="ncvmp"), 1e-6)
+
+
+def test_what_follows_a_fit_needs_no_file(parts, visits, tmp_path):
+    fit, expected = streamed(MODEL, parts), glmer_vb(MODEL, visits, "binomial")
+    parts.rename(tmp_path / "moved")
+    fit = pickle.loads(pickle.dumps(fit))
+    fit.save(tmp_path / "fit.zip")
+    for found in (fit, glmmvb.load(tmp_path / "fit.zip")):
+        for alternative in ("two-sided", "greater", "less"):
+            pd.testing.assert_frame_equal(
+                found.conflict(alternative), expected.conflict(alternative), atol=1e-4
+            )
+        assert "Divergent units" in str(found.summary())
+        assert glmmvb.compare(found, expected)["elpd_diff"].abs().max() < 0.01
+    np.testing.assert_allclose(fit.predict(visits[:50]), expected.predict(visits[:50]), atol=1e-4)
+    with pytest.raises(DataError, match="read them in pieces"):
+        fit.conflict(method="cv")
+    with pytest.raises(DataError, match="in pieces"):
+        fit.residuals()
+
+
+def test_update_reads_the_files_again(parts, visits, agree):
+    fit = streamed("y ~ x + (1 | id)", parts, method="ncvmp", control={"tol": 1e-10})
+    expected = glmer_vb(
+        "y ~ x + site + (1 | id)", visits, "binomial", method="ncvmp", control=Control(tol=1e-10)
+    )
+    agree(fit.update(". ~ . + site"), expected)
+
+
+def test_small_data_keeps_every_check(visits, tmp_path, monkeypatch):
+    monkeypatch.setattr(kept, "KEPT_WHOLE_BYTES", 10**6)
+    frame, formula = visits[visits["id"] < 30], "score ~ x + (1 | id)"
+    frame.to_parquet(tmp_path / "few.parquet")
+    found = streamed(formula, tmp_path / "few.parquet", "gaussian").conflict(method="cv")
+    pd.testing.assert_frame_equal(
+        found, glmer_vb(formula, frame, "gaussian").conflict(method="cv"), atol=1e-3
+    )
+
+
+def test_one_pair_of_draws_a_shard_gives_the_elpd(make_visits, write_parts, tmp_path, monkeypatch):
+    monkeypatch.setattr(kept, "MANY_SHARDS", 8)
+    frame = make_visits(3000)
+    fit, expected = streamed(MODEL, write_parts(frame, tmp_path / "data")), glmer_vb(MODEL, frame, "binomial")
+    assert fit._state.posterior.normal
+    found, wanted = (each._state.outcome.checks.leave_one_out(0) for each in (fit, expected))
+    assert 1e-6 < np.abs(found - wanted).max() < 0.02
+    assert abs(found.sum() - wanted.sum()) < 0.3
+
+
+def test_units_too_large_to_keep_fall_back_on_messages(make_visits, write_parts, tmp_path, monkeypatch):
+    monkeypatch.setattr(budget, "LEAST_BUDGET", 400_000)
+    frame = make_visits(600).assign(clinic=lambda frame: frame["clinic"].clip(upper=6))
+    frame["score"] += 5 * (frame["clinic"] == 6)
+    fit = streamed("score ~ x + (1 | clinic)", write_parts(frame, tmp_path / "data"), "gaussian")
+    assert set(fit.conflict()["method"]) == {"message"}
+    fit.save(tmp_path / "fit.zip")
+    with pytest.raises(ArgumentError, match="too many rows to keep"):
+        fit.conflict(method="cv")
+
+
+def test_refusals_say_what_to_do(parts, make_visits, write_parts, tmp_path, monkeypatch):
+    with pytest.raises(ArgumentError, match="offset= must be a column's name.*memory_limit"):
+        streamed(MODEL, parts, offset=np.zeros(3600))
+    crossed = make_visits(2600).assign(item=lambda frame: frame.index % 2550)
+    with pytest.raises(DataError, match=r"2,550 \(item\).*memory_limit"):
+        streamed("y ~ (1 | id) + (1 | item)", write_parts(crossed, tmp_path / "crossed"))
+    monkeypatch.setattr(budget, "available_memory", lambda: 10_000)
+    with pytest.raises(DataError, match="one of clinic has 3"):
+        streamed("y ~ x + (1 | clinic)", parts)
+
+
+def _cut_short(path, frame):
+    path.write_bytes(path.read_bytes()[:-100])
+
+
+def _garble(path, frame):
+    content = path.read_bytes()
+    path.write_bytes(content[:4] + b"\xff" * 2000 + content[2004:])
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (_cut_short, "part2.parquet is not a readable Parquet"),
+        (_garble, "part2.parquet is not a readable Parquet"),
+        (
+            lambda path, frame: frame.drop(columns="site").to_parquet(path),
+            "part2.parquet has no column 'site'",
+        ),
+        (
+            lambda path, frame: frame.astype({"gappy": str}).to_parquet(path),
+            "'gappy'.*text in .*part2.parquet",
+        ),
+        (lambda path, frame: frame.astype({"id": str}).to_parquet(path), "'id'.*text in .*part2.parquet"),
+    ],
+)
+def test_a_bad_file_is_named(damage, words, parts, visits, scratch):
+    damage(parts / "part2.parquet", visits)
+    with pytest.raises(DataError, match=words):
+        streamed(MODEL, parts)
+    assert os.listdir(scratch) == []
+
+
+@pytest.mark.parametrize("writes", [0, 60, 400])
+@pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
+def test_a_full_disk_or_ctrl_c_leaves_nothing_behind(fault, writes, parts, scratch, monkeypatch):
+    before = {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in parts.iterdir()}
+    write, shelves = scratch_module.Shelf._write, []
+
+    def failing(shelf, buffer, offset):
+        shelves.append(shelf)
+        if len(shelves) > writes:
+            raise fault
+        return write(shelf, buffer, offset)
+
+    monkeypatch.setattr(scratch_module.Shelf, "_write", failing)
+    with pytest.raises((DataError, KeyboardInterrupt)) as caught:
+        streamed(MODEL, parts, control={"threads": 2})
+    assert caught.value is fault or (
+        str(scratch) in str(caught.value) and "No space left" in str(caught.value)
+    )
+    assert os.listdir(scratch) == [] and all(shelf._file.closed for shelf in shelves)
+    assert not any(thread.name.startswith("glmmvb") for thread in threading.enumerate())
+    assert before == {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in parts.iterdir()}
+
+
+def test_old_generations_are_freed(parts, monkeypatch):
+    sweep, counts = disk.DiskSource.map, []
+
+    def counting(source, *arguments):
+        counts.append(len(source._scratch._shelves))
+        return sweep(source, *arguments)
+
+    monkeypatch.setattr(disk.DiskSource, "map", counting)
+    streamed(MODEL, parts, method="ncvmp")
+    assert len(counts) > 12 and max(counts) <= 6
+
+
+def test_only_what_exceeds_the_limit_is_streamed(parts):
+    def in_memory(formula, limit):
+        control = Control(memory_limit=limit)
+        return glmer_vb(formula, parts, "poisson", method="ncvmp", control=control)._state.design is not None
+
+    assert in_memory("count ~ x + (1 | id)", None) and in_memory("count ~ x + (1 | id)", "1MB")
+    assert not in_memory("count ~ factor(clinic) * x + (1 | id)", "1MB")
+
+
+def test_the_default_limit_is_half_of_the_control_group(tmp_path, monkeypatch):
+    (tmp_path / "jobs" / "one").mkdir(parents=True)
+    (tmp_path / "jobs" / "memory.max").write_text("600000000\n")
+    (tmp_path / "jobs" / "one" / "memory.max").write_text("max\n")
+    (tmp_path / "membership").write_text("0::/jobs/one\n")
+    monkeypatch.setattr(budget, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(budget, "_MEMBERSHIP", tmp_path / "membership")
+    assert budget.memory_limit(Control()) == 300_000_000
