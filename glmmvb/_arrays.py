@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 # The element type is left open because NumPy's stubs lose it in ordinary arithmetic.
@@ -16,3 +17,7 @@ LANES = 8
 def padded(count: int) -> int:
     """The least positive multiple of LANES that holds `count`."""
     return max(-(-count // LANES), 1) * LANES
+
+
+def batch_inverse(matrices: Floats) -> Floats:
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.source import MemorySource
-from glmmvb.errors import ArgumentError
+from glmmvb.errors import ArgumentError, DataError
 from glmmvb.formula.design import Design, Formula, Recipe, make_design, parse
 from glmmvb.model.families import Family, find_family
 from glmmvb.model.layout import Census, Layout, plan_layout, row_sizes
@@ -138,7 +138,18 @@ def _request(recipe: Recipe, arguments: Mapping[str, Any], earlier: FitState | N
     from glmmvb.inference import Request
 
     groups = list(dict.fromkeys(term.group for term in recipe.terms))
-    return Request(*_options(arguments), recipe.fixed_names, groups)
+    same = earlier is not None and _shape(earlier.recipe) == _shape(recipe) and earlier.outcome.converged
+    same = same and earlier is not None and earlier.family.kernel == _family(arguments).kernel
+    columns, start = [term.columns for term in recipe.terms], earlier.outcome if earlier and same else None
+    return Request(*_options(arguments), recipe.fixed_names, groups, columns, start)
+
+
+def _family(arguments: Mapping[str, Any]) -> Family:
+    return find_family(arguments["family"], arguments["link"])
+
+
+def _shape(recipe: Recipe) -> tuple[Any, ...]:
+    return recipe.formula.text, recipe.fixed_names, [term.columns for term in recipe.terms]
 
 
 def _shard_plan(request: Request, layout: Layout, census: Census) -> tuple[int, int | None]:
@@ -155,10 +166,12 @@ def _infer_in_memory(
     arguments: Mapping[str, Any],
     monitor: Monitor,
     earlier: FitState | None = None,
+    *,
+    quiet: bool = False,
 ) -> Outcome:
     from glmmvb.inference import check_request, infer
 
-    request = _request(design._recipe, arguments, earlier)
+    request = replace(_request(design._recipe, arguments, earlier), quiet=quiet)
     groups = {term.group: term.codes for term in design.terms}
     census = Census.of(design, family)
     kept = row_sizes(design, family) > 0 if census.rows < len(design.y) else slice(None)
@@ -172,7 +185,7 @@ def _infer_in_memory(
 def _fit(
     text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState | None = None, origin: Any = None
 ) -> Fit:
-    formula, family = parse(text), find_family(arguments["family"], arguments["link"])
+    formula, family = parse(text), _family(arguments)
     control = _options(arguments)[2]
     with single_blas, progress_bar(control.progress) as report:
         monitor = Monitor(control.max_sweeps, control.max_time, report)
@@ -209,13 +222,10 @@ def _covers(state: FitState, formula: str, arguments: Mapping[str, Any]) -> bool
 
 
 def restore_checks(state: FitState) -> UnitChecks:
-    """The checks of a fit that was loaded with its data. The fit is seeded, so fitting again gives them back."""
-    import warnings
-
-    control = replace(_options(state.arguments)[2], max_time=None)
-    design = state.require_design("This check")
-    with single_blas, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        checks = _infer_in_memory(design, state.family, state.arguments, Monitor(control.max_sweeps)).checks
-    assert checks is not None
+    """The checks of a fit that was loaded with its data. It is seeded, so fitting again gives them back."""
+    design, monitor = state.require_design("This check"), Monitor(_options(state.arguments)[2].max_sweeps)
+    with single_blas:
+        checks = _infer_in_memory(design, state.family, state.arguments, monitor, quiet=True).checks
+    if checks is None:
+        raise DataError("The saved fit could not be refined again from its data. Fit the model anew.")
     return checks

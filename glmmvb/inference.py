@@ -10,22 +10,26 @@ import numpy as np
 from glmmvb import remarks
 from glmmvb.diagnostics.checks import Checks
 from glmmvb.diagnostics.message import all_messages
-from glmmvb.engine.methods import fit_variational, make_run
+from glmmvb.engine.methods import Hints, fit_variational, make_run
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.pooled import Pooled, fit_pooled
-from glmmvb.engine.separation import find_separation
+from glmmvb.engine.position import Position, Run
+from glmmvb.engine.separation import Separation, find_separation
 from glmmvb.engine.source import Source
-from glmmvb.engine.start import glm_start
+from glmmvb.engine.start import certain, glm_start
+from glmmvb.engine.thinning import Thinned, head_start
 from glmmvb.errors import ArgumentError, ConvergenceWarning, DataError, GlmmvbWarning, warn
 from glmmvb.model import elicit
 from glmmvb.model.layout import Census, Layout
 from glmmvb.model.model import Model
 from glmmvb.model.options import Control, Prior
 from glmmvb.outcome import Outcome
-from glmmvb.refine.posterior import Posterior
-from glmmvb.refine.routes import refine
+from glmmvb.refine.routes import Refinement, refine
 from glmmvb.refine.variational import variational_globals, variational_posterior
+from glmmvb.refine.warm import centre_of
 
+_WARM_ROWS = 20_000
+"""With fewer rows a fit is so quick that an earlier one is not worth starting from."""
 _ALGORITHMS = {"auto": "NCVMP", "ncvmp": "NCVMP", "sncvmp": "SNCVMP"}
 
 
@@ -38,8 +42,11 @@ class Request:
     control: Control
     fixed_names: Sequence[str]
     groups: Sequence[str]
-    earlier: Posterior | None = None
+    term_columns: Sequence[Sequence[str]]
+    earlier: Outcome | None = None
     """A fit of the same model to start from."""
+    quiet: bool = False
+    """Whether to keep doubts from being given as warnings."""
 
     @property
     def refined(self) -> bool:
@@ -54,89 +61,99 @@ def check_request(request: Request, layout: Layout) -> None:
         if request.method == "sncvmp":
             raise ArgumentError(f'method="sncvmp" does not take {several}. Use method="auto".')
         if control.parametrization != "joint" or not control.retune:
-            raise ArgumentError(
-                f'{several.capitalize()[0]}{several[1:]} need parametrization="joint" and retune=True.'
-            )
+            raise ArgumentError(f'Only parametrization="joint" with retune=True takes {several}.')
     if request.method != "sncvmp" and (control.batch_size is not None or control.stability is not None):
         raise ArgumentError('batch_size and stability belong to method="sncvmp".')
 
 
 def _build_model(
-    source: Source, layout: Layout, census: Census, request: Request
+    source: Source, layout: Layout, census: Census, request: Request, few: Thinned | None
 ) -> tuple[Model, Pooled, list[elicit.TermPrior]]:
     prior = request.prior
     beta_prior = elicit.beta_prior(prior, layout, census, request.fixed_names)
     dispersion_prior = elicit.dispersion_prior(prior, layout, census)
-    pooled = fit_pooled(source, layout, beta_prior, census.rows, census.response_sd)
+    pooled = fit_pooled(source, layout, beta_prior, census.rows, census.response_sd, few)
     terms = [
-        elicit.term_prior(prior, layout, census, request.groups, term, information)
-        for term, information in enumerate(pooled.term_information)
+        elicit.term_prior(prior, layout, census, request.groups, term, columns, information)
+        for term, (columns, information) in enumerate(zip(request.term_columns, pooled.term_information))
     ]
     densities = tuple(term.density for term in terms)
-    return (
-        Model(layout, beta_prior, densities, dispersion_prior, census.rows, census.constant, census.tally),
-        pooled,
-        terms,
-    )
+    model = Model(layout, beta_prior, densities, dispersion_prior, census.rows, census.constant, census.tally)
+    return model, pooled, terms
+
+
+@dataclass(frozen=True)
+class _Variational:
+    """The variational fit, and what was found on the way."""
+
+    run: Run
+    position: Position
+    converged: bool
+    terms: list[elicit.TermPrior]
+    separation: Separation | None
+
+
+def _fit(source: Source, layout: Layout, census: Census, request: Request, monitor: Monitor) -> _Variational:
+    few = head_start(source, layout.units[0], census.rows) if layout.blocks is None else None
+    model, pooled, terms = _build_model(source, layout, census, request, few)
+    separation = find_separation(source, layout, pooled, model.beta_prior, np.sqrt(census.fixed.variances))
+    hints = Hints(glm_start(model, pooled, [term.guess for term in terms]), few=few)
+    if separation is not None:
+        settling = ~separation.columns & (not separation.complete)
+        hints = replace(hints, watched=layout.fixed.to_user[settling])
+    elif request.earlier is not None:
+        beta, hyper = np.split(centre_of(request.earlier.variational, layout), [layout.p])
+        hints = Hints(certain(model, np.append(beta, hints.guess.b), hyper), near=True, few=few)
+    run = make_run(source, layout, request.method, request.control, keep_rows=request.refined)
+    position, converged, _ = fit_variational(run, hints, request.method, request.control, monitor)
+    if not np.isfinite(position.bound):
+        raise DataError("The fit overflowed. Check the offset, and look for extreme values in the data.")
+    return _Variational(run, position, converged, terms, separation)
+
+
+def _refine(fit: _Variational, census: Census, request: Request, monitor: Monitor) -> Refinement:
+    unfinished, hopeless = monitor.spent and not fit.converged, fit.separation and fit.separation.complete
+    if unfinished or hopeless or not request.refined:
+        return Refinement()
+    earlier, layout, offset = request.earlier, fit.position.state.model.layout, None
+    if earlier is not None and earlier.refined:
+        offset = centre_of(earlier.posterior, layout) - centre_of(earlier.variational, layout)
+    return refine(fit.run, fit.position, census.unit_rows, request.control.seed, monitor, offset)
 
 
 def _infer(source: Source, layout: Layout, census: Census, request: Request, monitor: Monitor) -> Outcome:
-    control = request.control
-    model, pooled, terms = _build_model(source, layout, census, request)
-    separation = find_separation(source, layout, pooled, model.beta_prior, np.sqrt(census.fixed.variances))
-    watched = (
-        None if separation is None else layout.fixed.to_user[~separation.columns & (not separation.complete)]
-    )
-    run = make_run(source, layout, request.method, control, keep_rows=request.refined)
-    guess = glm_start(model, pooled, [term.guess for term in terms])
-    position, converged = fit_variational(run, guess, request.method, control, monitor, watched)
-    if not np.isfinite(position.bound):
-        raise DataError(
-            "The fit overflowed. Check the offset, and look for extreme values in the predictors."
-        )
-
-    doubts = [] if separation is None else [remarks.separation_doubt(separation, request.fixed_names)]
-    doubts += [] if converged else [remarks.convergence_doubt(monitor, control)]
-    variational = variational_globals(position, control.seed)
-    refinement = None
-    if request.refined and not monitor.spent and not (separation and separation.complete):
-        refinement = refine(run, position, census.unit_rows, control.seed, monitor)
-        doubts += refinement.doubts
-    if refinement is None or refinement.posterior is None:
-        posterior = variational = variational_posterior(source, position, variational, census.unit_rows)
-        refinement = None
-    else:
-        posterior = refinement.posterior
-    notes = remarks.prior_notes(request.prior, terms, request.groups, posterior)
-    outcome = Outcome(
+    if census.rows < _WARM_ROWS or request.method != "auto":
+        request = replace(request, earlier=None)
+    fit = _fit(source, layout, census, request, monitor)
+    position, refinement, seed = fit.position, _refine(fit, census, request, monitor), request.control.seed
+    variational, refined = variational_globals(position, seed), refinement.posterior is not None
+    if not refined:
+        variational = variational_posterior(source, position, variational, census.unit_rows)
+    posterior = refinement.posterior or variational
+    notes = remarks.prior_notes(request.prior, fit.terms, request.groups, posterior)
+    notes += [remarks.FACTORIZED] * (layout.blocks is not None and not layout.blocks.exact)
+    doubts = [remarks.separation_doubt(fit.separation, request.fixed_names)] if fit.separation else []
+    doubts += [] if fit.converged else [remarks.convergence_doubt(monitor, request.control)]
+    return Outcome(
         posterior=posterior,
         variational=variational,
-        algorithm=_ALGORITHMS[request.method],
-        refined=False,
-        converged=converged,
+        algorithm=_ALGORITHMS[request.method] + f", refined by {refinement.route}" * refined,
+        refined=refined,
+        converged=fit.converged,
         lower_bound=position.bound,
-        log_evidence=None,
-        effective_draws=None,
-        pareto_k=None,
+        # The bound is certain, while the estimate has some error.
+        log_evidence=max(refinement.log_evidence, position.bound) if refined else None,
+        effective_draws=refinement.effective_draws,
+        pareto_k=refinement.pareto_k,
         trace=tuple(monitor.trace),
         nobs=census.rows,
         unit_rows=census.unit_rows,
         messages=all_messages(source, position, census.unit_rows),
-        notes=(*notes, *[remarks.FACTORIZED] * (layout.blocks is not None and not layout.blocks.exact)),
-        doubts=tuple(doubts),
-        checks=None,
-    )
-    if refinement is None:
-        return outcome
-    return replace(
-        outcome,
-        algorithm=f"{outcome.algorithm}, refined by {refinement.route}",
-        refined=True,
-        # The bound is certain, while the estimate has some error.
-        log_evidence=max(refinement.log_evidence, position.bound),
-        effective_draws=refinement.effective_draws,
-        pareto_k=refinement.pareto_k,
-        checks=Checks(refinement, layout.lead, tuple(request.groups), census.unit_rows, control.seed),
+        notes=tuple(notes),
+        doubts=(*doubts, *refinement.doubts),
+        checks=Checks(refinement, layout.lead, tuple(request.groups), census.unit_rows, seed)
+        if refined
+        else None,
     )
 
 
@@ -144,6 +161,6 @@ def infer(source: Source, layout: Layout, census: Census, request: Request, moni
     """Fit the model to the shards, and warn of each doubt."""
     with np.errstate(all="ignore"):
         outcome = _infer(source, layout, census, request, monitor)
-    for doubt in outcome.doubts:
-        warn(doubt, GlmmvbWarning if "eparation by" in doubt else ConvergenceWarning)
+    for doubt in () if request.quiet else outcome.doubts:
+        warn(doubt, GlmmvbWarning if remarks.is_about_data(doubt) else ConvergenceWarning)
     return outcome

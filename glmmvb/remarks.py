@@ -53,8 +53,9 @@ def prior_notes(
                 np.diag(place.to_user @ term.density.scale(term.guess) @ place.to_user.T) / term.density.df
             )
             log_ratio = posterior.estimates(0.5 * np.log(np.einsum("sii->si", covs) / scale), 0.5)
-            # About how many posterior SDs the prior pushes each SD up.
+            # About how many posterior SDs the prior pushes each SD up, if that is over 2% of the SD.
             push = term.density.df * np.exp(-2 * log_ratio.mean) * log_ratio.sd
+            push *= push * log_ratio.sd > 0.02
             swayed += [name] * bool(np.any((log_ratio.mean < np.log(1.5)) & (push > 0.15)))
     if swayed:
         notes.append(
@@ -75,6 +76,11 @@ def separation_doubt(separation: Separation, names: Sequence[str]) -> str:
         f"Separation by {columns}: some responses are fitted perfectly, so the data give the sign of the effect "
         "and the prior gives its size."
     )
+
+
+def is_about_data(doubt: str) -> bool:
+    """Whether a doubt comes from the data rather than from the fitting."""
+    return doubt.startswith(("Separation", "Complete separation"))
 
 
 def convergence_doubt(monitor: Monitor, control: Control) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints
 from glmmvb.diagnostics.replicates import unit_conflict
 from glmmvb.engine import start
-from glmmvb.engine.methods import fit_variational, make_run
+from glmmvb.engine.methods import Hints, fit_variational, make_run
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.source import MemorySource
 from glmmvb.engine.state import Locals
@@ -151,7 +151,7 @@ class Checks:
                 model, sampled.weights @ sampled.draws.gamma, sampled.weights @ sampled.draws.hyper
             )
             monitor = Monitor(100)
-            position = fit_variational(run, guess, "auto", Control(), monitor, None)[0]
+            position = fit_variational(run, Hints(guess), "auto", Control(), monitor).position
             found = refine(run, position, tuple(unit_rows), self.seed, monitor)
             self._refits[code] = None if found.sampled is None else (found.sampled, found.log_evidence)
         return self._refits[code]

@@ -1,9 +1,13 @@
-"""Algorithm 1's fixed point in few sweeps: Newton and scoring steps, mixed by Anderson's method."""
+"""Algorithm 1's fixed point in few sweeps: Newton and scoring steps, mixed by Anderson's method.
+
+With one factor the mixing is over x = (E beta, h). With several it is over h alone, and gamma follows each
+new h by a Newton step, as the effects of the further factors depend strongly on their own D.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +16,15 @@ from glmmvb.engine.gaussian import GlobalGaussian
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.ncvmp import safe_step
 from glmmvb.engine.position import Position, Run
-from glmmvb.engine.scoring import score, scoring_step
+from glmmvb.engine.scoring import score, scoring_step, variational_information
 from glmmvb.engine.updates import Globals
 
 _WINDOW = 5
+_STRAIGHT = 0.4
+"""Over a longer move in h than this, the steps change too unevenly for a secant to help."""
+
+Secants = tuple[tuple[Floats, Floats], ...]
+"""Recent changes in x, each with the change that it made in the plain step."""
 
 
 @dataclass(frozen=True)
@@ -23,118 +32,118 @@ class Goal:
     """When to stop."""
 
     distance: float = 0.01
-    """From the limit, in posterior SDs."""
+    """From the limit, in the variational posterior's SDs."""
     tol: float | None = None
     """If set, the bound's relative change decides instead."""
     watched: Floats | None = None
     """(k, p): if set, the only combinations of beta that need to settle."""
 
 
+class Arrival(NamedTuple):
+    position: Position
+    converged: bool
+    secants: Secants = ()
+
+
 @dataclass(frozen=True)
 class _Proposal:
-    """A point x = (E gamma, h) and its plain step."""
+    """A point x and its plain step. For several factors x has no beta."""
 
     x: Floats
     step: Floats
+    metric: Floats
+    """A change in x times this is in posterior SDs."""
     gaussian: GlobalGaussian
-    hyper_root: Floats
-    whiten: Callable[[Floats], Floats]
-    """Puts changes in x, one a row, in posterior SDs."""
+    beta_step: Floats
 
 
-def _propose(run: Run, position: Position) -> _Proposal:
+def _propose(position: Position) -> _Proposal:
     state, sums = position.state, position.sums
-    model, p, count = state.model, state.model.layout.p, len(state.mean)
-    gaussian = GlobalGaussian(
-        model, sums.information, state.hyper, run.times(position.states), state.gaussian.coupling
-    )
+    model, p = state.model, state.model.layout.p
     gradient, information = score(state, sums)
-    hyper_root, beta_root = np.linalg.cholesky(information), np.linalg.cholesky(gaussian.beta_precision)
-    hyper_step = scoring_step(model, state.hyper, np.linalg.solve(information, gradient))
-    blocks = model.layout.blocks
-    # b counts as one coordinate, by its root mean square.
-    b_scale = (
-        0.0
-        if blocks is None
-        else 1 / np.sqrt(state.gaussian.b_cov[blocks.base + np.arange(count - p)] * (count - p))
-    )
-
-    def whiten(changes: Floats) -> Floats:
-        beta, b, hyper = changes[..., :p], changes[..., p:count], changes[..., count:]
-        return np.concatenate(
-            [beta @ beta_root, (b + beta @ gaussian.coupling.T) * b_scale, hyper @ hyper_root], -1
-        )
-
-    step = np.concatenate([gaussian.solve(state.gradient(sums)), hyper_step])
-    return _Proposal(np.concatenate([state.mean, state.hyper]), step, gaussian, hyper_root, whiten)
+    step = scoring_step(model, state.hyper, np.linalg.solve(information, gradient))
+    if model.layout.blocks is not None:
+        beta_step = state.gaussian.beta_part(state.gradient(sums))
+        return _Proposal(state.hyper, step, np.linalg.cholesky(information), state.gaussian, beta_step)
+    gaussian = GlobalGaussian(model, sums.information, state.hyper)
+    beta_step, precision = gaussian.beta_part(state.gradient(sums)), np.zeros((p + len(step),) * 2)
+    precision[:p, :p], precision[p:, p:] = gaussian.beta_precision, information
+    x, step = np.concatenate([state.mean, state.hyper]), np.concatenate([beta_step, step])
+    return _Proposal(x, step, np.linalg.cholesky(precision), gaussian, beta_step)
 
 
-def _anderson(history: list[_Proposal]) -> Floats:
-    """The step to the mixture of the recent proposals whose own step would be least."""
-    last = history[-1]
-    if len(history) == 1:
-        return last.step
-    steps = np.array([earlier.step for earlier in history[:-1]]) - last.step
-    places = np.array([earlier.x for earlier in history[:-1]]) - last.x
-    changes = last.whiten(steps)
+def _anderson(proposal: _Proposal, secants: Secants, k: int) -> Floats:
+    """The step to the mixture of the recent points whose own step would be least. h is the last k of x."""
+    secants = secants[-len(proposal.x) :]
+    if not secants:
+        return proposal.step
+    moves, responses = map(np.array, zip(*secants))
+    changes = responses @ proposal.metric
     lengths = np.sqrt(np.sum(changes**2, axis=1)) + 1e-300
     changes /= lengths[:, None]
-    ridged = changes @ changes.T + 1e-4 * np.eye(len(changes))
-    step = last.step - np.linalg.solve(ridged, changes @ last.whiten(last.step)) / lengths @ (places + steps)
-    leap = np.abs(step - last.step)[-len(last.hyper_root) :].max()
-    return step if leap <= 1 else last.step + (step - last.step) / leap
+    # The older a secant, the further away it was taken, and the less it is trusted.
+    ridged = changes @ changes.T + np.diag(1e-4 * 4.0 ** np.arange(len(changes))[::-1])
+    shares = np.linalg.solve(ridged, changes @ (proposal.step @ proposal.metric)) / lengths
+    leap = -shares @ (moves + responses)
+    return proposal.step + leap / max(1.0, np.abs(leap[-k:]).max())
 
 
-def _distance(proposal: _Proposal, step: Floats, goal: Goal) -> float:
-    white = proposal.whiten(step)
-    if goal.watched is not None:
-        p = goal.watched.shape[1]
-        sd = np.sqrt(np.sum(goal.watched @ proposal.gaussian.beta_cov * goal.watched, axis=1))
-        white = np.concatenate([goal.watched @ step[:p] / sd, white[-len(proposal.hyper_root) :]])
-    return float(np.linalg.norm(white))
+def _distance(position: Position, proposal: _Proposal, step: Floats, goal: Goal) -> float:
+    """The length of a step in x."""
+    k, gaussian = len(position.state.hyper), proposal.gaussian
+    beta, hyper = step[:-k] if len(step) > k else proposal.beta_step, step[-k:]
+    if goal.watched is None:
+        squares = beta @ gaussian.beta_precision @ beta
+    else:
+        variances = np.sum(goal.watched @ gaussian.beta_cov * goal.watched, axis=1)
+        squares = np.sum((goal.watched @ beta) ** 2 / variances)
+    return float(np.sqrt(squares + hyper @ variational_information(position.state, position.sums) @ hyper))
+
+
+def _arrived(position: Position, proposal: _Proposal, step: Floats, gain: float, goal: Goal) -> bool:
+    if goal.tol is not None:
+        return abs(gain) <= max(goal.tol, 1e-15) * abs(position.bound)
+    if gain > max(100 * goal.distance**2, 10 * goal.distance, position.slack):
+        return False
+    return all(
+        _distance(position, proposal, change, goal) < goal.distance for change in (step, proposal.step)
+    )
 
 
 def _leap(run: Run, position: Position, x: Floats) -> Position:
-    state, count = position.state, len(position.state.mean)
-    times, guess = run.times(position.states), state.gaussian.coupling
-    return run.at(
-        Globals.of(state.model, x[:count], x[count:], position.sums.information, times, guess),
-        position.states,
-    )
+    model, p = position.state.model, position.state.model.layout.p
+    if model.layout.blocks is not None:
+        return run.follow(position, x)
+    return run.at(Globals.of(model, x[:p], x[p:], position.sums.information), position.states)
 
 
-def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal) -> tuple[Position, bool]:
-    """Sweep from `position` until `goal` is met, and say whether it was. A drop in the bound is taken back."""
-    history: list[_Proposal] = []
-    gain, share, pause, failures = np.inf, 1.0, 0, 0
+def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal, secants: Secants = ()) -> Arrival:
+    """Sweep from `position` until `goal` is met. A drop in the bound is taken back for a damped step."""
+    last: _Proposal | None = None
+    gain, share, pause, failures, k = np.inf, 1.0, 0, 0, len(position.state.hyper)
     while True:
         reached = None
         try:
-            history = [*history[-_WINDOW:], _propose(run, position)]
-            step = _anderson(history)
-            if goal.tol is not None:
-                if abs(gain) <= max(goal.tol, 1e-15) * abs(position.bound):
-                    return position, True
-            elif gain < max(goal.distance, position.slack):
-                if (
-                    max(_distance(history[-1], change, goal) for change in (step, history[-1].step))
-                    < goal.distance
-                ):
-                    return position, True
+            proposal = _propose(position)
+            if last is not None and np.abs(proposal.x - last.x)[-k:].max() < _STRAIGHT:
+                secants = (*secants, (proposal.x - last.x, proposal.step - last.step))[-_WINDOW:]
+            last, step = proposal, _anderson(proposal, secants, k)
+            if _arrived(position, proposal, step, gain, goal):
+                return Arrival(position, True, secants)
             if pause == 0 and not monitor.spent:
-                reached = _leap(run, position, history[-1].x + step)
+                reached = _leap(run, position, proposal.x + step)
         except np.linalg.LinAlgError:
             pass
         # Penalized quasi-likelihood climbs no objective exactly, so only a clear drop counts there.
         slack = position.slack + (0.02 * abs(position.sums.after) + 1) * run.scheme.at_mean
         if reached is None or not reached.objective >= position.objective - slack:
             if monitor.spent:
-                return position, False
-            failures, history = failures + (pause == 0), []
+                return Arrival(position, False)
+            failures, last, secants = failures + (pause == 0), None, ()
             pause = pause - 1 if pause else min(failures - 1, 4) * (share < 1)
-            fallback = safe_step(run, position, min(1.0, 2 * share))
+            fallback = safe_step(run, run.informed(position), min(1.0, 2 * share))
             if fallback is None:
-                return position, False
+                return Arrival(position, False)
             reached, share = fallback
         gain, position = reached.objective - position.objective, reached
         monitor.record("ncvmp", position.bound)

@@ -52,18 +52,22 @@ def add_variance(shard: Shard, f: Floats, cov: Floats, message: Message, varianc
     return spreads
 
 
-def sparse_sums(
-    shard: Shard, layout: Layout, V: Floats, g: Floats, f: Floats, cov: Floats, slack: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """b's gradient, and the border and the blocks of its information. `slack` is each cluster's own gradient."""
+def sparse_gradient(shard: Shard, g: Floats, f: Floats, cov: Floats, slack: Floats) -> Floats:
+    """(W - ZA)'g + A' Lambda u, given each cluster's own gradient, the `slack`."""
+    W: Any = shard.sparse
+    return W.matrix.T @ (g - f * np.einsum("na,na->n", shard.Z, shard.per_row(_times(cov, slack))))
+
+
+def sparse_information(
+    shard: Shard, layout: Layout, V: Floats, f: Floats, cov: Floats
+) -> tuple[Floats, Floats]:
+    """The border and the blocks of b's information."""
     W: Any = shard.sparse
     blocks: Any = layout.blocks
     information = np.zeros(blocks.storage)
     entries = W.columns, W.values, W.touched, W.bounds, blocks.first, blocks.base
     sparse.sparse_information(size_tag(layout.r), *entries, f, *sparse_tuning(shard, f, cov), information)
-    settled = g - f * np.einsum("na,na->n", shard.Z, shard.per_row(_times(cov, slack)))
-    transposed = W.matrix.T
-    return transposed @ settled, (transposed @ (V * f[:, None]))[:, : layout.p], information
+    return W.matrix.T @ (V[:, : layout.p] * f[:, None]), information
 
 
 def times_information(shard: Shard, state: Locals, columns: Floats, blend: float) -> Floats:

@@ -140,12 +140,16 @@ class GlobalGaussian:
             direction = scaled + size / np.maximum(last, 1e-300) * direction
         return solution
 
+    def beta_part(self, gradient: Floats) -> Floats:
+        """The first p of `solve`."""
+        p = len(self.beta_cov)
+        return self.beta_cov @ (gradient[:p] - gradient[p:] @ self.coupling)
+
     def solve(self, gradient: Floats) -> Floats:
         """The covariance of gamma times `gradient` (p + G,)."""
-        p = len(self.beta_cov)
+        p, beta = len(self.beta_cov), self.beta_part(gradient)
         if self._blocks is None:
-            return self.beta_cov @ gradient
-        beta = self.beta_cov @ (gradient[:p] - gradient[p:] @ self.coupling)
+            return beta
         rough = float(gradient[p:] @ self._solve_blocks(gradient[p:, None])[:, 0])
         return np.concatenate(
             [beta, self._solve_b(gradient[p:, None], None, 1e-4 * rough)[:, 0] - self.coupling @ beta]

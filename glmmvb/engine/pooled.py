@@ -9,6 +9,7 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.engine.source import Additive, Source
 from glmmvb.engine.sweep import load_rows
+from glmmvb.engine.thinning import Thinned
 from glmmvb.engine.tuning import weighted_products
 from glmmvb.errors import DataError
 from glmmvb.kernels import rows
@@ -86,14 +87,21 @@ def _weights_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Weigh
     return _Weights(lead, further, squares, extremes)
 
 
-def _find_mode(source: Source, layout: Layout, prior: BetaPrior, scale: float) -> tuple[Floats, Floats]:
-    """Newton's method with step halving, on the likelihood times `scale`."""
+def _first_guess(source: Source, layout: Layout, prior: BetaPrior, scale: float) -> tuple[Floats, Floats]:
     p, beta = layout.p, np.zeros(layout.width)
     sums = source.read(_first_pass, None, layout) * scale
     information = sums.information[:p, :p]
     beta[:p] = np.linalg.solve(
         information + prior.precision, sums.gradient[:p] + prior.precision @ prior.mean
     )
+    return beta, information
+
+
+def _find_mode(
+    source: Source, layout: Layout, prior: BetaPrior, scale: float, start: tuple[Floats, Floats] | None = None
+) -> tuple[Floats, Floats]:
+    """Newton's method with step halving, on the likelihood times `scale`. Gives beta and X'FX."""
+    p, (beta, information) = layout.p, start or _first_guess(source, layout, prior, scale)
     best, step = -np.inf, beta[:p].copy()
     for _ in range(0 if layout.family.quadratic else _MOST_PASSES):
         sums = source.read(_newton_pass, None, layout, beta) * scale
@@ -106,7 +114,7 @@ def _find_mode(source: Source, layout: Layout, prior: BetaPrior, scale: float) -
         gradient, precision = sums.gradient[:p] + prior.gradient(beta[:p]), information + prior.precision
         step = np.linalg.solve(precision + 1e-14 * np.trace(precision) * np.eye(p), gradient)
         beta[:p] += step
-        if step @ step < 1e-5:
+        if step @ step < 1e-4:
             break
     return beta, information
 
@@ -122,10 +130,24 @@ def _term_blocks(layout: Layout, weights: _Weights) -> tuple[Floats, ...]:
     return tuple(blocks)
 
 
-def fit_pooled(source: Source, layout: Layout, prior: BetaPrior, nobs: int, response_sd: float) -> Pooled:
+def fit_pooled(
+    source: Source,
+    layout: Layout,
+    prior: BetaPrior,
+    nobs: int,
+    response_sd: float,
+    few: Thinned | None = None,
+) -> Pooled:
+    start = None
+    if few is not None and not layout.family.quadratic:
+        start = _find_mode(few.source, layout, prior, few.weight)
+        # A column that the subsample hardly sees is better started from all the rows.
+        start = start if (np.linalg.eigvalsh(start[1]) > 10 * few.weight).all() else None
     # The prior counts for next to nothing, so a Gaussian fit needs only a rough residual variance.
     scale = response_sd**-2
-    beta, information = _find_mode(source, layout, prior, 1e6 * scale if layout.family.quadratic else 1.0)
+    beta, information = _find_mode(
+        source, layout, prior, 1e6 * scale if layout.family.quadratic else 1.0, start
+    )
     weights, psi = source.read(_weights_pass, None, layout, beta), 0.0
     if not (np.isfinite(weights.lead).all() and np.abs(weights.lead).max() < 1e100):
         raise DataError(

@@ -9,9 +9,14 @@ from typing import Any
 from glmmvb._arrays import Floats
 from glmmvb.engine.crossed import times_information
 from glmmvb.engine.source import Source, States
-from glmmvb.engine.state import Scheme, Sums
-from glmmvb.engine.sweep import sweep
+from glmmvb.engine.state import NOTHING, Information, Locals, Message, Scheme, Sums
+from glmmvb.engine.sweep import regather, sweep
 from glmmvb.engine.updates import Globals, natural_step
+from glmmvb.model.shards import Shard
+
+
+def _information(shard: Shard, state: Locals, message: Message) -> Information:
+    return regather(shard, state, message, 1.0)[1].information
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,25 @@ class Run:
 
     def times(self, states: States, blend: float = 1.0) -> Callable[[Floats], Floats]:
         return lambda columns: self.source.read(times_information, states, columns, blend)
+
+    def follow(self, position: Position, hyper: Floats) -> Position:
+        """Move to `hyper`, take gamma's Newton step there, and sweep; for several factors."""
+        old, model = position.state, position.state.model
+        Lambda, stiffness = model.precision(hyper, model.layout.lead), float(model.stiffness(hyper, old.psi))
+        message = replace(old.message, Lambda=Lambda, beta_cov=NOTHING, coupling=NOTHING, b_cov=NOTHING)
+        states, sums = self.source.map(regather, position.states, message, stiffness)
+        state = Globals.of(
+            model, old.mean, hyper, sums.information, self.times(states), old.gaussian.coupling
+        )
+        state = replace(state, mean=old.mean + state.gaussian.solve(state.gradient(sums)))
+        return self.at(state, states, inform=False)
+
+    def informed(self, position: Position) -> Position:
+        """`position`, with b's information if its sweep left that out."""
+        if position.state.model.layout.blocks is None or len(position.sums.information.blocks):
+            return position
+        sums = self.source.read(_information, position.states, position.state.message)
+        return replace(position, sums=replace(position.sums, information=sums))
 
     def plain_step(self, position: Position, share: float) -> Position:
         """The paper's global update, damped to `share`, and the sweep that follows it."""
@@ -60,9 +84,7 @@ class Position:
 
     @property
     def slack(self) -> float:
-        """How far rounding and quadrature may move the bound."""
-        return (
-            1e-13 * (abs(self.sums.after) + abs(self.state.model.constant))
-            + 2e-7 * self.state.model.rows
-            + 1e-6
-        )
+        """How far rounding, quadrature and the local updates' extrapolation may move the bound."""
+        sums, model = self.sums, self.state.model
+        extrapolated = 0.05 * min(abs(sums.after - sums.before), 1e-3 * model.layout.units[model.layout.lead])
+        return 1e-13 * (abs(sums.after) + abs(model.constant)) + 2e-7 * model.rows + 1e-6 + extrapolated

@@ -21,7 +21,8 @@ _SHRINK, _GROW = 0.1, 20.0
 def factor_tangents(model: Model, hyper: Floats, factor: int) -> tuple[list[int], Floats]:
     """The places in h of a factor's coordinates, and the derivative of its D in each: (k, r, r)."""
     layout, root = model.layout, model.root(hyper, factor)
-    places, parts = [], []
+    places: list[int] = []
+    parts = []
     for t in layout.terms_of(factor):
         at, columns = layout.coordinates[t], layout.terms[t].columns
         places += range(at.start, at.stop)
@@ -59,6 +60,20 @@ def score(state: Globals, sums: Sums) -> tuple[Floats, Floats]:
     if state.model.dispersion_prior is not None:
         gradient[-1], information[-1, -1] = state.psi_derivatives(sums)
     return gradient, information
+
+
+def variational_information(state: Globals, sums: Sums) -> Floats:
+    """The precision of h under q, which takes the effects as known."""
+    information = np.zeros((len(state.hyper),) * 2)
+    for factor, Lambda in enumerate(state.Lambdas):
+        places, changes = factor_tangents(state.model, state.hyper, factor)
+        products = np.einsum("kab,lba->kl", Lambda @ changes, Lambda @ changes)
+        information[np.ix_(places, places)] = (
+            0.5 * (state.model.layout.units[factor] + len(Lambda)) * products
+        )
+    if state.model.dispersion_prior is not None:
+        information[-1, -1] = state.psi_derivatives(sums)[1]
+    return information
 
 
 def scoring_step(model: Model, hyper: Floats, direction: Floats) -> Floats:

@@ -22,7 +22,7 @@ from glmmvb.model.shards import Shard
 
 _PQL_SWEEPS = 30
 _FAINT = 0.01
-SETTLED = Scheme(steps=50, near=0.01, anticipate=True)
+SETTLED = Scheme(steps=50, near=1e-4, anticipate=True)
 """Local updates that run to convergence, as acceleration needs."""
 
 

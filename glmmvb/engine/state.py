@@ -43,6 +43,8 @@ class Scheme:
     """Whether to ignore the variance of eta, as penalized quasi-likelihood does."""
     blend: float = 1.0
     """How far the tuning moves towards the one that the last sweep proposed."""
+    inform: bool = True
+    """Whether to find b's information, which is dear."""
     keep_rows: bool = False
     """Whether to leave the rows' quadratic approximations, for the refinement."""
 

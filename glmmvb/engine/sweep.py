@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, batch_inverse
 from glmmvb.engine import crossed
 from glmmvb.engine.state import NOTHING, Information, Locals, Message, Scheme, Spread, Sums
 from glmmvb.engine.tuning import joint_tuning, mix, residual_columns, weighted_products
@@ -145,18 +145,18 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
 
     keep = scheme.keep_rows or shard.sparse is not None
     kept = (f.copy(), g + f * work[rows.MEAN]) if keep else (NOTHING, NOTHING)
+    b_gradient, border, blocks = NOTHING, np.zeros((0, p)), NOTHING
     if shard.sparse is None:
         alpha, next_tuning = u + (A.reshape(n * r, -1) @ message.beta).reshape(n, r), A
-        b_gradient, border, blocks = NOTHING, np.zeros((0, p)), NOTHING
     else:
         alpha, next_tuning = (
             u + crossed.absorbed(shard, f, visit.next_cov, work[rows.BASE_MEAN]),
             visit.next_cov,
         )
         slack = visit.score - u @ message.Lambda
-        b_gradient, border, blocks = crossed.sparse_sums(
-            shard, message.layout, V, g, f, visit.next_cov, slack
-        )
+        b_gradient = crossed.sparse_gradient(shard, g, f, visit.next_cov, slack)
+        if scheme.inform:
+            border, blocks = crossed.sparse_information(shard, message.layout, V, f, visit.next_cov)
     sums = Sums(
         visit.before,
         visit.after,
@@ -173,6 +173,22 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
         u, alpha, visit.precision, visit.site, visit.score, visit.tuning, next_tuning, visit.tuning_f, *kept
     )
     return state, sums
+
+
+def regather(shard: Shard, state: Locals, message: Message, stiffness: float) -> tuple[Locals, Sums]:
+    """Gamma's gradient and information under a new D, from the rows' quadratic approximations alone."""
+    base, f, site = shard.base_mean(message.beta, message.b), stiffness * state.f, stiffness * state.site
+    precision, pull = site + message.Lambda, stiffness * state.pull - f * base
+    cov = batch_inverse(precision)
+    effects = np.einsum("nab,nb->na", cov, shard.per_cluster(shard.Z * pull[:, None]))
+    own, work = (
+        np.einsum("na,na->n", shard.Z, shard.per_row(effects)),
+        np.zeros((rows.BASE_MEAN + 1, shard.rows)),
+    )
+    work[rows.BASE_MEAN], work[rows.MEAN], work[rows.G], work[rows.F] = base, base + own, pull - f * own, f
+    score, carried = effects @ message.Lambda, np.zeros_like(message.Lambda)
+    visit = Visit(work, effects, precision, cov, site, score, cov, state.tuning, state.tuning_f, carried)
+    return collect(shard, visit, message, Scheme())
 
 
 def sweep(shard: Shard, state: Locals | None, message: Message, scheme: Scheme) -> tuple[Locals, Sums]:

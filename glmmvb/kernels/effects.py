@@ -24,7 +24,7 @@ from glmmvb.kernels.rows import (
 )
 
 _HALVINGS = 40
-_EXTRAPOLATIONS = 3
+_EXTRAPOLATIONS = 8
 
 
 @inlined
@@ -48,6 +48,22 @@ def _penalty(Lambda: Floats, u: Floats, cov: Floats, determinant: float, at_mean
     for a in range(r):
         spread += dot(Lambda[a], cov[a], r)
     return 0.5 * (quadratic_form(Lambda, u, r) + (0.0 if at_mean else spread))
+
+
+@inlined
+def _add_rows(work: Floats, Z: Floats, first: int, last: int, score: Floats, site: Floats, r: int) -> None:
+    """Write Z'g and Z'FZ. Two columns at a time, as a short cluster's cost lies in the number of loops."""
+    for a in range(0, r, 2):
+        for b in range(0, a + 1, 2):
+            c, d = min(a + 1, r - 1), min(b + 1, r - 1)
+            ga = gc = ab = ad = cb = cd = 0.0
+            for j in range(first, last):
+                g, fa, fc = work[G, j], work[F, j] * Z[j, a], work[F, j] * Z[j, c]
+                ga, gc = ga + g * Z[j, a], gc + g * Z[j, c]
+                ab, ad, cb, cd = ab + fa * Z[j, b], ad + fa * Z[j, d], cb + fc * Z[j, b], cd + fc * Z[j, d]
+            score[a], score[c] = ga, gc
+            site[a, b], site[a, d], site[c, b], site[c, d] = ab, ad, cb, cd
+            site[b, a], site[d, a], site[b, c], site[d, c] = ab, ad, cb, cd
 
 
 @inlined
@@ -143,17 +159,11 @@ def update_effects(
         before += value
         left, extrapolated, enough = steps, 0, -1.0
         while True:
+            _add_rows(work, Z, first, last, scores[i], site, r)
             for a in range(r):
-                score = 0.0
-                for j in range(first, last):
-                    score += work[G, j] * Z[j, a]
-                scores[i, a], gradient[a] = score, score - dot(Lambda[a], u, r)
-                for b in range(a + 1):
-                    bend = 0.0
-                    for j in range(first, last):
-                        bend += work[F, j] * Z[j, a] * Z[j, b]
-                    site[a, b] = site[b, a] = bend
-                    goal[a, b] = goal[b, a] = bend + Lambda[a, b]
+                gradient[a] = scores[i, a] - dot(Lambda[a], u, r)
+                for b in range(r):
+                    goal[a, b] = site[a, b] + Lambda[a, b]
             goal_determinant = invert(goal, next_cov, r)
             if left == 0 or extrapolated == _EXTRAPOLATIONS:
                 break
@@ -174,7 +184,7 @@ def update_effects(
                 determinant = goal_determinant
                 _extrapolate(work, Z, first, last, u, cov, r)
                 if extrapolated == 0:
-                    enough = 1e-3 * gain + 1e-15
+                    enough = 1e-4 * gain + 1e-15
                 extrapolated += 1
                 continue
             slack = 1e-12 * abs(value) + 2e-6 * (last - first)

@@ -26,31 +26,33 @@ def _check_names(argument: str, value: Any, known: Sequence[str], what: str) -> 
             raise ArgumentError(f"The prior's {argument} names {name!r}, which is not a {what}. {hint}")
 
 
-def _by_name(value: Any, names: Sequence[str]) -> Any:
-    """`value`, with a labelled vector as a dict and a labelled matrix in the model's order."""
-    if hasattr(value, "columns") and set(value.columns) == set(value.index) == set(names):
-        return value.loc[list(names), list(names)]
-    return value.to_dict() if hasattr(value, "to_dict") and np.ndim(value) == 1 else value
+def _by_name(argument: str, value: Any, names: Sequence[str]) -> Any:
+    """`value`, with a labelled vector as a dict and a labelled matrix in the order of `names`."""
+    if not hasattr(value, "index") or not hasattr(value, "to_dict"):
+        return value
+    if np.ndim(value) == 1:
+        return value.to_dict()
+    if not set(names) <= set(value.columns) & set(value.index):
+        raise ArgumentError(f"The rows and columns of the prior's {argument} must be {', '.join(names)}.")
+    return value.loc[list(names), list(names)]
 
 
 def _covariance_matrix(argument: str, value: Any, size: int) -> Floats:
     """A scalar or a vector is the diagonal."""
     matrix = np.asarray(value, dtype=float)
     if matrix.shape not in ((), (size,), (size, size)):
-        raise ArgumentError(
-            f"The prior's {argument} must be a number, {size} numbers or a {size} x {size} matrix."
-        )
+        shapes = f"a number, {size} numbers or a {size} x {size} matrix"
+        raise ArgumentError(f"The prior's {argument} must be {shapes}.")
     matrix = matrix if matrix.ndim == 2 else np.eye(size) * matrix
     sd = np.sqrt(np.abs(np.diag(matrix)))
-    if not (
-        sd.all() and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix / sd / sd[:, None])[0] > 0
-    ):
+    scaled = matrix / np.where(sd > 0, sd, 1) / np.where(sd > 0, sd, 1)[:, None]
+    if not (np.allclose(scaled, scaled.T) and (np.linalg.eigvalsh(scaled) > 0).all()):
         raise ArgumentError(f"The prior's {argument} must be symmetric and positive definite.")
     return matrix
 
 
 def _beta_root(prior: Prior, to_user: Floats, names: Sequence[str]) -> Floats:
-    variance = _by_name(prior.beta_variance, names)
+    variance = _by_name("beta_variance", prior.beta_variance, names)
     if isinstance(variance, Mapping):
         _check_names("beta_variance", variance, names, "coefficient")
         named = np.isin(names, list(variance))
@@ -66,7 +68,7 @@ def _beta_root(prior: Prior, to_user: Floats, names: Sequence[str]) -> Floats:
 
 
 def beta_prior(prior: Prior, layout: Layout, census: Census, names: Sequence[str]) -> BetaPrior:
-    to_user, given = layout.fixed.to_user, _by_name(prior.beta_mean, names)
+    to_user, given = layout.fixed.to_user, _by_name("beta_mean", prior.beta_mean, names)
     mean = np.zeros(layout.p)
     if layout.family.quadratic and prior.autoscale:
         mean = census.response.mean[1] * (layout.fixed.centre @ to_user) / census.response_sd**2
@@ -90,15 +92,26 @@ class TermPrior:
     capped: bool
 
 
-def _own_part(scale: Any, layout: Layout, term: int) -> Floats:
-    """A scale given for all of a factor's effects, cut down to one of its terms."""
-    place, scale = layout.terms[term], np.asarray(scale, dtype=float)
-    whole = scale.ndim and set(scale.shape) == {layout.widths[place.factor]}
-    return scale[(place.columns,) * scale.ndim] if whole else scale
+def _own_part(scale: Any, layout: Layout, term: int, columns: Sequence[str]) -> Floats:
+    """A scale by name, or one for all of a factor's effects, cut down to one of its terms."""
+    named = _by_name("scale", scale, columns)
+    if isinstance(named, Mapping):
+        if not set(columns) <= set(named):
+            raise ArgumentError(f"The prior's scale must name {', '.join(columns)}.")
+        return np.array([named[name] for name in columns], dtype=float)
+    place, array = layout.terms[term], np.asarray(named, dtype=float)
+    whole = named is scale and array.ndim and set(array.shape) == {layout.widths[place.factor]}
+    return array[(place.columns,) * array.ndim] if whole else array
 
 
 def term_prior(
-    prior: Prior, layout: Layout, census: Census, groups: Sequence[str], term: int, information: Floats
+    prior: Prior,
+    layout: Layout,
+    census: Census,
+    groups: Sequence[str],
+    term: int,
+    columns: Sequence[str],
+    information: Floats,
 ) -> TermPrior:
     """`information` is Z'FZ over all rows, under the pooled GLM."""
     place, group = layout.terms[term], groups[layout.terms[term].factor]
@@ -116,7 +129,7 @@ def term_prior(
     guess = chosen["inflation"] * (vectors * np.minimum(variances, cap)) @ vectors.T
     if prior.covariance == "huang-wand":
         default = 2.5 * census.response_sd / census.random[term].root_mean_square
-        scales = default if scale is None else _own_part(scale, layout, term)
+        scales = default if scale is None else _own_part(scale, layout, term, columns)
         if scales.shape not in ((), (r,)):
             raise ArgumentError(f"The Huang-Wand scale for {group} must be a number or {r} numbers.")
         return TermPrior(HuangWand(df or 2.0, scales * np.ones(r), place.to_user), guess, False)
@@ -125,7 +138,7 @@ def term_prior(
     if scale is None:
         return TermPrior(InverseWishart(df or r, r * guess), guess, bool(variances.max() > cap))
     to_white = np.linalg.inv(place.to_user)
-    matrix = _covariance_matrix(f"scale for {group}", _own_part(scale, layout, term), r)
+    matrix = _covariance_matrix(f"scale for {group}", _own_part(scale, layout, term, columns), r)
     return TermPrior(InverseWishart(df or r, to_white @ matrix @ to_white.T), guess, False)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, batch_inverse
 from glmmvb.model.covariance import to_root, triangle
 from glmmvb.model.layout import Layout
 from glmmvb.model.priors import BetaPrior, CovariancePrior, DispersionPrior
@@ -26,6 +26,10 @@ class Model:
         """The log dispersion in `hyper` (..., k), or 0."""
         return hyper[..., -1] if self.dispersion_prior else np.zeros(hyper.shape[:-1])
 
+    def stiffness(self, hyper: Floats, psi: float) -> Floats:
+        """How much the dispersion in `hyper` scales the rows' curvature under `psi`, where that is exact."""
+        return np.exp(-2 * (self.psi(hyper) - psi) * self.layout.family.quadratic)
+
     def root(self, hyper: Floats, factor: int) -> Floats:
         """The Cholesky factor of a factor's block-diagonal D, (..., r, r)."""
         layout = self.layout
@@ -37,8 +41,7 @@ class Model:
 
     def precision(self, hyper: Floats, factor: int) -> Floats:
         """A factor's Lambda = D^-1, (..., r, r)."""
-        root = self.root(hyper, factor)
-        inverse = 1 / root if root.shape[-1] == 1 else np.linalg.inv(root)
+        inverse = batch_inverse(self.root(hyper, factor))
         return np.swapaxes(inverse, -1, -2) @ inverse
 
     def log_precision(self, hyper: Floats, term: int) -> Floats:

@@ -102,6 +102,10 @@ class Prior:
             for value in _entries(getattr(self, name)):
                 if value is not None or name != "scale":
                     _check_finite(name, value)
+                if name != "scale" and isinstance(getattr(self, name), Mapping) and np.ndim(value):
+                    raise ArgumentError(
+                        f"A dict for {name} must give one number a coefficient, not {value!r}."
+                    )
                 if value is not None and name != "beta_mean" and np.ndim(value) < 2:
                     for number in np.ravel(value).tolist():
                         _check_number(name, number)

@@ -62,19 +62,16 @@ class _Point:
         )
 
 
-def _settle(run: Run, position: Position, hyper: Floats, monitor: Monitor, *, once: bool) -> Position:
-    """Newton steps in gamma at a fixed `hyper`."""
-    model = position.state.model
-    for sweeps in range(8):
-        state, times = position.state, run.times(position.states)
-        moved = Globals.of(
-            model, state.mean, hyper, position.sums.information, times, state.gaussian.coupling
-        )
-        gradient = moved.gradient(position.sums)
-        step = moved.gaussian.solve(gradient)
-        position = run.at(replace(moved, mean=state.mean + step), position.states)
+def _settle(run: Run, position: Position, hyper: Floats, monitor: Monitor) -> Position:
+    """Newton steps in gamma at a fixed `hyper`. For a Gaussian response the first is exact."""
+    for _ in range(8):
+        position = run.follow(position, hyper)
         monitor.tick("refining")
-        if once or (sweeps and (model.layout.family.quadratic or gradient @ step < 0.3)):
+        gradient = position.state.gradient(position.sums)
+        if (
+            position.state.model.layout.family.quadratic
+            or gradient @ position.state.gaussian.solve(gradient) < 0.02
+        ):
             break
     return position
 
@@ -93,6 +90,18 @@ def _lift(run: Run, position: Position, rule: Floats, monitor: Monitor) -> tuple
     return free, lifted, lifted
 
 
+def _gaussian_bias(state: Globals) -> float:
+    """A rule of thumb, from single factors where quadrature shows the bias: 0.05 v^2 sqrt(units).
+
+    v is the posterior variance that a unit's effects give eta. On whitened columns that is a trace.
+    """
+    layout, biases = state.model.layout, [0.0]
+    for factor in () if layout.family.quadratic else state.further_spreads:
+        v = np.minimum(np.einsum("naa->n", state.gaussian.unit_covs(factor, given_beta=True)), 1.3)
+        biases.append(0.05 * float(v @ v) / np.sqrt(len(v)))
+    return max(biases)
+
+
 def _log_gamma(normals: Floats, sd: float, kappa: float) -> Floats:
     """Variates whose log density has the slope -(1 - exp(-kappa x)) / (kappa sd^2), as a log SD's has."""
     if abs(kappa * sd) < 1e-3:
@@ -107,6 +116,8 @@ class Axial:
     posterior: Posterior
     log_evidence: float
     concave: bool
+    gaussian_bias: float
+    """About how many posterior SDs a further factor's SD loses by its effects being taken as Gaussian."""
 
 
 def axial_posterior(
@@ -122,10 +133,6 @@ def axial_posterior(
         np.zeros(k),
         np.empty((k, k)),
     )
-    # With a Gaussian response, a further factor's D leaves the clusters' information as it is.
-    once = np.zeros(k, dtype=bool)
-    for at, term in zip(layout.coordinates, layout.terms):
-        once[at] = layout.family.quadratic and term.factor != layout.lead
     ends = []
     for axis, step in enumerate(steps):
         if monitor.out_of_time:
@@ -133,7 +140,7 @@ def axial_posterior(
         signs = (1, -1) if step > _TWO_SIDED * scales[axis] else (1,)
         places = (state.hyper + sign * step * np.eye(k)[axis] for sign in signs)
         up, down = [
-            *(_Point.of(run, _settle(run, position, h, monitor, once=once[axis])) for h in places),
+            *(_Point.of(run, _settle(run, position, h, monitor)) for h in places),
             centre,
         ][:2]
         ends.append((up, down, len(signs) * step))
@@ -177,4 +184,6 @@ def axial_posterior(
     )
     jacobian = _tilt(model) @ state.hyper + np.log(2) * sum(term.size for term in layout.terms)
     volume = 0.5 * (np.linalg.slogdet(2 * np.pi * cov)[1] + gradient @ cov @ gradient)
-    return Axial(posterior, float(lifted.objective + jacobian + volume), bool(values[0] > 0.02))
+    return Axial(
+        posterior, float(lifted.objective + jacobian + volume), bool(values[0] > 0.02), _gaussian_bias(state)
+    )

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from glmmvb._arrays import Floats, padded
-from glmmvb.engine.position import Position
-from glmmvb.engine.state import Locals
+from glmmvb.engine.position import Position, Run
+from glmmvb.engine.state import Locals, Scheme
 from glmmvb.engine.tuning import joint_tuning
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.quadrature import shift_information
@@ -79,7 +79,10 @@ class Normals:
 class Conditional:
     def __init__(self, target: Target, position: Position) -> None:
         self._target, self._state = target, position.state
-        layout, information = target.model.layout, position.sums.information
+        layout, information = (
+            target.model.layout,
+            Run(target.source, Scheme()).informed(position).sums.information,
+        )
         p, q = layout.p, len(position.state.mean)
         self._expansion = np.zeros((q, q + 1))
         self._expansion[:p, :p], self._expansion[:, q] = information.dense, position.sums.gradient

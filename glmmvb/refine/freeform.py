@@ -39,6 +39,7 @@ def free_sweep(
 ) -> tuple[Locals, Sums]:
     visit = visit_clusters(shard, state, message, scheme)
     state, sums = collect(shard, visit, message, scheme)
+    gaussian_g = visit.work[rows.G, : shard.rows].copy()
     rule, roots = rule[:, rule[-1] > -1e299], np.linalg.cholesky(visit.cov)
     nodes = visit.effects + np.einsum("nab,bq->qna", roots, rule[:-1])
     values, *slopes = _at_nodes(shard, visit, message, nodes)
@@ -54,6 +55,7 @@ def free_sweep(
     g, *psi_terms = (np.einsum("nq,qn->n", by_row, slope) for slope in slopes)
     weighted = nodes * weights.T[:, :, None]
     moment = np.tensordot(weighted, nodes, ((0, 1), (0, 1))) + visit.carried
+    state = replace(state, pull=state.pull + g - gaussian_g)
     return state, replace(
         sums,
         after=share - 0.5 * float(np.vdot(message.Lambda, visit.carried)),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import LANES, Floats, Ints
+from glmmvb._arrays import LANES, Floats, Ints, batch_inverse
 from glmmvb.engine.source import Additive, Source, States
 from glmmvb.engine.state import Locals
 from glmmvb.kernels import quadrature
@@ -16,7 +16,6 @@ from glmmvb.kernels.rows import node_address
 from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
 from glmmvb.refine.rules import single_node
-from glmmvb.refine.units import batch_inverse
 
 # One call of the kernel takes about this many rows times nodes times draws, which keeps Ctrl-C prompt.
 _CALL = 2e7
@@ -50,9 +49,7 @@ class Integrand:
     psi: float
 
     def stiffness(self, hyper: Floats) -> Floats:
-        """How much each draw's dispersion scales the rows' curvature, where that is known exactly."""
-        quadratic = self.model.layout.family.quadratic
-        return np.exp(-2 * (self.model.psi(hyper) - self.psi) * quadratic)
+        return self.model.stiffness(hyper, self.psi)
 
     def chunks(self, shard: Shard, count: int) -> list[slice]:
         step = int(max(1, min(_CALL / (shard.rows * self.rule.shape[1]), 2e5 / shard.rows)))

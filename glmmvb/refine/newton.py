@@ -137,7 +137,7 @@ def expand(target: Target, theta: Floats, rough_root: Floats, *, keep_units: boo
 
 
 def climb(
-    target: Target, here: Expansion, rough_root: Floats, monitor: Monitor, *, keep_units: bool, within: float
+    target: Target, rough_root: Floats, monitor: Monitor, here: Expansion, *, keep_units: bool, within: float
 ) -> Expansion:
     """Newton steps from `here`, halved where they do not climb, until the mode is `within` so many SDs."""
     p, share = target.model.layout.p, 1.0

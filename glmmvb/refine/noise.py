@@ -7,6 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb.refine.sobol import sobol_points
 
 _POOL_BITS = 16
 _LARGEST_SKEW = 2.0
@@ -16,10 +17,8 @@ _LARGEST_SKEW = 2.0
 def sobol_normals(n: int, d: int, seed: int) -> Floats:
     """(n, d) scrambled Sobol points as standard normals, read-only. n is a power of 2."""
     from scipy.special import ndtri
-    from scipy.stats import qmc
 
-    points = qmc.Sobol(d, seed=np.random.default_rng([seed, d])).random(n)
-    normals = ndtri(points + 2.0**-31)
+    normals = ndtri(sobol_points(n, d, np.random.default_rng([seed, d])))
     normals.flags.writeable = False
     return normals
 

@@ -166,7 +166,11 @@ class Posterior(Globals):
         # Noise mixed from the draws themselves has their covariance in any coordinates.
         mixers = self.theta[rng.choice(len(self.theta), (4, n), p=self.weights)] - mean
         noise = (mixers[0] - mixers[1] + mixers[2] - mixers[3]) / 2
-        centred = np.sqrt(1 - _JITTER**2) * centred + _JITTER * noise
+        # It would blur the sharp edge of a very skewed coefficient, such as a separated one.
+        beta = self.beta - self.beta_mean
+        skewed_edge = np.abs(self.weights @ beta**3) > 0.5 * (self.weights @ beta**2) ** 1.5
+        jitter = _JITTER / 30 if skewed_edge.any() else _JITTER
+        centred = np.sqrt(1 - jitter**2) * centred + jitter * noise
         if n >= 100:
             centred -= centred.mean(axis=0)
         return Sample(mean + centred, self.beta_map, self.terms, self, seed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.position import Position, Run
 from glmmvb.engine.scoring import score
 from glmmvb.engine.start import SETTLED
-from glmmvb.refine import importance, rules
+from glmmvb.refine import doubts, importance, rules
 from glmmvb.refine.axial import axial_posterior
 from glmmvb.refine.conditional import Conditional
 from glmmvb.refine.importance import Proposal, Sampled
@@ -30,8 +31,7 @@ from glmmvb.refine.weighted import log_mean_exp
 _SLIGHT_SKEW, _BEARABLE_SKEW = 0.12, 0.25
 _FEW_CLUSTERS = 200
 _MOST_SAMPLED_EFFECTS = 300
-_ENOUGH_DRAWS = 200
-_OUT_OF_TIME = "max_time left no time to refine the variational fit, so its intervals are too narrow."
+_FEWEST_DRAWS, _ENOUGH_DRAWS = 20, 200
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Refinement:
     pareto_k: float | None = None
     doubts: list[str] = field(default_factory=list)
     target: Target | None = None
-    """With `sampled`, what the checks on units need; None if the effects of further factors were not drawn."""
+    """With `sampled`, what the checks on units need; None if further factors' effects were not drawn."""
     sampled: Sampled | None = None
 
 
@@ -70,51 +70,55 @@ def _probes(position: Position, rough_root: Floats) -> Draws:
     return Draws(gamma, state.hyper + moves[:, p:])
 
 
-def _by_sampling(
-    target: Target,
-    position: Position,
-    start: tuple[Floats, Floats],
-    unit_rows: tuple[Ints, ...],
-    seed: int,
-    monitor: Monitor,
-) -> Refinement:
-    """`start` is a mean and covariance of h."""
-    conditional = Conditional(target, position)
-    proposal = importance.adapt(
-        target, conditional, Proposal.around(*start, len(position.state.mean)), seed, monitor
+@dataclass(frozen=True)
+class _Job:
+    """A variational fit on its way to being refined."""
+
+    run: Run
+    position: Position
+    target: Target
+    few: Subsample
+    root: Floats
+    """Of a rough covariance of theta."""
+    unit_rows: tuple[Ints, ...]
+    seed: int
+    monitor: Monitor
+
+
+def _by_sampling(job: _Job, mean: Floats, cov: Floats) -> Refinement:
+    """Start from that mean and covariance of h."""
+    target, seed, monitor = job.target, job.seed, job.monitor
+    conditional, proposal = (
+        Conditional(target, job.position),
+        Proposal.around(mean, cov, len(job.position.state.mean)),
     )
+    proposal = importance.adapt(target, conditional, proposal, seed, monitor)
     if monitor.out_of_time:
-        return Refinement(doubts=[_OUT_OF_TIME])
+        return Refinement(doubts=[doubts.OUT_OF_TIME])
     sampled = importance.sample(target, conditional, proposal, seed, monitor)
-    effective, doubts = sampled.effective, []
-    if effective < 20:
-        failed = (
-            "The refinement failed, as the posterior is far from normal. The variational fit stands, and "
-        )
-        return Refinement(doubts=[failed + "its intervals are too narrow."])
-    if effective < _ENOUGH_DRAWS or sampled.heavy_tailed:
-        doubts.append(
-            f"The posterior's accuracy is in doubt: importance sampling gave {effective:.0f} effective draws of "
-            f"{len(sampled.draws)}, with Pareto k {sampled.pareto_k:.2f}."
-        )
+    effective, k = sampled.effective, sampled.pareto_k
+    if effective < _FEWEST_DRAWS:
+        return Refinement(doubts=[doubts.FAILED])
+    poor = [doubts.poor_weights(effective, len(sampled.draws), k)] * (
+        effective < _ENOUGH_DRAWS or sampled.heavy_tailed
+    )
     posterior, evidence = (
-        mixed_posterior(target, sampled, unit_rows),
+        mixed_posterior(target, sampled, job.unit_rows),
         float(log_mean_exp(sampled.log_weights)),
     )
-    return Refinement(
-        posterior, "importance sampling", evidence, effective, sampled.pareto_k, doubts, target, sampled
+    return Refinement(posterior, "importance sampling", evidence, effective, k, poor, target, sampled)
+
+
+def _by_normal(job: _Job, top: Expansion, shift: Floats, *, doubtful: bool) -> Refinement:
+    mean, p = top.mode + shift, job.target.model.layout.p
+    theta = mean + exact_normals(len(mean), job.seed) @ np.linalg.cholesky(top.cov).T
+    units = gather_units(top.units_at(mean), job.unit_rows[0], top.cov)
+    posterior = replace(equally_weighted(job.position.state, theta, normal=True), factors=(units,))
+    sampled, skewed = (
+        Sampled(Draws(theta[:, :p], theta[:, p:]), np.zeros(len(theta))),
+        [doubts.SKEWED] * doubtful,
     )
-
-
-def _by_normal(
-    target: Target, position: Position, top: Expansion, shift: Floats, rows: Ints, seed: int
-) -> Refinement:
-    mean, p = top.mode + shift, target.model.layout.p
-    theta = mean + exact_normals(len(mean), seed) @ np.linalg.cholesky(top.cov).T
-    units = gather_units(top.units_at(mean), rows, top.cov)
-    posterior = replace(equally_weighted(position.state, theta, normal=True), factors=(units,))
-    sampled = Sampled(Draws(theta[:, :p], theta[:, p:]), np.zeros(len(theta)))
-    return Refinement(posterior, "quadrature", top.log_evidence, target=target, sampled=sampled)
+    return Refinement(posterior, "quadrature", top.log_evidence, None, None, skewed, job.target, sampled)
 
 
 def _skew(position: Position, cov: Floats, shift: Floats) -> float:
@@ -124,86 +128,72 @@ def _skew(position: Position, cov: Floats, shift: Floats) -> float:
     return float(np.max(np.abs(to_user @ shift) / np.sqrt(np.sum(to_user @ cov * to_user, axis=1))))
 
 
-def _one_factor(
-    target: Target,
-    few: Subsample,
-    position: Position,
-    root: Floats,
-    unit_rows: tuple[Ints, ...],
-    seed: int,
-    monitor: Monitor,
-) -> Refinement:
-    layout, p = target.model.layout, target.model.layout.p
-    here = expand(target, np.append(position.state.beta, position.state.hyper), root)
+def _one_factor(job: _Job, offset: Floats | None) -> Refinement:
+    target, position, layout = job.target, job.position, job.target.model.layout
+    theta, newton = (
+        np.append(position.state.beta, position.state.hyper),
+        partial(climb, target, job.root, job.monitor),
+    )
+    here = expand(
+        target, theta if offset is None else theta + offset, job.root, keep_units=offset is not None
+    )
     if layout.units[0] > _FEW_CLUSTERS and np.isfinite(here.value):
         if not here.concave:
-            here = climb(target, here, root, monitor, keep_units=False, within=1.0)
-        shift = few.mean_shift(here.theta, here.cov, position.sums.skew)
+            here = newton(here, keep_units=False, within=1.0)
+        shift = job.few.mean_shift(here.theta, here.cov, position.sums.skew)
         skew, cost = _skew(position, here.cov, shift), 700 * target.work
-        if skew < (_SLIGHT_SKEW if cost < 1e9 else _BEARABLE_SKEW) or cost > importance.WORK_LIMIT:
-            here = climb(target, here, root, monitor, keep_units=True, within=0.5)
-            if here.units and here.distance < 0.5 and (here.concave or cost > importance.WORK_LIMIT):
-                refinement = _by_normal(target, position, here, shift / max(1, skew), unit_rows[0], seed)
-                if not (skew < _BEARABLE_SKEW and here.concave):
-                    refinement.doubts.append(
-                        "The posterior's accuracy is in doubt: it is skewed, as a predictor with few events makes "
-                        "it, and the data is too large for importance sampling. A normal stands for it."
-                    )
-                return refinement
-    here = climb(target, here, root, monitor, keep_units=False, within=1.0)
-    if monitor.out_of_time:
-        return Refinement(doubts=[_OUT_OF_TIME])
+        too_dear = cost > importance.WORK_LIMIT
+        if skew < (_SLIGHT_SKEW if cost < 1e9 else _BEARABLE_SKEW) or too_dear:
+            here = newton(here, keep_units=True, within=0.5)
+            if here.units and here.distance < 0.5 and (here.concave or too_dear):
+                return _by_normal(
+                    job, here, shift / max(1, skew), doubtful=not (skew < _BEARABLE_SKEW and here.concave)
+                )
+    here = newton(here, keep_units=False, within=1.0)
+    if job.monitor.out_of_time:
+        return Refinement(doubts=[doubts.OUT_OF_TIME])
     centre = here.mode if here.distance < 1 else here.theta
-    return _by_sampling(target, position, (centre[p:], here.cov[p:, p:]), unit_rows, seed, monitor)
+    return _by_sampling(job, centre[layout.p :], here.cov[layout.p :, layout.p :])
 
 
-def _several_factors(
-    run: Run,
-    target: Target,
-    position: Position,
-    root: Floats,
-    unit_rows: tuple[Ints, ...],
-    seed: int,
-    monitor: Monitor,
-) -> Refinement:
-    layout, p = target.model.layout, target.model.layout.p
-    if layout.sparse_count <= _MOST_SAMPLED_EFFECTS and target.work < 1.5e6:
-        start = position.state.hyper, 1.3 * (root @ root.T)[p:, p:]
-        refinement = _by_sampling(target, position, start, unit_rows, seed, monitor)
+def _several_factors(job: _Job) -> Refinement:
+    layout, position = job.target.model.layout, job.position
+    if layout.sparse_count <= _MOST_SAMPLED_EFFECTS and job.target.work < 1.5e6:
+        refinement = _by_sampling(
+            job, position.state.hyper, 1.3 * (job.root @ job.root.T)[layout.p :, layout.p :]
+        )
         if (refinement.effective_draws or 0) >= _ENOUGH_DRAWS / 2:
             return refinement
-    axial = axial_posterior(run, position, target.integrand.rule, unit_rows, seed, monitor)
-    if axial is None:
-        return Refinement(doubts=[_OUT_OF_TIME])
-    flat = "The posterior's accuracy is in doubt: the data can hardly tell some of the variances apart."
-    return Refinement(
-        axial.posterior,
-        "integrating over the variances",
-        axial.log_evidence,
-        doubts=[flat] * (not axial.concave),
+    axial = axial_posterior(
+        job.run, position, job.target.integrand.rule, job.unit_rows, job.seed, job.monitor
     )
+    if axial is None:
+        return Refinement(doubts=[doubts.OUT_OF_TIME])
+    found = [doubts.FLAT] * (not axial.concave) + [doubts.THIN_UNITS] * (axial.gaussian_bias > _BEARABLE_SKEW)
+    return Refinement(axial.posterior, "integrating over the variances", axial.log_evidence, doubts=found)
 
 
 def refine(
-    run: Run, position: Position, unit_rows: tuple[Ints, ...], seed: int, monitor: Monitor
+    run: Run,
+    position: Position,
+    unit_rows: tuple[Ints, ...],
+    seed: int,
+    monitor: Monitor,
+    offset: Floats | None = None,
 ) -> Refinement:
-    """Go from the variational fit at `position` to the posterior."""
+    """Go from the variational fit at `position` to the posterior. `offset` is a guess at how far theta moves."""
+    if monitor.out_of_time:
+        return Refinement(doubts=[doubts.OUT_OF_TIME])
     joint = Run(run.source, replace(SETTLED, keep_rows=True))
     if run.scheme != joint.scheme:
-        position = joint.at(position.state, position.states)
-        position = joint.plain_step(position, 1.0)
+        position = joint.plain_step(joint.at(position.state, position.states), 1.0)
     state, layout = position.state, position.state.model.layout
     target = Target(run.source, position.states, Integrand(state.model, rules.rule(layout.r, 0), state.psi))
     root, few = _rough_root(position), Subsample.of(target)
     rule, error = few.choose_rule(_probes(position, root))
-    target, few = target.with_rule(rule), replace(few, target=few.target.with_rule(rule))
-    if layout.blocks is None:
-        refinement = _one_factor(target, few, position, root, unit_rows, seed, monitor)
-    else:
-        refinement = _several_factors(joint, target, position, root, unit_rows, seed, monitor)
-    if error > 0.3 and refinement.posterior is not None:
-        refinement.doubts.append(
-            "The posterior's accuracy is in doubt: the quadrature over each unit's effects has not settled, and "
-            f"may be off by {error:.1f} posterior SDs."
-        )
+    few = replace(few, target=few.target.with_rule(rule))
+    job = _Job(joint, position, target.with_rule(rule), few, root, unit_rows, seed, monitor)
+    refinement = _one_factor(job, offset) if layout.blocks is None else _several_factors(job)
+    if error > _BEARABLE_SKEW and refinement.posterior is not None:
+        refinement.doubts.append(doubts.unsettled(error))
     return refinement

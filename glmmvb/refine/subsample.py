@@ -7,23 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.engine.source import MemorySource
-from glmmvb.engine.state import Locals, join_locals
-from glmmvb.model.shards import Shard, join_shards
+from glmmvb.engine.thinning import thin
 from glmmvb.refine import rules
-from glmmvb.refine.marginal import Draws, Integrand, Target, shard_slopes, shard_value
+from glmmvb.refine.marginal import Draws, Target, shard_slopes, shard_value
 from glmmvb.refine.newton import hyper_gradient
 
 _CLUSTERS, _ROWS = 500, 6000
 _TOLERANCE = 0.03
 """In posterior SDs."""
 _BETA_PROBES = 4
-
-
-def _some_clusters(shard: Shard, state: Locals, _: Integrand, share: float) -> list[tuple[Shard, Locals]]:
-    # Multiples of the golden ratio follow no pattern that the labels might have.
-    chosen = np.flatnonzero(shard.codes * 0.6180339887498949 % 1 < share)
-    return [(shard.take(chosen), state.take(chosen, shard.rows_of(chosen)))] if len(chosen) else []
 
 
 @dataclass(frozen=True)
@@ -37,11 +29,8 @@ class Subsample:
         layout = target.model.layout
         n = layout.units[layout.lead]
         share = max(min(_CLUSTERS / n, _ROWS / target.model.rows), 60 / n)
-        parts = target.read(_some_clusters, share) if share < 0.7 else []
-        if not parts:
-            return Subsample(target, 1.0)
-        shard, state = join_shards([part[0] for part in parts]), join_locals([part[1] for part in parts])
-        return Subsample(Target(MemorySource([shard]), [state], target.integrand), n / shard.clusters)
+        few = thin(target.source, target.states, n, share)
+        return Subsample(Target(few.source, few.states, target.integrand), few.weight)
 
     def choose_rule(self, probes: Draws) -> tuple[Floats, float]:
         """The least rule that the next does not improve on, and its error in posterior SDs.

@@ -27,10 +27,6 @@ class UnitBatch:
     loading: Any = None
 
 
-def batch_inverse(matrices: Floats) -> Floats:
-    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
-
-
 def _roots(covs: Floats) -> Floats:
     """Cholesky factors of (n, r, r) matrices that may be singular."""
     roots = np.zeros_like(covs)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Floats, Ints, batch_inverse
 from glmmvb.engine import crossed
 from glmmvb.engine.position import Position
 from glmmvb.engine.source import Source
@@ -18,7 +18,7 @@ from glmmvb.model.covariance import from_root, to_root, triangle
 from glmmvb.model.shards import Shard
 from glmmvb.refine.noise import chi_square, exact_normals
 from glmmvb.refine.posterior import Posterior
-from glmmvb.refine.units import UnitBatch, batch_inverse, further_batch, gather_units
+from glmmvb.refine.units import UnitBatch, further_batch, gather_units
 
 
 def _inverse_wishart(coordinates: Floats, r: int, df: float, normals: Floats) -> Floats:

@@ -1,0 +1,40 @@
+"""An evenly spread few of the clusters, held in memory, to stand for them all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmvb.engine.source import MemorySource, Source, States
+from glmmvb.engine.state import Locals, join_locals
+from glmmvb.model.shards import Shard, join_shards
+
+
+@dataclass(frozen=True)
+class Thinned:
+    source: Source
+    states: States
+    weight: float
+    """How many clusters each of its own stands for."""
+
+
+def _some_clusters(shard: Shard, state: Locals | None, share: float) -> list[tuple[Shard, Locals | None]]:
+    # Multiples of the golden ratio follow no pattern that the labels might have.
+    chosen = np.flatnonzero(shard.codes * 0.6180339887498949 % 1 < share)
+    return [(shard.take(chosen), state and state.take(chosen, shard.rows_of(chosen)))] if len(chosen) else []
+
+
+def thin(source: Source, states: States, clusters: int, share: float) -> Thinned:
+    """About that `share` of the source's `clusters`; all of them if it is most."""
+    parts = source.read(_some_clusters, states, share) if share < 0.7 else []
+    if not parts:
+        return Thinned(source, states, 1.0)
+    shard, kept = join_shards([part[0] for part in parts]), [part[1] for part in parts if part[1]]
+    return Thinned(MemorySource([shard]), [join_locals(kept)] if kept else None, clusters / shard.clusters)
+
+
+def head_start(source: Source, clusters: int, rows: int) -> Thinned | None:
+    """A subsample to start the fit on, where that pays."""
+    share = max(min(1 / 16, 30_000 / rows), 800 / clusters)
+    return thin(source, None, clusters, share) if share < 0.13 and rows > 40_000 else None
