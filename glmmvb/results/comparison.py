@@ -92,8 +92,11 @@ def _same_clusters(first: FitState, second: FitState, group: str) -> bool:
 
 
 def _refusal(state: FitState, group: str) -> str | None:
+    if not state.outcome.refined:
+        return "Leaving out a cluster needs a refined fit, as the defaults give, or Control(refine=True)."
     if state.outcome.checks is None:
-        return str(state.missing_data("Leaving out a cluster"))
+        remedy = "Save the original with data=True." if state.source is None else "Fit a table in memory."
+        return f"Leaving out a cluster needs the data's rows, which this fit does not hold. {remedy}"
     return state.outcome.checks.refusal(state.factor(group))
 
 

@@ -25,12 +25,14 @@ Dispersions = tuple[tuple[Any, float], ...]
 
 
 def dispersion_nodes(posterior: Posterior) -> Dispersions:
-    """A Gauss-Hermite rule over the dispersion's posterior: three points, or one if it is well known."""
+    """Three Gauss-Hermite points over theta or, if it is well known, one that keeps the variance of y."""
     if posterior.dispersion is None:
         return ((None, 1.0),)
     tails = np.array([0.0416, 0.5, 0.9584])
     low, middle, high = weighted_quantiles(posterior.dispersion[:, None], posterior.weights, tails)[:, 0]
-    return ((middle, 1.0),) if high < 1.2 * low else ((low, 1 / 6), (middle, 2 / 3), (high, 1 / 6))
+    if high > 2.5 * low:
+        return (low, 1 / 6), (middle, 2 / 3), (high, 1 / 6)
+    return ((1 / (posterior.weights @ (1 / posterior.dispersion)), 1.0),)
 
 
 @dataclass(frozen=True)
@@ -88,8 +90,11 @@ class CountLaw:
 
         mean, sd = moments(np.tile([-1.0, 0.0, 1.0], (len(size), 1)))
         angle = np.arctan2(sd[:, 1], (mean[:, 2] - mean[:, 0]) / 2)
+        # A count's skewness times its SD is the slope of its variance in its mean.
+        skew = (sd[:, 2] ** 2 - sd[:, 0] ** 2) / np.maximum(mean[:, 2] - mean[:, 0], 1e-300)
         mean, sd = moments(score * np.cos(angle)[:, None])
-        return np.rint(mean[:, 0] + score * np.sin(angle) * sd[:, 0])
+        own = score * np.sin(angle)
+        return np.rint(mean[:, 0] + own * sd[:, 0] + skew * (own**2 - np.sin(angle) ** 2) / 6)
 
     def _integral(self, y: Floats, dispersion: Any) -> Floats:
         """The nodes lie where the integrand changes, which for a large count is a narrow band of eta."""

@@ -148,8 +148,9 @@ def _index(keys: pd.DataFrame) -> pd.Index:
 def _note(state: FitState, values: dict[str, list[Any]], shown: list[str], scale: str, ratios: bool) -> str:
     others = {name: options for name, options in values.items() if name not in shown}
     averaged = [name for name, options in others.items() if len(options) > 1]
+    # Rounding shows a centred column's mean as 0.
     held = [
-        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+        f"{name} = {round(value, 13) + 0.0:.4g}" if isinstance(value, float) else f"{name} = {value}"
         for name, (value, *more) in others.items()
         if not more
     ]

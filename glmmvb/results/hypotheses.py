@@ -12,6 +12,7 @@ from glmmvb.errors import ArgumentError
 from glmmvb.formula.design import linear_combination
 from glmmvb.results.arguments import check_level
 from glmmvb.results.predictor import whitened_covariances
+from glmmvb.results.rows import fitted_rows
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import estimate_table
 
@@ -57,14 +58,24 @@ def _wald(state: FitState, columns: list[int]) -> float:
 def icc(state: FitState, *, level: float = 0.95) -> pd.DataFrame:
     """Each factor's share of the variance of the effects and the residual, on the link scale."""
     level, posterior = check_level(level), state.posterior
-    # Whitened columns have unit mean square and no cross product, so the mean of z'Dz over rows is a trace.
-    by_term = [np.einsum("sii->s", cov) for cov in whitened_covariances(posterior)]
+    covariances = enumerate(whitened_covariances(posterior))
+    by_term = [np.einsum("sij,ij->s", cov, _mean_square(state, term)) for term, cov in covariances]
     factors = range(len(state.groups))
     between = np.column_stack([sum(by_term[term] for term in state.terms_of(factor)) for factor in factors])
     total = between.sum(axis=1) + _residual_variance(state)
     return estimate_table(
         posterior.estimates(between / total[:, None], level), pd.Index(state.groups, name="group")
     )
+
+
+def _mean_square(state: FitState, term: int) -> Floats:
+    """The average of z z' over the rows, on whitened columns. A binomial row counts once for each trial."""
+    to_user = state.posterior.terms[term].to_user
+    if state.recipe.terms[term].columns == ["(Intercept)"]:
+        return to_user**2
+    rows = fitted_rows(state, "icc() with random slopes").rows
+    z, counts = rows.terms[term].Z @ to_user, rows.size > 0 if state.family.name == "gaussian" else rows.size
+    return (z.T * counts) @ z / counts.sum()
 
 
 def _residual_variance(state: FitState) -> Floats:

@@ -25,10 +25,12 @@ SCORES = np.linspace(-6, 6, 33)
 _SCORE_WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 
 _DRAWS = 4096
-_DRAWN_ROWS = 32
+_DRAWN_ROWS = 16
 _NEIGHBOURS = 100
-# Cumulants serve a row when they would move a 95% limit by less than this many SDs,
+# The globals count as normal for a row if that moves a 95% limit by less than this many SDs.
 _LIMIT_ERROR = 0.025
+# Cumulants serve a row when the globals give it no more skewness and kurtosis than this,
+_LARGEST_SKEW, _LARGEST_KURTOSIS = 0.5, 1.0
 # when the doubt about its fresh variance is below this share of its whole variance,
 _VARIANCE_DOUBT = 0.3
 # and, under a log link, when that variance is small enough for the mean to lie inside `SCORES`.
@@ -67,7 +69,8 @@ class Cumulants:
     def at(self, scores: Floats) -> Floats:
         """(rows, len(scores)) quantiles."""
         shape = skewed(scores, self.skewness[:, None])
-        shape += self.kurtosis[:, None] * ((scores**3 - 3 * scores) / 24)
+        near = np.clip(scores, -4, 4)  # Cornish and Fisher's term means nothing further out
+        shape += self.kurtosis[:, None] * ((near**3 - 3 * near) / 24)
         return self.mean[:, None] + self.sd[:, None] * shape
 
     def response_mean(self, family: Family) -> Floats:
@@ -76,13 +79,14 @@ class Cumulants:
 
 @dataclass(frozen=True)
 class Draws:
-    """Laws given by draws, (rows, n) or a scalar 0."""
+    """Laws given by n draws."""
 
     known: Floats
-    """The predictor without new units."""
+    """(rows, n): the predictor without new units."""
     variance: Floats
-    """What new units add, given the draw."""
+    """(rows, n), or a scalar 0: what new units add, given the draw."""
     noise: Floats
+    """(n,) standard normals for those units."""
 
     @cached_property
     def _values(self) -> Floats:
@@ -90,10 +94,7 @@ class Draws:
 
     def at(self, scores: Floats) -> Floats:
         """(rows, len(scores)) quantiles."""
-        centre = self._values.mean(axis=1, keepdims=True)
-        # Single precision sorts twice as fast. It only finds the order statistics' distance from the centre.
-        ordered = np.sort((self._values - centre).astype(np.float32), axis=1)
-        return centre + ordered[:, _positions(scores)]
+        return np.sort(self._values, axis=1)[:, _positions(scores)]
 
     def response_mean(self, family: Family) -> Floats:
         # An exponential's mean lies in the far tail of the noise, so it is taken exactly.
@@ -103,9 +104,8 @@ class Draws:
     def averaged_at(self, family: Family, scores: Floats) -> Floats:
         """(rows, len(scores)) quantiles of the response's mean over the population of units."""
         variance = np.broadcast_to(self.variance, self.known.shape)
-        if family.link in ("identity", "log"):
-            means = averaged_mean(family, self.known, variance)
-            return np.sort(means, axis=1)[:, _positions(scores)]
+        if family.link == "log":
+            return family.mean(np.sort(self.known + variance / 2, axis=1)[:, _positions(scores)])
         # Integrating every draw is dear. Order them by a stand-in, and integrate those near each limit.
         order = np.argsort(_stand_in(family, self.known, variance), axis=1)
         limits = []
@@ -141,7 +141,7 @@ class Laws:
         self._posterior, self._family = posterior, family
         self._variances = population_variances(posterior)
         self._variance_mean, self._variance_cov = weighted_moments(self._variances, posterior.weights)
-        self._centred = posterior.theta - posterior.moments[0]
+        self._centred = np.asfortranarray(posterior.theta - posterior.moments[0])
         self._cross = (self._centred.T * posterior.weights) @ (self._variances - self._variance_mean)
 
     def __call__(self, parts: Parts) -> Iterator[tuple[Ints, Cumulants | Draws]]:
@@ -173,11 +173,31 @@ class Laws:
         variance = from_globals + parts.own_variance + fresh
         doubt = _ratio(np.sqrt(np.maximum(quadratic(parts.fresh, self._variance_cov), 0)), variance)
         third = parts.own_third + 3 * quadratic(parts.slope, self._cross, parts.fresh)
-        regular = self._departure * _ratio(from_globals, variance) ** 1.5 < _LIMIT_ERROR
-        regular &= doubt < _VARIANCE_DOUBT
+        skewness, kurtosis = _ratio(third, variance**1.5), 3 * doubt**2
+        regular = doubt < _VARIANCE_DOUBT
         if self._family.link == "log":
             regular &= fresh < _LARGEST_LOG_VARIANCE
-        return (parts.mean, np.sqrt(variance), _ratio(third, variance**1.5), 3 * doubt**2), regular
+        share = _ratio(from_globals, variance)
+        felt = np.flatnonzero(regular & (self._departure * share**1.5 > _LIMIT_ERROR))
+        skew, excess = self._shape(parts.slope[felt] / np.sqrt(from_globals[felt, None]))
+        # The skewed curve brings 16/9 skew^2 of kurtosis by itself.
+        skew, excess = skew * share[felt] ** 1.5, (excess - 16 / 9 * skew**2) * share[felt] ** 2
+        skewness[felt] += skew
+        kurtosis[felt] += np.maximum(excess, -0.1)
+        regular[felt] = (np.abs(skew) < _LARGEST_SKEW) & (excess > -0.3) & (excess < _LARGEST_KURTOSIS)
+        return (parts.mean, np.sqrt(variance), skewness, kurtosis), regular
+
+    def _shape(self, slope: Floats) -> Floats:
+        """(2, rows): the skewness and excess kurtosis of slope @ theta, whose variance is 1."""
+        moments, weights = np.empty((2, len(slope))), self._posterior.weights
+        for start in range(0, len(slope), _DRAWN_ROWS):
+            some = slice(start, start + _DRAWN_ROWS)
+            values = slope[some] @ self._centred.T
+            squares = values * values
+            values *= squares
+            squares *= squares
+            moments[:, some] = values @ weights, squares @ weights - 3
+        return moments
 
     @cached_property
     def _departure(self) -> float:

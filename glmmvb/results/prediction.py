@@ -114,10 +114,12 @@ class Predictor:
     def _of_averages(self, parts: Parts, level: float) -> Floats:
         if self._linear:
             return self._of_means(parts.without_fresh(), level)
+        # These limits are dear, and with the units averaged out many rows are often alike.
+        parts, position = parts.distinct()
         limits = np.empty((len(parts.mean), 2))
         for some, law in self._laws.draws(parts, np.arange(len(limits))):
             limits[some] = law.averaged_at(self._family, normal_scores(level))
-        return np.column_stack([self._tabulate(parts, np.empty(0))[0], limits])
+        return np.column_stack([self._tabulate(parts, np.empty(0))[0], limits])[position]
 
     def _of_responses(self, parts: Parts, size: Floats, level: float) -> Floats:
         """A binomial row's limits are shares of its trials, as its mean is."""

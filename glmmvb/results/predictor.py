@@ -40,6 +40,12 @@ class Parts:
     def __getitem__(self, rows: Any) -> Parts:
         return Parts(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def distinct(self) -> tuple[Parts, Ints]:
+        """The different rows, and each row's place among them."""
+        table = np.column_stack([getattr(self, field.name) for field in fields(self)])
+        _, first, position = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return self[first], position.ravel()
+
     def without_fresh(self) -> Parts:
         return replace(self, fresh=np.zeros_like(self.fresh))
 

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import Bbox
 
 from glmmvb._arrays import Floats, Ints
@@ -37,7 +40,8 @@ def panels(ax: Any, count: int = 1, columns: int = 1, size: tuple[float, float] 
         return [ax]
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows), dpi=120, layout="constrained")
+    layout = ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06)
+    figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows), dpi=120, layout=layout)
     made = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
     for axes in made:
         axes.spines[["top", "right"]].set_visible(False)
@@ -66,6 +70,15 @@ def name_rows(ax: Any, labels: Iterable[Any]) -> None:
     ax.set_yticks(range(len(texts)), texts, fontsize=9 if len(texts) <= 25 else 7, **PLAIN)
     ax.set_ylim(-0.7, len(texts) - 0.3)
     ax.tick_params(axis="y", length=0)
+
+
+def log_x(ax: Any) -> None:
+    """A logarithmic x axis with plain numbers. Call it once the data is drawn."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def dots(ax: Any, x: Floats, y: Floats, colour: str = BLUE, among: int | None = None) -> None:
@@ -100,6 +113,8 @@ def mark(ax: Any, x: Floats, y: Floats, labels: Sequence[Any]) -> None:
             textcoords="offset points",
             ha="left" if offset[0] > 0 else "right",
             va="center",
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
+            zorder=5,
             fontsize=_LABEL_SIZE,
             arrowprops=leader if np.hypot(*offset) > 10 else None,
             **PLAIN,

@@ -13,7 +13,17 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints
 from glmmvb.results.counts import CountLaw
 from glmmvb.results.laws import SCORES, averaged_mean, normal_scores
-from glmmvb.results.plots.canvas import GREY, MOST_LABELS, dots, figure_of, mark, name_axes, panels, shortened
+from glmmvb.results.plots.canvas import (
+    GREY,
+    MOST_LABELS,
+    dots,
+    figure_of,
+    log_x,
+    mark,
+    name_axes,
+    panels,
+    shortened,
+)
 from glmmvb.results.predictor import fresh_features, mean_predictor, population_variances
 from glmmvb.results.rows import fitted_rows
 from glmmvb.results.state import FitState
@@ -32,10 +42,13 @@ class Funnel:
     grid: Floats
     limits: Floats
     """(levels, lower or upper, len(grid))"""
+    ceiling: float = np.inf
+    """The ratio of a typical unit with nothing but successes. A limit above it excludes no unit."""
 
     def excess(self) -> Floats:
         """Each unit's distance from the centre, as a share of the 95% limit's on that side."""
         lower, upper = (np.interp(self.x, self.grid, limit) for limit in self.limits[0])
+        upper[upper >= self.ceiling] = np.inf
         return np.abs(self.y - self.centre) / np.abs(
             np.where(self.y > self.centre, upper, lower) - self.centre
         )
@@ -52,8 +65,7 @@ def funnel(state: FitState, ax: Any, group: str | None) -> Any:
             f"{100 * level:g}% limits"
         )
     if found.grid[-1] > 30 * found.grid[0]:
-        ax.set_xscale("log")
-        ax.xaxis.set_major_formatter("{x:g}")
+        log_x(ax)
     # The outer limit of the smallest units can be so high that it would flatten every point.
     highest = max(found.y.max(), np.median(found.limits[1, 1]))
     ax.set_ylim(top=min(ax.get_ylim()[1], found.centre + 1.3 * (highest - found.centre)))
@@ -116,7 +128,8 @@ def funnel_of(state: FitState, factor: int) -> Funnel:
         grid, law = _count_law(state, expected, total(rows.size * mean**2), between)
     tails = [((1 - level) / 2, (1 + level) / 2) for level in LEVELS]
     limits = np.array([[_smooth_quantile(law, tail) for tail in pair] for pair in tails]) / grid
-    return Funnel(seen, expected, observed / expected, 1.0, grid, limits)
+    ceiling = size.sum() / expected.sum() if family.name == "binomial" else np.inf
+    return Funnel(seen, expected, observed / expected, 1.0, grid, limits, ceiling)
 
 
 def _grid(x: Floats) -> Floats:

@@ -17,12 +17,14 @@ from glmmvb.results.plots.canvas import (
     RED,
     dots,
     figure_of,
+    log_x,
     name_axes,
     name_rows,
     panels,
     shortened,
     thinned,
 )
+from glmmvb.results.predictor import predictor_draws
 from glmmvb.results.rows import fitted_rows
 from glmmvb.results.state import FitState
 
@@ -99,20 +101,24 @@ def trace(state: FitState, ax: Any) -> Any:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     ending = "Converged" if state.outcome.converged else "Not converged"
-    name_axes(ax, "Sweep", "Lower bound", f"{ending} at {state.outcome.lower_bound:,.2f}")
+    name_axes(ax, "Sweep", "Lower bound", f"{ending} at {state.outcome.lower_bound:,.2f}".replace("-", "−"))
     return figure_of(ax)
 
 
 def residuals(state: FitState, ax: Any) -> Any:
-    """Quantile residuals against the fitted values and, on a new figure, against normal quantiles."""
-    used = fitted_rows(state, "The residuals plot").rows.size > 0
-    means = prediction.fitted(state).to_numpy()
+    """Quantile residuals against the fitted values and, on a new figure, against normal quantiles.
+
+    They are taken about one posterior draw. About the posterior mean, shrinkage would give even a true
+    model's residuals an upward trend and too little spread.
+    """
+    rows = fitted_rows(state, "The residuals plot").rows
+    used, eta = rows.size > 0, predictor_draws(state.posterior.sample(1, 0), rows)[:, 0]
+    means = state.family.mean(eta)
     values = prediction.residual_values(state, means, "quantile")[used]
     made = panels(ax, 2, 2, (4.6, 4.0))
     _against_fitted(made[0], means[used], values)
     if state.family.link == "log" and np.ptp(np.quantile(np.log10(means + 1e-300), [0.02, 0.98])) > 1:
-        made[0].set_xscale("log")
-        made[0].xaxis.set_major_formatter("{x:g}")
+        log_x(made[0])
     for axes in made[1:]:
         _against_normal(axes, values)
     return figure_of(made[0])
@@ -128,7 +134,10 @@ def _against_fitted(ax: Any, means: Floats, values: Floats) -> None:
         bins = np.array_split(np.argsort(means), min(len(values) // 20, 5 + int(len(values) ** 0.25)))
         ax.plot(*np.transpose([(np.median(means[rows]), values[rows].mean()) for rows in bins]), color=RED)
     name_axes(
-        ax, "Fitted value", "Quantile residual", "Against the fit, with binned means" * (len(values) >= 40)
+        ax,
+        "Fitted value, in one posterior draw",
+        "Quantile residual",
+        "Against the fit, with binned means" * (len(values) >= 40),
     )
 
 

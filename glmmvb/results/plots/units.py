@@ -12,7 +12,6 @@ from glmmvb.results.conflict import adjust, verdicts
 from glmmvb.results.plots.canvas import (
     BLUE,
     GREY,
-    MANY_POINTS,
     MOST_LABELS,
     PALE,
     RED,
@@ -51,7 +50,7 @@ def ranef(state: FitState, ax: Any, group: str | None, term: str | None) -> Any:
         name_axes(
             axes,
             f"{shortened(name)}, with 95% interval",
-            unit if named else f"{unit}, in order of effect",
+            unit if named else f"Normal quantile of {unit}",
             heading if len(divergent) and axes is made[0] else "",
         )
     for axes, name in zip(made, names):
@@ -75,17 +74,17 @@ def _named(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
 
 
 def _crowd(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
+    """Normal quantiles spread the extreme units out, and make a normal population a straight line."""
+    from scipy.special import ndtri
+
     order, place = _places(table)
-    drawn, chosen = order[:: -(-len(order) // MANY_POINTS)], divergent[:MOST_LABELS]
+    height = ndtri((place + 0.5) / len(place))
+    drawn, chosen = order[thinned(len(order))], divergent[:MOST_LABELS]
     mean, lower, upper = (table[name].to_numpy() for name in ("mean", "lower", "upper"))
-    ax.hlines(
-        place[drawn] + 1, lower[drawn], upper[drawn], color=PALE, lw=np.clip(200 / len(drawn), 0.3, 1.2)
-    )
-    curve = thinned(len(order))
-    ax.plot(mean[order[curve]], curve + 1, color=BLUE)
-    ax.hlines(place[chosen] + 1, lower[chosen], upper[chosen], color=RED, lw=0.8)
-    ax.yaxis.set_major_formatter("{x:,.0f}")
-    mark(ax, mean[chosen], place[chosen] + 1, table.index[chosen])
+    ax.hlines(height[drawn], lower[drawn], upper[drawn], color=PALE, lw=0.7)
+    dots(ax, mean[drawn], height[drawn], among=1000)
+    ax.hlines(height[chosen], lower[chosen], upper[chosen], color=RED, lw=0.7)
+    mark(ax, mean[chosen], height[chosen], table.index[chosen])
 
 
 def conflict(state: FitState, ax: Any, group: str | None) -> Any:
