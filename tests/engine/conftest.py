@@ -1,0 +1,35 @@
+from types import SimpleNamespace
+
+import pytest
+from oracles.likelihoods import family_arguments
+from oracles.simulation import response
+
+from glmmvb import Control, glmer_vb, inference
+from glmmvb.model import blocks
+
+
+@pytest.fixture(scope="session")
+def inside():
+    """`inside(kind, terms, frame)` fits variationally, and gives the `fit`, `run`, `position` and `shard`.
+
+    `exact=False` gives each unit of a further factor a block of its own, as a large model would get.
+    """
+
+    def fit(kind, terms, frame, *, exact=True, prior=None, **control):
+        seen, original = SimpleNamespace(kind=kind), inference.fit_variational
+
+        def spy(run, *arguments, **options):
+            result = original(run, *arguments, **options)
+            seen.run, seen.position = run, run.informed(result[0])
+            return result
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(inference, "fit_variational", spy)
+            if not exact:
+                patch.setattr(blocks, "LARGEST_BLOCK", 1)
+            options = {"prior": prior, "control": Control(refine=False, **control), **family_arguments(kind)}
+            seen.fit = glmer_vb(f"{response(kind)} ~ {terms}", frame, **options)
+        (seen.shard,) = seen.run.source.read(lambda shard, _: [shard], None)
+        return seen
+
+    return fit

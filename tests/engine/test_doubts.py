@@ -1,0 +1,94 @@
+"""The refinement measures its own weights, and says when they are poor."""
+
+import numpy as np
+import pytest
+from oracles.agreement import assert_near
+from oracles.simulation import simulate
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+from glmmvb import Control, ConvergenceWarning, glmer_vb
+from glmmvb.engine.monitor import Monitor
+from glmmvb.refine.marginal import Target
+from glmmvb.refine.weighted import pareto_k
+
+
+def fit(**control):
+    return glmer_vb("y ~ x1 + (1 | g)", simulate("poisson", 15), "poisson", control=Control(**control))
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.2, 0.7, 1.2])
+def test_pareto_k_finds_the_shape_of_a_tail(shape):
+    weights = stats.genpareto.ppf((np.arange(20_000) + 0.5) / 20_000, shape)
+    assert pareto_k(np.log(weights) + 500) == pytest.approx(shape, abs=0.05)
+
+
+def test_good_weights_are_kept_on_the_fit():
+    good = fit()
+    assert good.effective_draws > 500
+    assert good.pareto_k < 0.7
+    assert "in doubt" not in str(good.summary())
+
+
+def spoil_weights(monkeypatch, shape):
+    """Multiply each batch's importance weights by quantiles of a Pareto with this shape."""
+    original, counts = Target.log_density, []
+
+    def log_density(target, draws):
+        counts.append(len(draws))
+        tail = (np.random.default_rng(len(counts)).permutation(len(draws)) + 0.5) / len(draws)
+        return original(target, draws) - shape * np.log(tail)
+
+    monkeypatch.setattr(Target, "log_density", log_density)
+    return counts
+
+
+def test_a_poor_pareto_k_brings_more_draws_and_then_a_warning(monkeypatch):
+    usual = spoil_weights(monkeypatch, 0)
+    fit()
+    monkeypatch.undo()
+    counts = spoil_weights(monkeypatch, 0.9)
+    with pytest.warns(ConvergenceWarning, match="accuracy is in doubt.*Pareto k"):
+        poor = fit()
+    assert poor.pareto_k > 0.7
+    assert sum(counts) > 2 * sum(usual)
+    assert "accuracy is in doubt" in str(poor.summary())
+
+
+def test_useless_weights_leave_the_variational_fit(monkeypatch):
+    spoil_weights(monkeypatch, 5)
+    with pytest.warns(ConvergenceWarning, match="refinement failed"):
+        failed = fit()
+    assert failed.log_evidence is None
+    assert_frame_equal(failed.posterior(), fit(refine=False).posterior())
+
+
+def test_time_that_ends_during_the_refinement_brings_a_warning(monkeypatch):
+    def tick(monitor, stage, bound=None):
+        if stage == "refining":
+            monitor._max_time = 0
+
+    monkeypatch.setattr(Monitor, "tick", tick)
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        assert fit(max_time=600).log_evidence is None
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "ncvmp"},
+        {"method": "sncvmp"},
+        {"parametrization": "centered"},
+        {"parametrization": "partial", "retune": False},
+    ],
+    ids=str,
+)
+def test_every_variational_fit_refines_to_one_posterior(options):
+    method, control = (
+        options.get("method", "auto"),
+        {name: options[name] for name in options if name != "method"},
+    )
+    usual = fit()
+    other = usual.update(method=method, control=Control(**control, refine=True))
+    assert_near(other.posterior(), usual.posterior(), 0.05, 0.05, 0.15)
+    assert_frame_equal(usual.posterior(variational=True), fit(refine=False).posterior())
