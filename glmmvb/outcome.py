@@ -14,7 +14,7 @@ class Conflicts:
     """Conflict statistics of some units, each (units,); NaN where a unit has no weight."""
 
     z: Floats
-    """With one effect, the signed score, positive above the rest. Otherwise the normal quantile of 1 - p/2."""
+    """With one effect, the signed score, positive above the rest. Else the normal quantile of 1 - p/2."""
     p: Floats
     """Two-sided."""
 

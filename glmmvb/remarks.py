@@ -14,8 +14,8 @@ from glmmvb.model.priors import InverseWishart
 from glmmvb.refine.posterior import Posterior
 
 FACTORIZED = (
-    "The grouping factors are too large to be held jointly: given the fixed effects, the units of all but the "
-    "largest are taken as independent. Their effects' SDs are a little narrow."
+    "The grouping factors are too large to be held jointly: given the fixed effects, the units of all but "
+    "the largest are taken as independent. Their effects' SDs are a little narrow."
 )
 
 
@@ -59,8 +59,8 @@ def prior_notes(
             swayed += [name] * bool(np.any((log_ratio.mean < np.log(1.5)) & (push > 0.15)))
     if swayed:
         notes.append(
-            f"An SD of {_listed(swayed)} is near the prior's scale, so the prior matters: it keeps SDs away from 0. "
-            'Compare with Prior(covariance="huang-wand").'
+            f"An SD of {_listed(swayed)} is near the prior's scale, so the prior matters: it keeps SDs away "
+            'from 0. Compare with Prior(covariance="huang-wand").'
         )
     return notes
 
@@ -69,12 +69,12 @@ def separation_doubt(separation: Separation, names: Sequence[str]) -> str:
     columns = _listed([name for name, named in zip(names, separation.columns) if named])
     if separation.complete:
         return (
-            f"Complete separation by {columns}: the fixed effects fit every response perfectly, so the estimates "
-            "come from the prior, and the variational fit is not refined."
+            f"Complete separation by {columns}: the fixed effects fit every response perfectly, so the "
+            "estimates come from the prior, and the variational fit is not refined."
         )
     return (
-        f"Separation by {columns}: some responses are fitted perfectly, so the data give the sign of the effect "
-        "and the prior gives its size."
+        f"Separation by {columns}: some responses are fitted perfectly, so the data give the sign of the "
+        "effect and the prior gives its size."
     )
 
 

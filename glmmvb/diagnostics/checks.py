@@ -97,8 +97,8 @@ class Checks:
     def refusal(self, factor: int) -> str | None:
         if factor != self.lead:
             return (
-                f"Only {self.groups[self.lead]}, the grouping factor with the most effects, is integrated out unit by "
-                f"unit, so the units of {self.groups[factor]} cannot be left out by reweighting."
+                f"Only {self.groups[self.lead]}, the grouping factor with the most effects, is integrated "
+                f"out unit by unit, so the units of {self.groups[factor]} cannot be left out by reweighting."
             )
         if self.refinement.sampled is None:
             others = ", ".join(name for at, name in enumerate(self.groups) if at != factor)
@@ -187,8 +187,8 @@ class Checks:
                 doubtful += sizes[i] < 30 and found[i][0].heavy_tailed
         if doubtful:
             warn(
-                f"Leaving out {doubtful} of the units of {self.groups[self.lead]} changes the fit too much for "
-                "reweighting, and refitting for each would take too long. Their results are rough.",
+                f"Leaving out {doubtful} of the units of {self.groups[self.lead]} changes the fit too much "
+                "for reweighting, and refitting for each would take too long. Their results are rough.",
                 ConvergenceWarning,
             )
         return found

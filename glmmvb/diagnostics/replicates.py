@@ -70,7 +70,7 @@ class _Unit:
         return total, f
 
     def masses(self, base: Floats, psi: float, points: Floats) -> tuple[Floats, Floats]:
-        """The replicate's probabilities at the grid's `points`, and each row's information averaged over them."""
+        """The replicate's probabilities at the grid's `points`, and each row's mean information."""
         k, step = self.Z.shape[1], max(1, _CHUNK // len(points))
         log_mass, information, weights = _grid(k)[1].copy(), np.zeros((len(points), k * k)), []
         for start in range(0, len(base), step):

@@ -6,6 +6,7 @@ new h by a Newton step, as the effects of the further factors depend strongly on
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,10 +17,10 @@ from glmmvb.engine.gaussian import GlobalGaussian
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.ncvmp import safe_step
 from glmmvb.engine.position import Position, Run
-from glmmvb.engine.scoring import score, scoring_step, variational_information
+from glmmvb.engine.scoring import factor_tangents, score, scoring_step, variational_information
 from glmmvb.engine.updates import Globals
 
-_WINDOW = 5
+_WINDOW, _FOLLOWS, _ATTEMPTS, _SHORTEST = 5, 4, 3, 0.1
 _STRAIGHT = 0.4
 """Over a longer move in h than this, the steps change too unevenly for a secant to help."""
 
@@ -57,16 +58,39 @@ class _Proposal:
     beta_step: Floats
 
 
+def _beta_response(position: Position, step: Floats) -> Floats:
+    """How much beta's gradient changes with a `step` in h.
+
+    With rare events, for one, the intercept must fall as the variance grows.
+    """
+    state, spread, Lambda = position.state, position.sums.spread, position.state.Lambdas[0]
+    new, old = state.model.root(state.hyper + np.outer([1, 0], step), 0)
+    change = new @ new.T - old @ old.T
+    # A cluster's spread follows D only until its own data limits it.
+    reliability = 1 - np.vdot(spread.cov, Lambda) / (len(Lambda) * state.model.layout.units[0])
+    growth = max(np.vdot(change, Lambda) / len(Lambda), -0.9)
+    return np.tensordot(change, position.sums.coupling, 2) / (1 + reliability * growth)
+
+
 def _propose(position: Position) -> _Proposal:
     state, sums = position.state, position.sums
     model, p = state.model, state.model.layout.p
     gradient, information = score(state, sums)
-    step = scoring_step(model, state.hyper, np.linalg.solve(information, gradient))
     if model.layout.blocks is not None:
+        step = scoring_step(model, state.hyper, np.linalg.solve(information, gradient))
         beta_step = state.gaussian.beta_part(state.gradient(sums))
         return _Proposal(state.hyper, step, np.linalg.cholesky(information), state.gaussian, beta_step)
     gaussian = GlobalGaussian(model, sums.information, state.hyper)
-    beta_step, precision = gaussian.beta_part(state.gradient(sums)), np.zeros((p + len(step),) * 2)
+    beta_step, (places, changes) = (
+        gaussian.beta_part(state.gradient(sums)),
+        factor_tangents(model, state.hyper, 0),
+    )
+    gradient[places] += np.tensordot(changes, sums.coupling @ beta_step, 2)
+    step = scoring_step(model, state.hyper, np.linalg.solve(information, gradient))
+    beta_step, precision = (
+        beta_step + gaussian.beta_cov @ _beta_response(position, step),
+        np.zeros((p + len(step),) * 2),
+    )
     precision[:p, :p], precision[p:, p:] = gaussian.beta_precision, information
     x, step = np.concatenate([state.mean, state.hyper]), np.concatenate([beta_step, step])
     return _Proposal(x, step, np.linalg.cholesky(precision), gaussian, beta_step)
@@ -110,40 +134,63 @@ def _arrived(position: Position, proposal: _Proposal, step: Floats, gain: float,
     )
 
 
-def _leap(run: Run, position: Position, x: Floats) -> Position:
-    model, p = position.state.model, position.state.model.layout.p
-    if model.layout.blocks is not None:
-        return run.follow(position, x)
-    return run.at(Globals.of(model, x[:p], x[p:], position.sums.information), position.states)
+def _leap(run: Run, position: Position, proposal: _Proposal, step: Floats) -> Position:
+    model, p, x = position.state.model, position.state.model.layout.p, proposal.x + step
+    if model.layout.blocks is None:
+        return run.at(Globals.of(model, x[:p], x[p:], position.sums.information), position.states)
+    # h is judged by its gradient, which means little while beta is further off than h was.
+    allowed = 0.1 * np.sum((step @ proposal.metric) ** 2) + 0.01
+    for _ in range(_FOLLOWS):
+        position = run.follow(position, x)
+        gaussian = position.state.gaussian
+        left = gaussian.beta_part(position.state.gradient(position.sums))
+        if not left @ gaussian.beta_precision @ left > allowed:
+            break
+    return position
+
+
+def _climbed(run: Run, position: Position, reached: Position) -> bool:
+    # Penalized quasi-likelihood climbs no objective exactly, so only a clear drop counts there.
+    slack = position.slack + (0.02 * abs(position.sums.after) + 1) * run.scheme.at_mean
+    return reached.objective >= position.objective - slack
+
+
+def _search(
+    run: Run, position: Position, proposal: _Proposal, step: Floats, length: float, monitor: Monitor
+) -> tuple[Position | None, float]:
+    """That `length` of the step, or failing that ever less of the plain one; and the length taken."""
+    for attempt in range(_ATTEMPTS):
+        if monitor.spent:
+            break
+        with contextlib.suppress(np.linalg.LinAlgError):
+            reached = _leap(run, position, proposal, length * (proposal.step if attempt else step))
+            if _climbed(run, position, reached):
+                return reached, length
+        length *= 0.35 if attempt or step is proposal.step else 0.7
+    return None, _SHORTEST
 
 
 def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal, secants: Secants = ()) -> Arrival:
-    """Sweep from `position` until `goal` is met. A drop in the bound is taken back for a damped step."""
+    """Sweep from `position` until `goal` is met. Where no leap climbs, the paper's step is damped instead."""
     last: _Proposal | None = None
-    gain, share, pause, failures, k = np.inf, 1.0, 0, 0, len(position.state.hyper)
+    gain, length, share, pause, k = np.inf, 1.0, 1.0, 0, len(position.state.hyper)
     while True:
         reached = None
-        try:
+        with contextlib.suppress(np.linalg.LinAlgError):
             proposal = _propose(position)
             if last is not None and np.abs(proposal.x - last.x)[-k:].max() < _STRAIGHT:
                 secants = (*secants, (proposal.x - last.x, proposal.step - last.step))[-_WINDOW:]
             last, step = proposal, _anderson(proposal, secants, k)
             if _arrived(position, proposal, step, gain, goal):
                 return Arrival(position, True, secants)
-            if pause == 0 and not monitor.spent:
-                reached = _leap(run, position, proposal.x + step)
-        except np.linalg.LinAlgError:
-            pass
-        # Penalized quasi-likelihood climbs no objective exactly, so only a clear drop counts there.
-        slack = position.slack + (0.02 * abs(position.sums.after) + 1) * run.scheme.at_mean
-        if reached is None or not reached.objective >= position.objective - slack:
-            if monitor.spent:
-                return Arrival(position, False)
-            failures, last, secants = failures + (pause == 0), None, ()
-            pause = pause - 1 if pause else min(failures - 1, 4) * (share < 1)
-            fallback = safe_step(run, run.informed(position), min(1.0, 2 * share))
+            if pause == 0:
+                reached, length = _search(run, position, proposal, step, min(1.0, 3 * length), monitor)
+        if reached is None:
+            fallback = None if monitor.spent else safe_step(run, run.informed(position), min(1.0, 2 * share))
             if fallback is None:
                 return Arrival(position, False)
-            reached, share = fallback
+            # A damped step means that the covariances overshoot, and no leap can mend that.
+            (reached, share), last, secants = fallback, None, ()
+            pause = pause - 1 if pause else 3 * (share < 1)
         gain, position = reached.objective - position.objective, reached
         monitor.record("ncvmp", position.bound)

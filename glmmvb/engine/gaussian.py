@@ -19,7 +19,7 @@ _MOST_ITERATIONS = 300
 
 
 def invert_positive(matrix: Floats) -> tuple[Floats, float]:
-    """The inverse and log determinant, from the lower triangle. Both are NaN unless it is positive definite."""
+    """The inverse and log determinant, from the lower triangle. NaN unless it is positive definite."""
     if len(matrix) == 0:
         return matrix, 0.0
     root, failed = lapack.dpotrf(matrix, lower=1)

@@ -8,17 +8,25 @@ from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.position import Position, Run
 
 _SMALLEST_SHARE = 1e-12
+_INEXACT, _SHORT = 0.1, 1e-4
 
 
 def safe_step(run: Run, position: Position, share: float = 1.0) -> tuple[Position, float] | None:
     """The global update, halved until the bound does not drop, and the share taken. None if none will do."""
+    floor, remeasured = position.objective, False
     while share > _SMALLEST_SHARE:
         try:
+            if share < 0.2 and not remeasured:
+                # The locals' steps are not exact, so even standing still can lose more than the slack.
+                remeasured = True
+                still = run.plain_step(position, _SMALLEST_SHARE).objective
+                floor = still if floor - _INEXACT < still < floor else floor
             reached = run.plain_step(position, share)
         except np.linalg.LinAlgError:
             pass
         else:
-            if reached.objective >= position.objective - position.slack:
+            # A step too short to matter gets no such allowance, or a stalled fit would creep for ever.
+            if reached.objective >= (floor if share > _SHORT else position.objective) - position.slack:
                 return reached, share
         share *= 0.5 if share > 0.1 else 0.2
     return None

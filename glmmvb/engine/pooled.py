@@ -121,7 +121,7 @@ def _find_mode(
 
 def _term_blocks(layout: Layout, weights: _Weights) -> tuple[Floats, ...]:
     starts, position = {layout.lead: 0}, 0
-    for factor in layout.blocks.unit_columns if layout.blocks else ():
+    for factor in layout.further_columns:
         starts[factor], position = position, position + layout.widths[factor]
     blocks = []
     for term in layout.terms:

@@ -68,7 +68,7 @@ def _least_direction(
 def find_separation(
     source: Source, layout: Layout, pooled: Pooled, prior: BetaPrior, sds: Floats
 ) -> Separation | None:
-    """`sds` are the SDs of the user's columns. The linear programs run only if the GLM hints at separation."""
+    """`sds` are the SDs of the user's columns. The linear programs run only if the GLM hints at it."""
     p = layout.p
     if not (p and pooled.hints_at_separation):
         return None

@@ -75,7 +75,7 @@ def _visit_shard(shard: Shard, locals_: Locals, carry: _Carry) -> tuple[Locals, 
 
 
 def sncvmp(run: Run, position: Position, monitor: Monitor, schedule: Schedule, switch_tol: float) -> Position:
-    """Sweep by mini-batches until the bound's relative gain is under `switch_tol`; then Algorithm 1 takes over."""
+    """Sweep by mini-batches until the bound's relative gain is under `switch_tol`."""
     scheme = replace(run.scheme, settle=_LOCAL_CHANGE, keep_rows=False)
     bound, sweeps = position.bound_before, 0
     while not monitor.spent:

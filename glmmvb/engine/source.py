@@ -39,7 +39,7 @@ class Source(Protocol):
     def chain(
         self, function: Callable[..., tuple[Any, Result]], states: States, order: Sequence[int], carry: Result
     ) -> tuple[States, Result]:
-        """Visit the shards in `order` with `function(shard, state, carry)`, which gives a new state and carry."""
+        """In `order`, run `function(shard, state, carry)`, which gives a new state and carry."""
 
 
 class Additive:

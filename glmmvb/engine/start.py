@@ -22,6 +22,7 @@ from glmmvb.model.shards import Shard
 
 _PQL_SWEEPS = 30
 _FAINT = 0.01
+_WIDE_START = 0.5
 SETTLED = Scheme(steps=50, near=1e-4, anticipate=True)
 """Local updates that run to convergence, as acceleration needs."""
 
@@ -75,6 +76,10 @@ def first_globals(run: Run, tuned: Position, information: Information | None = N
 
 
 def glm_start(model: Model, pooled: Pooled, guesses: Sequence[Floats]) -> Globals:
+    if model.dispersion_prior and not model.layout.family.quadratic:
+        # Large counts make R tiny. From there the dispersion would take all the spread between units,
+        # which is a local optimum.
+        guesses = [guess + _WIDE_START * np.eye(len(guess)) for guess in guesses]
     mean = np.concatenate([pooled.beta, np.zeros(model.layout.sparse_count)])
     return certain(model, mean, first_hyper(model, guesses, pooled.psi))
 

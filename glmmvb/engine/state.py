@@ -30,7 +30,7 @@ class Scheme:
     centering: Centering | None = None
     retune: bool = True
     by_counts: bool = False
-    """Whether a Poisson row's weight in the partial tuning is its count, as in the paper, rather than its mean."""
+    """Whether a Poisson row weighs by its count in the partial tuning, as in the paper, or by its mean."""
     steps: int = 1
     """The most local updates a cluster gets."""
     settle: float | None = None
@@ -153,6 +153,8 @@ class Sums(Additive):
     spread: Spread
     tuning_products: Floats
     """(r P + r, r P + r): of w w' with w = (vec A, u), under the next tuning; for one factor only."""
+    coupling: Floats
+    """(r, r, p): the slope of beta's gradient in D, where acceleration needs it."""
     psi_terms: Floats
     """The slope and the curvature in psi."""
     skew: Floats

@@ -9,7 +9,7 @@ import numpy as np
 from glmmvb._arrays import Floats, batch_inverse
 from glmmvb.engine import crossed
 from glmmvb.engine.state import NOTHING, Information, Locals, Message, Scheme, Spread, Sums
-from glmmvb.engine.tuning import joint_tuning, mix, residual_columns, weighted_products
+from glmmvb.engine.tuning import joint_tuning, mix, residual_columns, variance_coupling, weighted_products
 from glmmvb.kernels import dense, rows
 from glmmvb.kernels.effects import place_effects, update_effects
 from glmmvb.kernels.matrices import size_tag
@@ -142,6 +142,10 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
     tuned, cross = products[:-r, :-r].reshape(A.shape[1:] * 2), products[:-r, -r:].reshape(r, -1, r)
     gradient += np.einsum("apb,ab->p", cross, message.Lambda)
     precision += np.einsum("apbq,ab->pq", tuned, message.Lambda)
+    coupling = np.zeros((r, r, p))
+    if scheme.near and scheme.parametrization == "joint" and shard.sparse is None:
+        coupling = variance_coupling(shard, V, work[rows.F_SLOPE], visit.cov, message.Lambda)
+        coupling -= np.einsum("ca,apb,bd->cdp", message.Lambda, cross, message.Lambda)
 
     keep = scheme.keep_rows or shard.sparse is not None
     kept = (f.copy(), g + f * work[rows.MEAN]) if keep else (NOTHING, NOTHING)
@@ -164,6 +168,7 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
         Information(precision[:p, :p], border, blocks),
         Spread.of(products[-r:, -r:] + visit.cov.sum(axis=0) + visit.carried, visit.cov),
         products,
+        coupling[:, :, :p],
         work[rows.PSI_SLOPE : rows.PSI_CROSS].sum(axis=1)
         if message.layout.family.dispersion
         else np.zeros(2),

@@ -71,9 +71,9 @@ class Globals:
 
     @cached_property
     def further_spreads(self) -> dict[int, Spread]:
-        blocks, spreads = self.model.layout.blocks, {}
-        for factor in blocks.unit_columns if blocks else ():
-            effects, covs = self.b[blocks.seen_columns(factor)], self.gaussian.unit_covs(factor)  # type: ignore[union-attr]
+        spreads = {}
+        for factor, columns in self.model.layout.further_columns.items():
+            effects, covs = self.b[columns], self.gaussian.unit_covs(factor)
             spreads[factor] = Spread.of(effects.T @ effects + covs.sum(axis=0), covs)
         return spreads
 
@@ -82,9 +82,8 @@ class Globals:
 
     def gradient(self, sums: Sums) -> Floats:
         """The bound's slope in E gamma."""
-        blocks, prior = self.model.layout.blocks, np.zeros_like(self.b)
-        for factor in blocks.unit_columns if blocks else ():
-            columns = blocks.seen_columns(factor)  # type: ignore[union-attr]
+        prior = np.zeros_like(self.b)
+        for factor, columns in self.model.layout.further_columns.items():
             prior[columns] = -self.b[columns] @ self.Lambdas[factor]
         return sums.gradient + np.concatenate([self.model.beta_prior.gradient(self.beta), prior])
 

@@ -10,7 +10,7 @@ from typing import Any
 from glmmvb._arrays import LANES, Floats, Ints
 from glmmvb.kernels.compiling import Kernel, inlined
 from glmmvb.kernels.lanes import load, pointer, spread, store, total
-from glmmvb.kernels.matrices import effect_count, size_tag, span
+from glmmvb.kernels.matrices import add_multiple, effect_count, size_tag, span
 
 Tags = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -116,3 +116,27 @@ def cross_products(V: Floats, g: Floats, f: Floats, gradient: Floats, informatio
                 store(information, at + 3 * width, load(information, at + 3 * width) + s3)
                 if a == 0:
                     store(gradient, k, load(gradient, k) + slope)
+
+
+@Kernel
+def couple(
+    tags: Tags,
+    starts: Ints,
+    V: Floats,
+    Z: Floats,
+    f_slope: Floats,
+    shares: Floats,
+    coupling: Floats,
+    w: Floats,
+) -> None:
+    """Add the sum of f' w_a w_b V to `coupling` (r, r, P), for b <= a, with w = z' `shares` of its cluster."""
+    r, width = _shape(tags, V, Z)
+    for i in range(len(starts) - 1):
+        for j in range(*span(starts, i)):
+            for a in range(r):
+                value = 0.0
+                for b in range(r):
+                    value += Z[j, b] * shares[i, b, a]
+                w[a] = value
+                for b in range(a + 1):
+                    add_multiple(coupling[a, b], f_slope[j] * value * w[b], V[j], width)

@@ -68,7 +68,7 @@ def _normalize(totals: Floats, Q: int, determinant: float) -> float:
 
 @inlined
 def _centre(line: Floats, weights: Floats, Q: int) -> float:
-    """Take the weighted mean from `line` and return it. Nodes with no weight, which may have overflowed, get 0."""
+    """Take the mean from `line` and return it. Nodes with no weight may have overflowed, and get 0."""
     sums = spread(0.0)
     for k in range(0, Q, LANES):
         sums += where(load(weights, k) > 0.0, load(line, k), 0.0) * load(weights, k)
@@ -80,7 +80,7 @@ def _centre(line: Floats, weights: Floats, Q: int) -> float:
 
 @inlined
 def _moments(u: Floats, weights: Floats, spare: Floats, moments: Floats, r: int) -> None:
-    """Centre `u`, and write each effect's covariances, mean and third central moment to `moments` (r, r + 2)."""
+    """Centre `u`, and write each effect's covariances, mean and third central moment: (r, r + 2)."""
     Q = u.shape[1]
     for a in range(r):
         moments[a, r] = _centre(u[a], weights, Q)

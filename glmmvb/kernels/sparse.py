@@ -94,7 +94,7 @@ def predict_sparse(
     spreads: Floats,
     variance: Floats,
 ) -> None:
-    """With C in `blocks`, add C A' to `mapped`, A C A' to `spreads`, and diag (W - ZA) C (W - ZA)' to `variance`."""
+    """Add C A', A C A' and diag (W - ZA) C (W - ZA)' to the last three, with C in `blocks`."""
     r = effect_count(tag, Z.shape[1])
     for i in range(len(starts) - 1):
         low = bounds[i]

@@ -153,6 +153,13 @@ class Layout:
     def hyper_count(self) -> int:
         return int(self.coordinates[-1].stop) + (self.family.dispersion is not None)
 
+    @cached_property
+    def further_columns(self) -> dict[int, Ints]:
+        """For each further factor, (units, r) places in b of its levels with weight."""
+        return (
+            {} if self.blocks is None else {f: self.blocks.seen_columns(f) for f in self.blocks.unit_columns}
+        )
+
     def terms_of(self, factor: int) -> list[int]:
         return [index for index, term in enumerate(self.terms) if term.factor == factor]
 

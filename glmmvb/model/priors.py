@@ -88,7 +88,7 @@ class InverseWishart(CovariancePrior):
 
 
 class HuangWand(CovariancePrior):
-    """Each SD is half-t with `nu` degrees of freedom and one of `scales`; nu = 2 makes correlations uniform."""
+    """Each SD is half-t with `nu` degrees of freedom and its own scale. nu = 2 makes correlations uniform."""
 
     def __init__(self, nu: float, scales: Floats, to_user: Floats) -> None:
         r = len(scales)

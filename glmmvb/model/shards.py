@@ -106,8 +106,10 @@ class Shard:
         sparse = self.sparse
         if sparse is not None:
             sparse = SparseColumns.of(sparse.count, sparse.columns[rows], sparse.values[rows], starts)
-        parts = (pick(part, rows) for part in (self.y, self.size, self.offset, self.X, self.Z))
-        return Shard(self.codes[clusters], starts, *parts, sparse=sparse)  # type: ignore[misc]
+        y, size, offset, X, Z = (
+            pick(part, rows) for part in (self.y, self.size, self.offset, self.X, self.Z)
+        )
+        return Shard(self.codes[clusters], starts, y, size, offset, X, Z, sparse)
 
 
 def pick(array: Floats, index: Ints | slice) -> Floats:
@@ -162,7 +164,7 @@ def _make_shard(design: Design, layout: Layout, rows: Ints | slice, codes: Ints,
 def make_shards(
     design: Design, layout: Layout, shard_rows: int = SHARD_ROWS, seed: int | None = None
 ) -> list[Shard]:
-    """The design's rows with weight, in shards of about `shard_rows`. A `seed` deals the clusters at random."""
+    """The rows with weight, in shards of about `shard_rows`. A `seed` deals the clusters at random."""
     size, codes = row_sizes(design, layout.family), design.terms[layout.terms_of(layout.lead)[0]].codes
     order = None if size.all() else np.flatnonzero(size)
     keys = codes if order is None else codes[order]

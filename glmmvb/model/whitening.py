@@ -54,14 +54,14 @@ class Moments:
 
 @dataclass(frozen=True)
 class Whitening:
-    """Columns times `to_user` are uncorrelated with equal mean squares; `to_user` also maps coefficients back."""
+    """Columns times `to_user` are orthogonal and of one length. It also maps coefficients back."""
 
     to_user: Floats
     centre: Floats
 
     @staticmethod
     def of(moments: Moments, size: float, *, full_rank: bool = True) -> Whitening:
-        """The whitening that leaves each column with root mean square `size`, or a redundant one with none."""
+        """Leaves each column with root mean square `size`, or a redundant one with none."""
         from scipy.linalg import solve_triangular
 
         width = len(moments.mean)
@@ -77,7 +77,7 @@ class Whitening:
         root = np.zeros((width + 1, width))
         root[0] = moments.mean
         root[1 : len(varying) + 1, varying] = (vectors * np.sqrt(np.maximum(values, 1e-16))).T * sd[varying]
-        upper = np.linalg.qr(root, mode="r")
+        upper = np.asarray(np.linalg.qr(root, mode="r"))
         upper *= np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
         if not full_rank:
             redundant = np.flatnonzero(np.diag(upper) <= 1e-6 * sd + 1e-14 * np.abs(moments.mean))

@@ -99,7 +99,7 @@ def _gaussian_bias(state: Globals) -> float:
     for factor in () if layout.family.quadratic else state.further_spreads:
         v = np.minimum(np.einsum("naa->n", state.gaussian.unit_covs(factor, given_beta=True)), 1.3)
         biases.append(0.05 * float(v @ v) / np.sqrt(len(v)))
-    return max(biases)
+    return float(max(biases))
 
 
 def _log_gamma(normals: Floats, sd: float, kappa: float) -> Floats:
@@ -185,5 +185,8 @@ def axial_posterior(
     jacobian = _tilt(model) @ state.hyper + np.log(2) * sum(term.size for term in layout.terms)
     volume = 0.5 * (np.linalg.slogdet(2 * np.pi * cov)[1] + gradient @ cov @ gradient)
     return Axial(
-        posterior, float(lifted.objective + jacobian + volume), bool(values[0] > 0.02), _gaussian_bias(state)
+        posterior,
+        float(lifted.objective + jacobian + volume),
+        bool(values[0] > 0.02),
+        _gaussian_bias(state),
     )

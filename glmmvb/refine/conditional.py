@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -109,9 +108,8 @@ class Conditional:
         precision, slope = expansion[:, :, :q], expansion[:, :, q]
         slope += prior_gradient(model, Draws(np.broadcast_to(state.mean, slope.shape).copy(), hyper))
         precision[:, :p, :p] += model.beta_prior.precision
-        blocks: Any = layout.blocks
-        for factor in blocks.unit_columns if blocks else ():
-            own = p + blocks.seen_columns(factor)
+        for factor, columns in layout.further_columns.items():
+            own = p + columns
             precision[:, own[:, :, None], own[:, None, :]] += model.precision(hyper, factor)[:, None]
         precision[:, :p] = self._axes.T @ precision[:, :p]
         precision[:, :, :p] = precision[:, :, :p] @ self._axes

@@ -19,7 +19,8 @@ THIN_UNITS = (
 
 
 def poor_weights(effective: float, draws: int, k: float) -> str:
-    return f"{_OPENING}importance sampling gave {effective:.0f} effective draws of {draws}, with Pareto k {k:.2f}."
+    found = f"{effective:.0f} effective draws of {draws}, with Pareto k {k:.2f}"
+    return f"{_OPENING}importance sampling gave {found}."
 
 
 def unsettled(error: float) -> str:

@@ -215,13 +215,13 @@ class Sampled:
     @property
     def heavy_tailed(self) -> bool:
         """A tail's shape does not matter while even its largest weight is slight."""
-        return self.pareto_k > 0.7 and self.weights.max() > 0.005
+        return bool(self.pareto_k > 0.7 and self.weights.max() > 0.005)
 
 
 def sample(
     target: Target, conditional: Conditional, proposal: Proposal, seed: int, monitor: Monitor
 ) -> Sampled:
-    """Draw until there are enough effective draws and their weights are light-tailed, or the work runs out."""
+    """Draw until the effective draws are enough and their weights light-tailed, or the work runs out."""
     d = len(proposal.centre) + len(proposal.z_root) + 2
     first = 2048 if target.work + d**3 / 20 < 4e4 else 1024 if target.work < 4e6 else 512
 

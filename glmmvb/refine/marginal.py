@@ -177,8 +177,8 @@ def log_prior(model: Model, draws: Draws) -> Floats:
     layout, p = model.layout, model.layout.p
     value = model.beta_prior.log_density(draws.gamma[:, :p]) + model.log_hyperprior(draws.hyper)
     value += model.constant + model.dispersion_terms(model.psi(draws.hyper))[0]
-    for factor in layout.blocks.unit_columns if layout.blocks else ():
-        effects = draws.gamma[:, p + layout.blocks.seen_columns(factor)]  # type: ignore[union-attr]
+    for factor, columns in layout.further_columns.items():
+        effects = draws.gamma.take(p + columns, axis=1)
         value -= 0.5 * np.sum(
             effects @ model.precision(draws.hyper, factor) * effects + np.log(2 * np.pi), axis=(1, 2)
         )
@@ -195,9 +195,9 @@ def prior_gradient(model: Model, draws: Draws) -> Floats:
     layout, p = model.layout, model.layout.p
     gradient = np.empty_like(draws.gamma)
     gradient[:, :p] = model.beta_prior.gradient(draws.gamma[:, :p])
-    for factor in layout.blocks.unit_columns if layout.blocks else ():
-        columns = p + layout.blocks.seen_columns(factor)  # type: ignore[union-attr]
-        gradient[:, columns] = -draws.gamma[:, columns] @ model.precision(draws.hyper, factor)
+    for factor, columns in layout.further_columns.items():
+        effects = draws.gamma.take(p + columns, axis=1)
+        gradient[:, p + columns] = -effects @ model.precision(draws.hyper, factor)
     return gradient
 
 

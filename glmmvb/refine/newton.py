@@ -44,7 +44,7 @@ def _hyper_part(model: Model, hyper: Floats, moment: Floats) -> Floats:
 
 
 def hyper_gradient(model: Model, hyper: Floats, moment: Floats) -> Floats:
-    """(S, k) slopes in h of all but the rows' terms, by central differences: it is cheap, and serves any prior."""
+    """(S, k) slopes in h of all but the rows' terms, by central differences, which serve any prior."""
     steps = 1e-4 * hyper_scales(model, hyper[0])
     values = _hyper_part(
         model, hyper[:, None, None] + [np.diag(steps), -np.diag(steps)], moment[:, None, None]

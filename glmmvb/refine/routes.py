@@ -12,6 +12,7 @@ from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.position import Position, Run
 from glmmvb.engine.scoring import score
 from glmmvb.engine.start import SETTLED
+from glmmvb.model.covariance import triangle
 from glmmvb.refine import doubts, importance, rules
 from glmmvb.refine.axial import axial_posterior
 from glmmvb.refine.conditional import Conditional
@@ -59,13 +60,17 @@ def _rough_root(position: Position) -> Floats:
 
 
 def _probes(position: Position, rough_root: Floats) -> Draws:
-    """A few values of the globals, spread like the posterior."""
+    """A few values of the globals, spread like the posterior; the last is far out, where every SD is large."""
     state, p = position.state, position.state.model.layout.p
     half = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(rough_root)))
     # beta's axes depend on its coding, so it moves along its own direction.
     along = np.linalg.solve(rough_root[:p, :p], state.beta)
     half[:, :p], half[:, p] = np.outer([1, -1], along / (np.linalg.norm(along) + 1e-300)), 1.0
-    moves = np.vstack([half, -half]) @ rough_root.T
+    moves, far = np.vstack([half, -half]) @ rough_root.T, np.zeros(len(rough_root))
+    for at, term in zip(state.model.layout.coordinates, state.model.layout.terms):
+        sds = np.linalg.norm(rough_root[p:][at], axis=1)
+        far[p:][at] = np.minimum(4 * sds, 1.6) * triangle(term.size)[2] / np.sqrt(term.size)
+    moves = np.vstack([moves, far])
     gamma = np.hstack([state.beta + moves[:, :p], state.b - moves[:, :p] @ state.gaussian.coupling.T])
     return Draws(gamma, state.hyper + moves[:, p:])
 
@@ -158,7 +163,10 @@ def _one_factor(job: _Job, offset: Floats | None) -> Refinement:
 
 def _several_factors(job: _Job) -> Refinement:
     layout, position = job.target.model.layout, job.position
-    if layout.sparse_count <= _MOST_SAMPLED_EFFECTS and job.target.work < 1.5e6:
+    if (
+        layout.sparse_count <= _MOST_SAMPLED_EFFECTS // (3 if layout.family.quadratic else 1)
+        and job.target.work < 1.5e6
+    ):
         refinement = _by_sampling(
             job, position.state.hyper, 1.3 * (job.root @ job.root.T)[layout.p :, layout.p :]
         )
@@ -181,9 +189,31 @@ def refine(
     monitor: Monitor,
     offset: Floats | None = None,
 ) -> Refinement:
-    """Go from the variational fit at `position` to the posterior. `offset` is a guess at how far theta moves."""
+    """From the variational fit at `position` to the posterior. `offset` guesses how far theta moves."""
     if monitor.out_of_time:
         return Refinement(doubts=[doubts.OUT_OF_TIME])
+    try:
+        refinement = _refine(run, position, unit_rows, seed, monitor, offset)
+    except np.linalg.LinAlgError:
+        return Refinement(doubts=[doubts.FAILED])
+    if refinement.posterior is not None and not _is_finite(refinement.posterior):
+        return Refinement(doubts=[doubts.FAILED])
+    return refinement
+
+
+def _is_finite(posterior: Posterior) -> bool:
+    units = [part for factor in posterior.factors for part in (factor.mean, factor.cov)]
+    return all(np.isfinite(part.sum()) for part in (*posterior.moments, *posterior.covariances, *units))
+
+
+def _refine(
+    run: Run,
+    position: Position,
+    unit_rows: tuple[Ints, ...],
+    seed: int,
+    monitor: Monitor,
+    offset: Floats | None,
+) -> Refinement:
     joint = Run(run.source, replace(SETTLED, keep_rows=True))
     if run.scheme != joint.scheme:
         position = joint.plain_step(joint.at(position.state, position.states), 1.0)

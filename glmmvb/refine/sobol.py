@@ -30,7 +30,9 @@ def _table() -> tuple[Ints, Ints] | None:
 @cache
 def _directions(dimension: int) -> list[int]:
     """One dimension's first 16 direction numbers, as binary fractions of _BITS digits."""
-    polynomials, firsts = _table() or ()
+    table = _table()
+    assert table is not None
+    polynomials, firsts = table
     polynomial = int(polynomials[dimension])
     degree = polynomial.bit_length() - 1
     numbers = firsts[dimension, :degree].tolist() if degree else [1] * 16

@@ -1,4 +1,4 @@
-"""What an evenly spread few clusters tell about the whole: the rule that is needed, and the posterior's skew."""
+"""What a few clusters tell about the whole: the rule that is needed, and the posterior's skew."""
 
 from __future__ import annotations
 
@@ -35,7 +35,8 @@ class Subsample:
     def choose_rule(self, probes: Draws) -> tuple[Floats, float]:
         """The least rule that the next does not improve on, and its error in posterior SDs.
 
-        `probes` are spread like the posterior, so the spread of an error over them is the shift that it causes.
+        `probes` are spread like the posterior, so an error's spread over them is the shift that it causes.
+        The last lies in the tail, and counts for less.
         """
         layout = self.target.model.layout
         r, n = layout.r, layout.units[layout.lead]
@@ -45,6 +46,7 @@ class Subsample:
         for rung in range(1, rules.rungs(r)):
             values = self.target.with_rule(rules.rule(r, rung)).read(shard_value, probes)
             errors, last = self.weight * (values - last), values
+            errors[-1] = errors[0] + (errors[-1] - errors[0]) / 2
             errors = errors[np.isfinite(errors)]
             # The mean error matters only to the evidence, which is wanted to within so much a cluster.
             error = max(errors.std(), abs(errors.mean()) / max(1, n / 50)) if len(errors) else 0.0

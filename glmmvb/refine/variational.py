@@ -86,7 +86,7 @@ def with_units(
     b: Floats,
     b_slope: Floats,
 ) -> Posterior:
-    """`posterior` with all factors' effects. b has that mean, `b_slope` (G, k) on h, and the spread of `state`."""
+    """Add all factors' effects. b has that mean, `b_slope` (G, k) on h, and the spread of `state`."""
     layout, gaussian, theta_cov = state.model.layout, state.gaussian, posterior.moments[1]
     factors = []
     for factor, rows in enumerate(unit_rows):
