@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: example test bench bench-stochastic calibrate clean
+.PHONY: example test bench bench-stochastic accuracy calibrate hard clean
 
 example: $(VENV)/installed
 	$(RUN) glmmvb example epilepsy
@@ -20,6 +20,13 @@ bench: $(VENV)/installed
 
 bench-stochastic: $(VENV)/installed-dev
 	$(RUN) benchmarks.stochastic $(ARGS)
+
+accuracy: $(VENV)/installed
+	$(RUN) benchmarks.accuracy
+
+# For instance, to replay one model: make hard ARGS="--only 17"
+hard: $(VENV)/installed
+	$(RUN) benchmarks.hard $(ARGS)
 
 calibrate: $(VENV)/installed-dev
 	$(RUN) benchmarks.calibrate $(ARGS)

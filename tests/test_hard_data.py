@@ -1,0 +1,89 @@
+"""A slice of the hard-data sweep, the faults that the sweep has found, and calibration's own arithmetic."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import calibrate, calibration_report, hard
+from benchmarks.calibration_settings import Setting
+from benchmarks.hard_cases import make_case
+from glmmvb import Control, ConvergenceWarning, GlmmvbWarning, glmer_vb
+from glmmvb.refine import importance
+
+MOST_ROWS = 250
+SLICE = [number for number in range(60) if len(make_case(number).arguments["data"]) <= MOST_ROWS]
+
+
+@pytest.mark.parametrize("number", SLICE)
+def test_a_hard_model_ends_in_a_finite_fit_or_in_our_own_words(number):
+    result = hard.attempt(make_case(number))
+    assert result.ending != "fault", result.messages
+
+
+def test_a_case_depends_on_its_number_alone():
+    first, other, again = (make_case(number).arguments["data"] for number in (3, 4, 3))
+    assert first.equals(again)
+    assert not first.equals(other)
+
+
+@pytest.mark.parametrize(
+    ("misbehave", "message"),
+    [
+        (lambda: np.log(np.zeros(1)), "RuntimeWarning"),
+        (lambda: np.linalg.cholesky(-np.eye(2)), "LinAlgError"),
+    ],
+)
+def test_the_sweep_notices_a_foreign_warning_or_error(misbehave, message, monkeypatch):
+    monkeypatch.setattr(hard, "glmer_vb", lambda **arguments: (misbehave(), glmer_vb(**arguments))[1])
+    result = hard.attempt(make_case(103))
+    assert result.ending == "fault"
+    assert message in result.messages[0]
+
+
+def test_the_sweep_notices_an_estimate_far_from_its_generating_value():
+    case = make_case(103)
+    assert list(hard.attempt(replace(case, truth={**case.truth, "x": 5.0})).astray) == ["x"]
+
+
+def _large_counts():
+    rng = np.random.default_rng(1)
+    g, effects = np.repeat(np.arange(30), 3), rng.standard_normal(30)
+    y = rng.poisson(np.exp(14 + effects[g]) * rng.gamma(400, 1 / 400, 90))
+    return pd.DataFrame({"y": y, "g": g}), effects.std(ddof=1)
+
+
+@pytest.mark.parametrize("method", ["auto", "ncvmp", "sncvmp"])
+def test_theta_does_not_take_the_spread_between_units_with_large_counts(method):
+    data, sd = _large_counts()
+    means = glmer_vb("y ~ 1 + (1 | g)", data, "negative_binomial", method=method).posterior()["mean"]
+    assert means["sd_(Intercept)|g"] == pytest.approx(sd, rel=0.1)
+    assert means["theta"] == pytest.approx(400, rel=0.5)
+
+
+def test_inexact_local_steps_do_not_stall_the_fit():
+    with pytest.warns(GlmmvbWarning) as caught:
+        glmer_vb(**make_case(81).arguments | {"control": Control(max_sweeps=50)})
+    assert not any("stalled" in str(given.message) for given in caught)
+
+
+def test_a_refinement_that_breaks_down_leaves_the_variational_fit_with_a_warning(monkeypatch):
+    monkeypatch.setattr(importance, "adapt", lambda *_: np.linalg.cholesky(-np.eye(2)))
+    with pytest.warns(ConvergenceWarning, match="The refinement failed"):
+        fit = glmer_vb("y ~ 1 + (1 | g)", _large_counts()[0], "negative_binomial")
+    pd.testing.assert_frame_equal(fit.posterior(), fit.posterior(variational=True))
+
+
+def test_calibration_passes_a_right_fit_and_catches_a_wrong_one(monkeypatch):
+    setting = Setting("poisson", 10, 6)
+    right = calibration_report.coverage(calibrate.run(calibrate.intervals, setting, 30))
+    assert right.mean() > 0.88
+
+    fit = Setting.fit
+    monkeypatch.setattr(
+        Setting, "fit", lambda self, data, seed: fit(self, data.assign(x=2 * data["x"]), seed)
+    )
+    wrong = {setting: calibrate.run(calibrate.intervals, setting, 10)}
+    assert calibration_report.coverage(wrong[setting])["x"] < 0.6
+    assert any(" x covers" in miss for miss in calibration_report.misses(wrong))
