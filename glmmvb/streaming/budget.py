@@ -21,7 +21,7 @@ from glmmvb.model.options import Control, parse_bytes
 from glmmvb.sources.chunks import estimate_extent, has_files, sample_rows
 from glmmvb.sources.frames import is_dask_frame
 from glmmvb.sources.selection import Select
-from glmmvb.streaming.handle import unwrapped
+from glmmvb.streaming.dask_frames import unwrapped
 
 LEAST_BUDGET = 32_000_000
 """Smaller pieces would cost much time, and save nothing beside the interpreter's own memory."""

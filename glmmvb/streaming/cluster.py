@@ -6,13 +6,14 @@ again whatever a lost worker held.
 
 from __future__ import annotations
 
+import io
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from glmmvb.formula.design import Formula, Recipe
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Census, Layout
 from glmmvb.resources import single_blas
+from glmmvb.streaming.dask_frames import computing
 from glmmvb.streaming.learning import learn_remotely
 from glmmvb.streaming.records import Sharding, record_width, to_records
 from glmmvb.streaming.scratch import array_bytes
@@ -53,6 +55,25 @@ class _Task:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.call = partial(function, *arguments)
+
+    def __getstate__(self) -> bytes:
+        import cloudpickle
+        from distributed import Future
+
+        # A closure can see more than it uses: the formula's learners, or the source and its states.
+        staying = GeneratorType, ClusterSource, Future
+
+        class Packer(cloudpickle.Pickler):
+            def reducer_override(self, value: Any) -> Any:
+                return (object, ()) if isinstance(value, staying) else super().reducer_override(value)
+
+        Packer(packed := io.BytesIO()).dump(self.call)
+        return packed.getvalue()
+
+    def __setstate__(self, packed: bytes) -> None:
+        import cloudpickle
+
+        self.call = cloudpickle.loads(packed)
 
 
 def _as_it_is(task: _Task) -> _Task:
@@ -176,8 +197,8 @@ class ClusterData:
     def __init__(self, client: Any, frame: Any, monitor: Monitor) -> None:
         self._workers, self._monitor = _Workers(client), monitor
         self._empty = pd.DataFrame(columns=frame.columns)
-        self._parts = client.compute(frame.to_delayed())
-        with computing():
+        with computing(frame):
+            self._parts = client.compute(frame.to_delayed())
             self._sizes = list(self._workers.each(_Task(len), self._parts))
 
     def _each(self, parts: list[Any], function: Callable[[Any], Any]) -> Iterable[Any]:
@@ -215,14 +236,3 @@ class ClusterData:
         """The frame's own number of partitions, within reason. No sum depends on the number of workers."""
         usual = min(len(self._sizes), max(_FEWEST_TASKS, census.rows // _LEAST_TASK_ROWS))
         return max(usual, -(-census.rows * 8 * record_width(layout) // _TASK_BYTES))
-
-
-@contextmanager
-def computing() -> Iterator[None]:
-    """Around the user's own graph, which fails in the ways of whatever library reads its files."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise DataError(f"The Dask frame cannot be computed: {type(error).__name__}: {error}") from error

@@ -90,7 +90,7 @@ def _leave_one_out(checks: Checks) -> Floats:
     """`Checks.leave_one_out`, at a small part of the fit's cost.
 
     Under a normal posterior that takes a pair of draws on each axis. Here each shard takes one pair, on a
-    diagonal of its own. A cluster's error is then of the order of 1 / clusters, and the errors cancel in the sum.
+    diagonal of its own. A cluster's error is then of order 1 / clusters, and such errors cancel in a sum.
     """
     target: Any = checks.refinement.target
     posterior: Any = checks.refinement.posterior

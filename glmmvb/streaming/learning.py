@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from types import GeneratorType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,22 +22,7 @@ T = TypeVar("T")
 EachFrame = Callable[[Callable[[pd.DataFrame], Any]], Iterable[Any]]
 
 
-def _packed(work: Callable[[Table], Any]) -> bytes:
-    """`work`, ready to travel. The learners that it can see are generators, which it never runs."""
-    import cloudpickle
-
-    class Packer(cloudpickle.Pickler):
-        def reducer_override(self, value: Any) -> Any:
-            return (tuple, ()) if isinstance(value, GeneratorType) else super().reducer_override(value)
-
-    Packer(buffer := io.BytesIO()).dump(work)
-    return buffer.getvalue()
-
-
-def _on_table(packed: bytes, frame: pd.DataFrame) -> tuple[int, Any]:
-    import cloudpickle
-
-    work = cloudpickle.loads(packed)
+def _on_table(work: Callable[[Table], Any], frame: pd.DataFrame) -> tuple[int, Any]:
     try:
         return len(frame), work(Table(frame)) if len(frame) else None
     except DataError as problem:
@@ -73,7 +56,7 @@ class _RemoteLearning(_Learning):
 
     def each_chunk(self, work: Callable[[Table], T]) -> Iterator[T]:
         start = 0
-        for size, found in self._each(partial(_on_table, _packed(work))):
+        for size, found in self._each(partial(_on_table, work)):
             if isinstance(found, DataError):
                 raise DataError(f"In the partition that starts at row {start:,}: {found}")
             if size:

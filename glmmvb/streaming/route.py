@@ -8,8 +8,6 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
-import pandas as pd
-
 from glmmvb.engine.monitor import Monitor
 from glmmvb.errors import ArgumentError, DataError
 from glmmvb.formula.design import Formula, Recipe
@@ -24,9 +22,9 @@ from glmmvb.sources.chunks import read_chunks
 from glmmvb.sources.frames import is_dask_frame
 from glmmvb.sources.selection import Select, choose_columns
 from glmmvb.streaming import budget
-from glmmvb.streaming.cluster import ClusterData, computing, current_client
+from glmmvb.streaming.cluster import ClusterData, current_client
+from glmmvb.streaming.dask_frames import keepable, partitions, unwrapped
 from glmmvb.streaming.disk import DiskData
-from glmmvb.streaming.handle import keepable, unwrapped
 from glmmvb.streaming.kept import kept_checks
 from glmmvb.streaming.records import Sharding, record_width
 from glmmvb.streaming.scratch import Scratch
@@ -52,13 +50,6 @@ class Job:
         return max(budget.memory_limit(self.control), budget.LEAST_BUDGET)
 
 
-def _partitions(frame: Any) -> Iterator[pd.DataFrame]:
-    for part in frame.to_delayed():
-        with computing():
-            computed = part.compute()
-        yield computed
-
-
 @contextmanager
 def _opened(data: Any, job: Job, monitor: Monitor) -> Iterator[DiskData | ClusterData]:
     if is_dask_frame(data):
@@ -68,7 +59,7 @@ def _opened(data: Any, job: Job, monitor: Monitor) -> Iterator[DiskData | Cluste
         if (client := current_client()) is not None:
             yield ClusterData(client, frame, monitor)
             return
-        frames = _partitions(frame)
+        frames = partitions(frame)
         first = next(frames)
         row_bytes = budget.row_bytes(job.formula, list(chosen), first.rename(columns=str))
         frames = chain([first], frames)

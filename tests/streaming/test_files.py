@@ -73,7 +73,7 @@ def test_a_file_of_missing_values_and_an_aliased_column(visits, write_parts, tmp
 def test_what_follows_a_fit_needs_no_file(parts, visits, tmp_path):
     fit, expected = streamed(MODEL, parts), glmer_vb(MODEL, visits, "binomial")
     parts.rename(tmp_path / "moved")
-    fit = pickle.loads(pickle.dumps(fit))
+    fit = pickle.loads(pickle.dumps(fit))  # noqa: S301
     fit.save(tmp_path / "fit.zip")
     for found in (fit, glmmvb.load(tmp_path / "fit.zip")):
         for alternative in ("two-sided", "greater", "less"):
