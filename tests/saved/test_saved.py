@@ -1,0 +1,25 @@
+"""Files that earlier releases saved still open, with the figures that the original fits gave."""
+
+import json
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+from saved.write import HERE, MODELS, figures
+
+import glmmvb
+from glmmvb.results.storage.files import VERSION
+
+
+def test_each_version_has_its_files():
+    expected = {f"v{version}_{name}.zip" for version in range(1, VERSION + 1) for name in MODELS}
+    assert {path.name for path in HERE.glob("*.zip")} == expected
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*.zip")), ids=lambda path: path.stem)
+def test_a_saved_file_gives_its_figures(path):
+    expected, fit = json.loads(path.with_suffix(".json").read_text(encoding="utf-8")), glmmvb.load(path)
+    found = figures(fit, pd.DataFrame(expected["rows"]), expected["data"])
+    for name, rows in expected["figures"].items():
+        assert_frame_equal(pd.DataFrame(found[name]), pd.DataFrame(rows), rtol=1e-8, atol=1e-10, obj=name)
+    assert "Divergent units" in str(fit.summary())
