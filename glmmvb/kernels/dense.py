@@ -129,7 +129,7 @@ def couple(
     coupling: Floats,
     w: Floats,
 ) -> None:
-    """Add the sum of f' w_a w_b V to `coupling` (r, r, P), for b <= a, with w = z' `shares` of its cluster."""
+    """Add f' w_a w_b V to `coupling` (r, r, P), for b <= a and each row, with w = z' `shares`."""
     r, width = _shape(tags, V, Z)
     for i in range(len(starts) - 1):
         for j in range(*span(starts, i)):

@@ -25,6 +25,8 @@ class RowFunction(NamedTuple):
     expected: Callable[..., Any] | None = None
     from_softplus: Callable[..., Any] | None = None
     """For a family that is linear in softplus(eta - psi): `expected`, given that function's expectations."""
+    as_factor: Callable[..., Any] | None = None
+    """For a row of size 1, (a, b) with log-likelihood a - log b and 1 <= b <= 2, so that rows share a log."""
     sharpness: float = 1.0
     """How much faster than the logistic it bends, which sets the number of quadrature nodes."""
     dispersed: bool = False
@@ -76,6 +78,11 @@ def _logit_from(y: Lanes, size: Lanes, mean: Lanes, _: float, softplus: Any) -> 
 @inlined
 def _logit(y: Lanes, size: Lanes, eta: Lanes, psi: float, _: float) -> Any:
     return _logit_from(y, size, eta, 1.0, _logistic(eta))[:6]
+
+
+@inlined
+def _logit_factor(y: Lanes, eta: Lanes) -> Any:
+    return y * eta - where(eta > 0.0, eta, 0.0), 1.0 + exp(-absolute(eta))
 
 
 @inlined
@@ -135,7 +142,7 @@ def _gaussian(y: Lanes, size: Lanes, eta: Lanes, psi: float, sigma: float) -> An
 
 ROW_FUNCTIONS = {
     "poisson": RowFunction(_poisson, _poisson_expected),
-    "logit": RowFunction(_logit, from_softplus=_logit_from),
+    "logit": RowFunction(_logit, from_softplus=_logit_from, as_factor=_logit_factor),
     "probit": RowFunction(_probit, sharpness=1.4),
     "cloglog": RowFunction(_cloglog, sharpness=2.4),
     "negative_binomial": RowFunction(

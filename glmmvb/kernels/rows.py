@@ -17,7 +17,7 @@ from numba import types
 from glmmvb._arrays import LANES, Floats
 from glmmvb.kernels.compiling import Kernel, callback, inlined
 from glmmvb.kernels.families import ROW_FUNCTIONS, RowFunction
-from glmmvb.kernels.lanes import absolute, call, largest, load, pointer, spread, sqrt, store, where
+from glmmvb.kernels.lanes import absolute, call, largest, load, log, pointer, spread, sqrt, store, where
 from glmmvb.kernels.logistic import LARGEST_MEAN, LARGEST_VARIANCE, expected_softplus, logistic_table
 
 # Inputs: the response, its trials or weight, and the mean and variance of eta.
@@ -154,7 +154,13 @@ def _expectation_loop(name: str) -> tuple[Callable[..., None], Any]:
 def _node_loop(name: str) -> tuple[Callable[..., None], Any]:
     row = ROW_FUNCTIONS[name]
     signature = types.void(*[_MEMORY] * 4, *[types.intp] * 3, types.float64)
-    return _bound(_at_nodes, {"_point": row.point, "_DISPERSED": row.dispersed}), signature
+    names = {"_point": row.point, "_factor": row.as_factor or _no_factor, "_FACTORS": bool(row.as_factor)}
+    return _bound(_at_nodes, {**names, "_DISPERSED": row.dispersed}), signature
+
+
+@inlined
+def _no_factor(y: Any, eta: Any) -> Any:
+    return y, eta
 
 
 def _bound(template: Any, names: dict[str, Any]) -> Callable[..., None]:
@@ -164,7 +170,8 @@ def _bound(template: Any, names: dict[str, Any]) -> Callable[..., None]:
 # Stand-ins for the names that `_bound` fills in for each family.
 _expected: Any = None
 _point: Any = None
-_DISPERSED = False
+_factor: Any = None
+_DISPERSED = _FACTORS = False
 
 
 def _expectations(work: Any, stride: int, rows: int, psi: float, rules: Any) -> None:
@@ -195,7 +202,7 @@ def _expectations(work: Any, stride: int, rows: int, psi: float, rules: Any) -> 
 def _at_nodes(
     y: Any, size: Any, eta: Any, totals: Any, rows: int, nodes: int, stride: int, psi: float
 ) -> None:
-    """Add the log-likelihood of `eta` (rows, nodes) to `totals` (nodes,).
+    """Add the log-likelihood of `eta` (rows, nodes) to `totals` (nodes,), for at most 1,000 rows.
 
     With a positive `stride`, also write g, f and the psi derivatives at its multiples past `eta`.
     """
@@ -203,8 +210,17 @@ def _at_nodes(
     for k in range(0, nodes, LANES):
         running = load(totals, k)
         if stride == 0:
+            product = spread(1.0)
             for j in range(rows):
-                running += _point(spread(y[j]), spread(size[j]), load(eta, j * nodes + k), psi, dispersion)[0]
+                if _FACTORS and size[j] == 1.0:
+                    term, factor = _factor(spread(y[j]), load(eta, j * nodes + k))
+                    running, product = running + term, product * factor
+                else:
+                    running += _point(
+                        spread(y[j]), spread(size[j]), load(eta, j * nodes + k), psi, dispersion
+                    )[0]
+            if _FACTORS:
+                running -= log(product)
         else:
             for j in range(rows):
                 at = j * nodes + k

@@ -5,11 +5,12 @@ Its spread follows h, as the intercept's does the clusters' SD. For a Gaussian r
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from glmmvb._arrays import Floats, padded
 from glmmvb.engine.position import Position, Run
@@ -23,6 +24,7 @@ from glmmvb.refine.variational import sparse_loading
 
 # With more clusters than this their D is so well known that its effect on the spread can be ignored.
 _FEW_CLUSTERS = 400
+_SMALL = 24
 
 
 def dense_tuning(shard: Shard, state: Locals, p: int) -> Floats:
@@ -52,27 +54,52 @@ def _response_moments(shard: Shard, _: Locals, integrand: Integrand, scale: floa
     return (X.T * (marks * shard.size)) @ np.column_stack([X, np.ones(shard.rows)])
 
 
-def _inverse_roots(precisions: Floats) -> Floats:
-    """L^-1 for each L L', NaN where there is none."""
-    if precisions.shape[1] < 20:
-        try:
-            return np.linalg.inv(np.linalg.cholesky(precisions))
-        except np.linalg.LinAlgError:
-            pass
-    roots = np.empty_like(precisions)
-    for precision, root in zip(precisions, roots):
-        upper, failed = lapack.dpotrf(precision.T)
-        root[:] = np.nan if failed else lapack.dtrtri(upper, overwrite_c=1)[0].T
-    return roots
+def _roots(precisions: Floats) -> Floats:
+    """Cholesky factors, NaN where there is none. It may overwrite its argument."""
+    if precisions.shape[1] < _SMALL:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(precisions)
+    for precision in precisions:
+        if lapack.dpotrf(precision.T, overwrite_a=1)[1]:
+            precision[:] = np.nan
+    return precisions
+
+
+def _solve(roots: Floats, right: Floats, *, transposed: bool) -> Floats:
+    """L^-1 x, or L^-T x, for each L in `roots` and x in `right`."""
+    q, solved = right.shape[1], right.copy()
+    if q >= _SMALL:
+        return np.array([blas.dtrsv(root.T, x, trans=not transposed) for root, x in zip(roots, right)])
+    for a in reversed(range(q)) if transposed else range(q):
+        known = slice(a + 1, q) if transposed else slice(a)
+        factors = roots[:, known, a] if transposed else roots[:, a, known]
+        solved[:, a] = (solved[:, a] - np.einsum("sk,sk->s", factors, solved[:, known])) / roots[:, a, a]
+    return solved
 
 
 @dataclass(frozen=True)
 class Normals:
-    """For each of some draws of h, gamma = mean + z root with z standard normal."""
+    """For each of some draws of h, a normal over gamma, as a map from a standard normal z."""
 
-    mean: Floats
-    root: Floats
-    log_determinant: Floats
+    centre: Floats
+    axes: Floats
+    """The rotation of beta under which `roots` are the Cholesky factors of the precisions."""
+    roots: Floats
+    slope: Floats
+    """Of the log density at `centre`."""
+
+    @property
+    def log_determinant(self) -> Floats:
+        """Of z in gamma."""
+        return np.log(np.einsum("sii->si", self.roots)).sum(axis=1)
+
+    def slope_in_z(self, slope: Floats) -> Floats:
+        p = len(self.axes)
+        return _solve(self.roots, np.hstack([slope[:, :p] @ self.axes, slope[:, p:]]), transposed=False)
+
+    def gamma(self, z: Floats) -> Floats:
+        p, move = len(self.axes), _solve(self.roots, z + self.slope_in_z(self.slope), transposed=True)
+        return self.centre + np.hstack([move[:, :p] @ self.axes.T, move[:, p:]])
 
 
 class Conditional:
@@ -100,12 +127,13 @@ class Conditional:
     def _normals(self, hyper: Floats) -> Normals:
         model, layout, state = self._target.model, self._target.model.layout, self._state
         p, q, stiffness = layout.p, len(state.mean), self._target.integrand.stiffness(hyper)[:, None, None]
-        expansion = self._expansion
+        expansion = np.broadcast_to(self._expansion, (len(hyper), q, q + 1))
         if layout.units[layout.lead] <= _FEW_CLUSTERS or layout.family.quadratic:
             changes = model.precision(hyper, layout.lead) / stiffness - state.Lambdas[layout.lead]
-            expansion = expansion + self._target.read(_shifts, changes)
-        expansion = expansion * stiffness
-        precision, slope = expansion[:, :, :q], expansion[:, :, q]
+            expansion = self._target.read(_shifts, changes)
+            expansion += self._expansion
+        precision, slope = expansion[:, :, :q] * stiffness, expansion[:, :, q] * stiffness[:, 0]
+        precision = np.ascontiguousarray(precision)
         slope += prior_gradient(model, Draws(np.broadcast_to(state.mean, slope.shape).copy(), hyper))
         precision[:, :p, :p] += model.beta_prior.precision
         for factor, columns in layout.further_columns.items():
@@ -113,14 +141,10 @@ class Conditional:
             precision[:, own[:, :, None], own[:, None, :]] += model.precision(hyper, factor)[:, None]
         precision[:, :p] = self._axes.T @ precision[:, :p]
         precision[:, :, :p] = precision[:, :, :p] @ self._axes
-        roots = _inverse_roots(precision)
-        log_determinant = np.log(np.einsum("sii->si", roots)).sum(axis=1)
-        roots[:, :, :p] = roots[:, :, :p] @ self._axes.T
-        white = np.einsum("sab,sb->sa", roots, slope)
-        return Normals(state.mean + np.einsum("sa,sab->sb", white, roots), roots, log_determinant)
+        return Normals(state.mean, self._axes, _roots(precision), slope)
 
     def given(self, hyper: Floats) -> Iterator[tuple[slice, Normals]]:
         """The normals for `hyper` (S, k), a few draws at a time."""
-        step = max(1, 3_000_000 // (len(self._state.mean) + 8) ** 2)
+        step = max(1, 500_000 // (len(self._state.mean) + 8) ** 2)
         for start in range(0, len(hyper), step):
             yield slice(start, start + step), self._normals(hyper[start : start + step])

@@ -60,7 +60,7 @@ def _rough_root(position: Position) -> Floats:
 
 
 def _probes(position: Position, rough_root: Floats) -> Draws:
-    """A few values of the globals, spread like the posterior; the last is far out, where every SD is large."""
+    """A few values of the globals, spread like the posterior, and last one where every SD is large."""
     state, p = position.state, position.state.model.layout.p
     half = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(rough_root)))
     # beta's axes depend on its coding, so it moves along its own direction.
