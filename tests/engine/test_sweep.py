@@ -285,7 +285,7 @@ def test_the_coupling_is_the_slope_of_betas_gradient_in_the_covariance(inside, k
     def gradient(hyper):
         return seen.run.at(replace(state, hyper=hyper), seen.position.states, near=0.0).sums.gradient
 
-    wanted = jacobian(gradient, state.hyper, 1e-3)
+    wanted = jacobian(gradient, state.hyper, 1e-3)[: r * (r + 1) // 2]
     found = np.einsum("kab,abp->kp", tangents(state.model.root(state.hyper, 0)), seen.position.sums.coupling)
     # It holds each cluster's variance fixed as the mean moves, so it is not exact.
     assert_allclose(found, wanted, atol=0.15 * np.abs(wanted).max())

@@ -83,8 +83,8 @@ def test_memory_limits(limit, size):
         ({"control": Control(batch_size=5)}, "sncvmp"),
         ({"control": Control(stability=1), "method": "ncvmp"}, "sncvmp"),
         ({"method": "sncvmp"}, 'several grouping factors \\(g, item\\).*"auto"'),
-        ({"control": Control(parametrization="partial")}, 'several grouping factors.*"joint"'),
-        ({"control": Control(retune=False)}, "several grouping factors.*retune"),
+        ({"control": Control(parametrization="partial")}, '"joint".*several grouping factors'),
+        ({"control": Control(retune=False)}, "retune.*several grouping factors"),
     ],
 )
 def test_arguments_that_do_not_go_together(arguments, message):
