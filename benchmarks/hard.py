@@ -122,6 +122,8 @@ def sweep(numbers: Iterable[int]) -> Iterator[Result]:
 
 def _kind(message: str) -> str:
     """A message's opening, without the names and figures of one case."""
+    message = re.sub(r"^The response .* is constant", "The response is constant", message)
+    message = re.sub(r"^\(.*\) has \d+ effects", "A term has N effects", message)
     opening = re.match(
         r"(The posterior's accuracy is in doubt: )?.*?(?= by |[:,.]\s|\.?$)", message, re.DOTALL
     )

@@ -14,9 +14,10 @@ from glmmvb.refine import importance
 
 MOST_ROWS = 250
 SLICE = [number for number in range(60) if len(make_case(number).arguments["data"]) <= MOST_ROWS]
+ONCE_FAULTY = [204]
 
 
-@pytest.mark.parametrize("number", SLICE)
+@pytest.mark.parametrize("number", SLICE + ONCE_FAULTY)
 def test_a_hard_model_ends_in_a_finite_fit_or_in_our_own_words(number):
     result = hard.attempt(make_case(number))
     assert result.ending != "fault", result.messages

@@ -151,8 +151,11 @@ class Checks:
                 model, sampled.weights @ sampled.draws.gamma, sampled.weights @ sampled.draws.hyper
             )
             monitor = Monitor(100)
-            position = fit_variational(run, Hints(guess), "auto", Control(), monitor).position
-            found = refine(run, position, tuple(unit_rows), self.seed, monitor)
+            try:
+                position = fit_variational(run, Hints(guess), "auto", Control(), monitor).position
+                found = refine(run, position, tuple(unit_rows), self.seed, monitor)
+            except np.linalg.LinAlgError:
+                found = Refinement()
             self._refits[code] = None if found.sampled is None else (found.sampled, found.log_evidence)
         return self._refits[code]
 
