@@ -77,6 +77,8 @@ def parquet_chunks(path: Path, choose: Choose, rows: int) -> Iterator[pd.DataFra
         for batch in file.iter_batches(rows, columns=names, use_threads=False):
             yield _named_columns(batch, names, batch.num_rows)
             done += batch.num_rows
+        # Arrow would keep its freed buffers for itself.
+        require("pyarrow", "parquet").default_memory_pool().release_unused()
         if done != file.metadata.num_rows:
             raise ValueError(f"it has {done:,} rows, but its footer says {file.metadata.num_rows:,}")
 

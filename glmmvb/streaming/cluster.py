@@ -31,7 +31,7 @@ from glmmvb.streaming.dask_frames import computing
 from glmmvb.streaming.learning import learn_remotely
 from glmmvb.streaming.records import Sharding, record_width, to_records
 from glmmvb.streaming.scratch import array_bytes
-from glmmvb.streaming.summaries import EachSummary, summarize
+from glmmvb.streaming.summaries import EachSummary, Summary, design_of, summarize
 
 # A task costs the scheduler a few milliseconds, so it gets many shards.
 _TASK_BYTES = 128_000_000
@@ -172,6 +172,10 @@ class ClusterSource:
         return states, carry
 
 
+def _summary(recipe: Recipe, family: Family, frame: pd.DataFrame) -> Summary:
+    return summarize(len(frame), design_of(frame, recipe), family)
+
+
 def _record_names(layout: Layout) -> list[str]:
     return [str(at) for at in range(record_width(layout))]
 
@@ -179,8 +183,8 @@ def _record_names(layout: Layout) -> list[str]:
 def _record_frame(recipe: Recipe, layout: Layout, frame: pd.DataFrame, start: int) -> pd.DataFrame:
     """A partition's records, with their positions in the data."""
     records, rows = np.zeros((0, record_width(layout))), np.zeros(0, dtype=np.int64)
-    if len(frame) and len((design := recipe.design(frame)).rows):
-        records, rows = to_records(design, layout, slice(None)), design.rows.astype(np.int64)
+    if (design := design_of(frame, recipe)) is not None:
+        records, rows = to_records(design, layout.family), design.rows.astype(np.int64)
     return pd.DataFrame(records, columns=_record_names(layout), copy=False).assign(position=rows + start)
 
 
@@ -209,7 +213,7 @@ class ClusterData:
         return learn_remotely(partial(self._each, self._parts), self._empty, formula, family.name, **options)
 
     def summaries(self, recipe: Recipe, family: Family) -> EachSummary:
-        task = _Task(partial(summarize, recipe=recipe, family=family))
+        task = _Task(_summary, recipe, family)
         return partial(self._each, self._workers.start(task, self._parts))
 
     def source(self, recipe: Recipe, census: Census, sharding: Sharding) -> ClusterSource:

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Ints
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.source import Result, States, add_up, quietly
 from glmmvb.formula.design import Formula, Recipe, learn_recipe
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Census
 from glmmvb.model.shards import Shard
-from glmmvb.streaming.records import Sharding, record_width, to_records, unit_codes
+from glmmvb.streaming.buckets import Buckets
+from glmmvb.streaming.records import Sharding, record_width, to_records
 from glmmvb.streaming.scratch import Scratch, Shelf, array_bytes
 from glmmvb.streaming.spool import Spool
-from glmmvb.streaming.summaries import EachSummary, summarize
+from glmmvb.streaming.summaries import EachSummary, design_of, summarize
+from glmmvb.streaming.threads import in_order
 
 _MOST_CHUNK_ROWS = 1 << 20
+# Each thread that prepares holds a few copies of its chunk or bucket.
+_CHUNKS_IN_BUDGET, _BUCKETS_IN_BUDGET, _MOST_PREPARERS = 12, 32, 3
 
 
 @dataclass(frozen=True)
@@ -54,24 +55,8 @@ class DiskSource:
     def __len__(self) -> int:
         return len(self._shards.stored)
 
-    def _each(self, visit: Callable[[int], Result]) -> Generator[Result]:
-        if self._threads <= 1:
-            yield from map(visit, range(len(self)))
-            return
-        pool, ahead = ThreadPoolExecutor(self._threads, "glmmvb"), deque[Future[Result]]()
-        try:
-            for index in range(len(self)):
-                ahead.append(pool.submit(visit, index))
-                if len(ahead) > 2 * self._threads:
-                    yield ahead.popleft().result()
-            while ahead:
-                yield ahead.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
-
     def _add_up(self, visit: Callable[[int], Result]) -> Result:
-        # Closing waits for the threads, which must not outlive the files.
-        with closing(self._each(visit)) as results:
+        with in_order(visit, range(len(self)), self._threads) as results:
             return add_up(results)
 
     def _call(self, function: Callable[..., Result], index: int, states: States, *arguments: Any) -> Result:
@@ -105,40 +90,6 @@ class DiskSource:
         return new, carry
 
 
-class _Buckets:
-    """Records sorted into buckets of whole clusters, each of which fits in memory."""
-
-    def __init__(self, shelf: Shelf, cluster_rows: Ints, bucket_rows: int, sharding: Sharding) -> None:
-        self._shelf, self._width = shelf, record_width(sharding.layout)
-        self._chunks: list[Ints] = []
-        order: Ints | slice = slice(None)
-        if sharding.seed is not None:
-            # The stochastic algorithm takes each shard for a random sample of the clusters.
-            order = np.random.default_rng([sharding.seed, 2]).permutation(len(cluster_rows))
-        rows = cluster_rows[order]
-        self._count = -(-int(rows.sum()) // bucket_rows)
-        self._of_cluster = np.empty(len(rows), dtype=np.min_scalar_type(self._count))
-        self._of_cluster[order] = np.minimum(
-            (np.cumsum(rows) - rows) * self._count // rows.sum(), self._count - 1
-        )
-
-    def add(self, clusters: Ints, records: Callable[[Ints], Floats]) -> None:
-        """`records(order)` gives a chunk's records in that order."""
-        buckets = self._of_cluster[clusters]
-        place = self._shelf.put(records(np.argsort(buckets, kind="stable")))
-        starts = np.append(0, np.cumsum(np.bincount(buckets, minlength=self._count)))
-        self._chunks.append(place.offset + starts * 8 * self._width)
-
-    def __iter__(self) -> Iterator[Floats]:
-        offsets = np.array(self._chunks)
-        for bucket in range(self._count):
-            rows = (offsets[:, bucket + 1] - offsets[:, bucket]) // (8 * self._width)
-            records = np.empty((rows.sum(), self._width))
-            for piece, offset in zip(np.split(records, np.cumsum(rows)[:-1]), offsets[:, bucket].tolist()):
-                self._shelf.read_into(piece, offset)
-            yield records
-
-
 class DiskData:
     """Data that passes through this process, a chunk at a time."""
 
@@ -152,8 +103,9 @@ class DiskData:
         monitor: Monitor,
     ) -> None:
         self._scratch, self._budget, self._threads, self._monitor = scratch, budget, threads, monitor
-        rows = min(max(budget // (10 * row_bytes), 1), _MOST_CHUNK_ROWS)
+        rows = min(max(budget // (_CHUNKS_IN_BUDGET * row_bytes), 1), _MOST_CHUNK_ROWS)
         self._spool = Spool(scratch.shelf(), self._ticking(frames, "reading"), rows)
+        self._summaries, self._preparers = scratch.shelf(), min(threads, _MOST_PREPARERS)
 
     def _ticking(self, items: Iterable[Result], stage: str) -> Iterator[Result]:
         for item in items:
@@ -166,21 +118,39 @@ class DiskData:
     def learn(self, formula: Formula, family: Family, **options: Any) -> Recipe:
         return learn_recipe(formula, self._frames, family.name, **options)
 
+    def _visit(self, recipe: Recipe, family: Family, lead: int) -> list[Any]:
+        """Deal the rows into buckets by the units of factor `lead`, and store each chunk's summary."""
+        width = len(recipe.fixed_names) + sum(len(term.columns) + 1 for term in recipe.terms) + 3
+        count = -(-recipe.nobs * 8 * width * _BUCKETS_IN_BUDGET // self._budget)
+        self._buckets, shelf = Buckets(self._scratch.shelf(), lead, count), self._summaries
+
+        def visit(frame: pd.DataFrame) -> tuple[Any, Ints | None]:
+            design = design_of(frame, recipe)
+            offsets = None if design is None else self._buckets.write(to_records(design, family))
+            return shelf.put(summarize(len(frame), design, family)), offsets
+
+        with in_order(visit, self._frames(), self._preparers) as results:
+            stored, offsets = zip(*results)
+        self._buckets.offsets = np.array([chunk for chunk in offsets if chunk is not None])
+        return list(stored)
+
     def summaries(self, recipe: Recipe, family: Family) -> EachSummary:
-        shelf = self._scratch.shelf()
-        stored = [shelf.put(summarize(frame, recipe, family)) for frame in self._frames()]
+        effects = Counter[str]()
+        for term in recipe.terms:
+            effects[term.group] += len(term.grouping) * len(term.columns)
+        # Only levels without weight can make another factor the lead, so this guess nearly always holds.
+        stored, shelf = self._visit(recipe, family, int(np.argmax(list(effects.values())))), self._summaries
         # The function only picks fields, so just those are read.
         return lambda pick: (shelf.get(pick(summary)) for summary in stored)
 
     def source(self, recipe: Recipe, census: Census, sharding: Sharding) -> DiskSource:
-        layout, shelf = sharding.layout, self._scratch.shelf()
-        bucket_rows = max(self._budget // (20 * 8 * record_width(layout)), 1)
-        buckets = _Buckets(shelf, census.unit_rows[layout.lead], bucket_rows, sharding)
-        for design in map(recipe.design, self._frames()):
-            if len(design.rows):
-                buckets.add(unit_codes(design, layout, layout.lead), partial(to_records, design, layout))
+        if sharding.layout.lead != self._buckets.lead:
+            self._visit(recipe, sharding.layout.family, sharding.layout.lead)
         self._spool.close()
-        shards = chain.from_iterable(map(sharding.shards, self._ticking(buckets, "grouping")))
-        source = DiskSource(self._scratch, shards, self._threads, self._budget)
-        shelf.close()
+        self._summaries.close()
+        buckets, width = self._buckets, record_width(sharding.layout)
+        numbers = self._ticking(range(buckets.count), "grouping")
+        with in_order(lambda at: sharding.shards(buckets.read(at, width)), numbers, self._preparers) as made:
+            source = DiskSource(self._scratch, chain.from_iterable(made), self._threads, self._budget)
+        buckets.shelf.close()
         return source

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -106,13 +107,16 @@ def fit_streamed(data: Any, job: Job, monitor: Monitor) -> FitState:
             )
     with _opened(data, job, monitor) as parts:
         recipe = parts.learn(job.formula, job.family, **options)
-        summaries = parts.summaries(recipe, job.family)
+        # Looking labels up leaves a table of them all in a recipe, which should go before the fit starts.
+        borrowed = copy.deepcopy(recipe)
+        summaries = parts.summaries(borrowed, job.family)
         census, digest = total_census(summaries, recipe), fingerprint(summaries)
         del summaries
         request, layout = job.request(recipe), plan_layout(census, job.family, None)
         _check_scope(data, list(request.groups), census, layout)
         check_request(request, layout)
-        source = parts.source(recipe, census, Sharding(layout, *job.shard_plan(request, layout, census)))
+        source = parts.source(borrowed, census, Sharding(layout, *job.shard_plan(request, layout, census)))
+        del borrowed
         outcome = infer(source, layout, census, request, monitor)
         outcome = replace(outcome, checks=kept_checks(outcome, job.budget))
     return FitState(

@@ -7,9 +7,9 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, fields, is_dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,23 +21,21 @@ _POSITIONAL = hasattr(os, "preadv") and hasattr(os, "pwrite")
 """Whether threads can read and write without sharing the file's position."""
 
 
-@contextmanager
-def _blaming(folder: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise DataError(
-            f"Cannot use the scratch folder {folder}: {error.strerror or error}. Free some space there, "
-            "or set the environment variable TMPDIR to a folder on a larger disk."
-        ) from error
+def _unusable(folder: str, error: OSError) -> DataError:
+    return DataError(
+        f"Cannot use the scratch folder {folder}: {error.strerror or error}. Free some space there, or set "
+        "the environment variable TMPDIR to a folder on a larger disk."
+    )
 
 
 class Scratch:
     """A temporary folder that lasts as long as a `with` block."""
 
     def __enter__(self) -> Scratch:
-        with _blaming(tempfile.tempdir or "for temporary files"):
+        try:
             self.folder = tempfile.mkdtemp(prefix="glmmvb-")
+        except OSError as error:
+            raise _unusable(tempfile.tempdir or "for temporary files", error) from error
         self._shelves: weakref.WeakSet[Shelf] = weakref.WeakSet()
         return self
 
@@ -55,11 +53,12 @@ class Scratch:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Place:
-    """Where a C-contiguous array is on a shelf."""
+    """Where a C-contiguous array is on a shelf. A constant one has its `fill` instead."""
 
-    offset: int
+    offset: int | None
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    fill: Any = None
 
 
 class Shelf:
@@ -70,8 +69,10 @@ class Shelf:
 
     def __init__(self, folder: str) -> None:
         self._folder, self._lock, self._end = folder, threading.Lock(), 0
-        with _blaming(folder):
+        try:
             self._file = tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
+        except OSError as error:
+            raise _unusable(folder, error) from error
         self.close = weakref.finalize(self, self._file.close)
 
     def put(self, value: Any) -> Any:
@@ -85,26 +86,37 @@ class Shelf:
     def read_into(self, array: NDArray[Any], offset: int) -> None:
         self._transfer(self._read, array, offset)
 
-    def _put_array(self, array: NDArray[Any]) -> Any:
-        if array.dtype.hasobject or not array.size:
-            return array.copy()
+    def append(self, array: NDArray[Any]) -> int:
+        """Write one array in C order, and give its offset."""
         with self._lock:
             offset, self._end = self._end, self._end + array.nbytes
         self._transfer(self._write, np.ascontiguousarray(array), offset)
-        return Place(offset, array.shape, array.dtype)
+        return offset
+
+    def _put_array(self, array: NDArray[Any]) -> Any:
+        if array.dtype.hasobject or not array.size:
+            return array.copy()
+        first = array.flat[0]
+        if first == array.flat[-1] and (array == first).all():
+            return Place(None, array.shape, array.dtype, first)
+        return Place(self.append(array), array.shape, array.dtype)
 
     def _get_array(self, place: Place) -> NDArray[Any]:
+        if place.offset is None:
+            return np.full(place.shape, place.fill, place.dtype)
         array = np.empty(place.shape, place.dtype)
         self.read_into(array, place.offset)
         return array
 
     def _transfer(self, move: Callable[[memoryview, int], int], array: NDArray[Any], offset: int) -> None:
         rest = array.reshape(-1).view(np.uint8).data
-        with _blaming(self._folder):
+        try:
             while rest:
                 if not (done := move(rest, offset)):
                     raise OSError("a file there was cut short")
                 rest, offset = rest[done:], offset + done
+        except OSError as error:
+            raise _unusable(self._folder, error) from error
 
     def _read(self, buffer: memoryview, offset: int) -> int:
         if _POSITIONAL:
@@ -129,11 +141,14 @@ def _swap(value: Any, kind: type, change: Callable[[Any], Any], done: dict[int, 
         return done[id(value)]
     if type(value) in (tuple, list):
         return type(value)(_swap(item, kind, change, done) for item in value)
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(
-            value, **{f.name: _swap(getattr(value, f.name), kind, change, done) for f in fields(value)}
-        )
+    if names := _field_names(type(value)):  # type: ignore[arg-type]
+        return type(value)(**{name: _swap(getattr(value, name), kind, change, done) for name in names})
     return value
+
+
+@cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind) if field.init) if is_dataclass(kind) else ()
 
 
 def array_bytes(value: Any) -> int:

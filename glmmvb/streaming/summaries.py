@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +19,9 @@ from glmmvb.formula.design import Design, Recipe
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Census, row_sizes
 from glmmvb.streaming.scratch import narrowed
+
+LOOKING_UP = threading.Lock()
+"""Held while a recipe meets rows: pandas builds its tables of labels lazily, and not safely for threads."""
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,21 @@ class Summary:
     """y, trials and weights; one value stands for a constant."""
 
 
-def summarize(frame: pd.DataFrame, recipe: Recipe, family: Family) -> Summary:
-    complete = np.zeros(len(frame), dtype=bool)
-    design = recipe.design(frame) if len(frame) else None
-    if design is None or not len(design.rows):
-        return Summary(len(frame), None, np.packbits(complete), (np.zeros(0),) * 3)
+def design_of(frame: pd.DataFrame, recipe: Recipe) -> Design | None:
+    """None if no row is complete."""
+    with LOOKING_UP:
+        design = recipe.design(frame) if len(frame) else None
+    return design if design is not None and len(design.rows) else None
+
+
+def summarize(size: int, design: Design | None, family: Family) -> Summary:
+    complete = np.zeros(size, dtype=bool)
+    if design is None:
+        return Summary(size, None, np.packbits(complete), (np.zeros(0),) * 3)
     complete[design.rows] = True
     vectors = design.y, design.trials, design.weights
     responses = tuple(narrowed(v[:1].copy() if v.min() == v.max() else v) for v in vectors)
-    return Summary(len(frame), PartCensus.of(design, family), np.packbits(complete), responses)
+    return Summary(size, PartCensus.of(design, family), np.packbits(complete), responses)
 
 
 # Applies a function to each part's summary in turn, wherever those are kept.

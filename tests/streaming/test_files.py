@@ -70,6 +70,13 @@ def test_a_file_of_missing_values_and_an_aliased_column(visits, write_parts, tmp
         agree(fit, glmer_vb(formula, frame, "binomial", method="ncvmp"), 1e-6)
 
 
+def test_weights_can_change_which_factor_gives_the_clusters(visits, write_parts, tmp_path, agree):
+    frame = visits.assign(w=1.0 * (visits["id"] < 60), ward=visits.index % 90)
+    arguments = {"family": "gaussian", "weights": "w", "method": "ncvmp"}
+    formula, folder = "score ~ x + (1 | id) + (1 | ward)", write_parts(frame, tmp_path / "data")
+    agree(streamed(formula, folder, **arguments), glmer_vb(formula, frame, **arguments), 1e-6)
+
+
 def test_what_follows_a_fit_needs_no_file(parts, visits, tmp_path):
     fit, expected = streamed(MODEL, parts), glmer_vb(MODEL, visits, "binomial")
     parts.rename(tmp_path / "moved")
@@ -171,7 +178,7 @@ def test_a_bad_file_is_named(damage, words, parts, visits, scratch):
     assert os.listdir(scratch) == []
 
 
-@pytest.mark.parametrize("writes", [0, 60, 400])
+@pytest.mark.parametrize("writes", [0, 60, 300])
 @pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
 def test_a_full_disk_or_ctrl_c_leaves_nothing_behind(fault, writes, parts, scratch, monkeypatch):
     before = {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in parts.iterdir()}
@@ -198,12 +205,12 @@ def test_old_generations_are_freed(parts, monkeypatch):
     sweep, counts = disk.DiskSource.map, []
 
     def counting(source, *arguments):
-        counts.append(len(source._scratch._shelves))
+        counts.append(sum(not shelf._file.closed for shelf in source._scratch._shelves))
         return sweep(source, *arguments)
 
     monkeypatch.setattr(disk.DiskSource, "map", counting)
     streamed(MODEL, parts, method="ncvmp")
-    assert len(counts) > 12 and max(counts) <= 6
+    assert len(counts) > 12 and max(counts) <= 5
 
 
 def test_only_what_exceeds_the_limit_is_streamed(parts):
