@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -23,11 +24,17 @@ FIT = ["fit", E, "visits.csv", "--family", "poisson"]
 PREDICT = ["predict", "fit.zip", "visits.csv"]
 
 
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    data_of("E").to_csv(folder / "visits.csv", index=False)
+    example("E").save(folder / "fit.zip")
+    return folder
+
+
 @pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    data_of("E").to_csv("visits.csv", index=False)
-    example("E").save("fit.zip")
+def _folder(inputs, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(inputs, tmp_path, dirs_exist_ok=True))
 
 
 @pytest.fixture
