@@ -290,7 +290,9 @@ class Fit:
         from glmmvb.fitting import refit
 
         state = self._state
-        text = state.formula if formula is None else update_formula(state.formula, formula, state.recipe.columns)
+        text = (
+            state.formula if formula is None else update_formula(state.formula, formula, state.recipe.columns)
+        )
         return refit(state, text, _updated_arguments(state, arguments))
 
     def hypothesis(
