@@ -173,13 +173,13 @@ def _infer_in_memory(
 
     request = replace(_request(design._recipe, arguments, earlier), quiet=quiet)
     groups = {term.group: term.codes for term in design.terms}
-    census = Census.of(design, family)
+    threads = request.control.threads or available_cores()
+    census = Census.of(design, family, threads)
     kept = row_sizes(design, family) > 0 if census.rows < len(design.y) else slice(None)
     layout = plan_layout(census, family, [codes[kept] for codes in groups.values()])
     check_request(request, layout)
-    shards = make_shards(design, layout, *_shard_plan(request, layout, census))
-    source = MemorySource(shards, request.control.threads or available_cores())
-    return infer(source, layout, census, request, monitor)
+    shards = make_shards(design, layout, *_shard_plan(request, layout, census), threads)
+    return infer(MemorySource(shards, threads), layout, census, request, monitor)
 
 
 def _fit(

@@ -16,7 +16,7 @@ from glmmvb.engine.pooled import Pooled, fit_pooled
 from glmmvb.engine.position import Position, Run
 from glmmvb.engine.separation import Separation, find_separation
 from glmmvb.engine.source import Source
-from glmmvb.engine.start import certain, glm_start
+from glmmvb.engine.start import certain, glm_start, precision_floor
 from glmmvb.engine.thinning import Thinned, head_start
 from glmmvb.errors import ArgumentError, ConvergenceWarning, DataError, GlmmvbWarning, warn
 from glmmvb.model import elicit
@@ -28,6 +28,7 @@ from glmmvb.refine.routes import Refinement, refine
 from glmmvb.refine.variational import variational_globals, variational_posterior
 from glmmvb.refine.warm import centre_of
 
+_WIDEST_ETA = 9.0
 _WARM_ROWS = 20_000
 """With fewer rows a fit is so quick that an earlier one is not worth starting from."""
 _ALGORITHMS = {"auto": "NCVMP", "ncvmp": "NCVMP", "sncvmp": "SNCVMP"}
@@ -91,12 +92,15 @@ class _Variational:
     converged: bool
     terms: list[elicit.TermPrior]
     separation: Separation | None
+    pooled: Pooled
 
 
 def _fit(source: Source, layout: Layout, census: Census, request: Request, monitor: Monitor) -> _Variational:
     few = head_start(source, layout.units[0], census.rows) if layout.blocks is None else None
     model, pooled, terms = _build_model(source, layout, census, request, few)
     separation = find_separation(source, layout, pooled, model.beta_prior, np.sqrt(census.fixed.variances))
+    if separation is not None and layout.family.link != "logit":
+        model = replace(model, least_precision=precision_floor(source, _WIDEST_ETA))
     hints = Hints(glm_start(model, pooled, [term.guess for term in terms]), few=few)
     if separation is not None:
         settling = ~separation.columns & (not separation.complete)
@@ -108,7 +112,7 @@ def _fit(source: Source, layout: Layout, census: Census, request: Request, monit
     position, converged, _ = fit_variational(run, hints, request.method, request.control, monitor)
     if not np.isfinite(position.bound):
         raise DataError("The fit overflowed. Check the offset, and look for extreme values in the data.")
-    return _Variational(run, position, converged, terms, separation)
+    return _Variational(run, position, converged, terms, separation, pooled)
 
 
 def _refine(fit: _Variational, census: Census, request: Request, monitor: Monitor) -> Refinement:
@@ -133,6 +137,9 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
     notes = remarks.prior_notes(request.prior, fit.terms, request.groups, posterior)
     notes += [remarks.FACTORIZED] * (layout.blocks is not None and not layout.blocks.exact)
     doubts = [remarks.separation_doubt(fit.separation, request.fixed_names)] if fit.separation else []
+    conflict = remarks.prior_conflict(position.state.model.beta_prior, fit.pooled.beta)
+    # A prior that the user shaped may be meant to hold against the data.
+    (notes if remarks.is_shaped(request.prior) else doubts).extend(conflict)
     doubts += [] if fit.converged else [remarks.convergence_doubt(monitor, request.control)]
     return Outcome(
         posterior=posterior,

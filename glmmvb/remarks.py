@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from glmmvb._arrays import Floats
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.separation import Separation
 from glmmvb.model.elicit import TermPrior
 from glmmvb.model.options import Control, Prior
-from glmmvb.model.priors import InverseWishart
+from glmmvb.model.priors import BetaPrior, InverseWishart
 from glmmvb.refine.posterior import Posterior
 
+_CONFLICT = "The prior conflicts with the data"
 FACTORIZED = (
     "The grouping factors are too large to be held jointly: given the fixed effects, the units of all but "
     "the largest are taken as independent. Their effects' SDs are a little narrow."
@@ -23,14 +25,26 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(dict.fromkeys(names))
 
 
+def is_shaped(prior: Prior) -> bool:
+    """Whether the user gave the fixed effects anything but a common variance about 0."""
+    given = prior.beta_mean, prior.beta_variance
+    return any(isinstance(value, Mapping) or np.ndim(value) for value in given) or prior.beta_mean != 0
+
+
+def prior_conflict(prior: BetaPrior, pooled_beta: Floats) -> list[str]:
+    distance, p = float(np.sum((prior.root @ (pooled_beta - prior.mean)) ** 2)), len(pooled_beta)
+    if distance < p + 6 * np.sqrt(2 * p) + 16:
+        return []
+    return [
+        f"{_CONFLICT}: the data put the fixed effects {np.sqrt(distance):.3g} prior SDs from the prior's mean, "
+        "so the prior pulls the fit. Check beta_variance, the units of the data and any offset."
+    ]
+
+
 def prior_notes(
     prior: Prior, terms: Sequence[TermPrior], groups: Sequence[str], posterior: Posterior
 ) -> list[str]:
-    if (
-        isinstance(prior.beta_variance, Mapping)
-        or np.ndim(prior.beta_variance)
-        or np.any(prior.beta_mean != 0)
-    ):
+    if is_shaped(prior):
         fixed = "normal fixed effects as given"
     else:
         fixed = f"N(0, {prior.beta_variance:g}) fixed effects" + (
@@ -80,7 +94,7 @@ def separation_doubt(separation: Separation, names: Sequence[str]) -> str:
 
 def is_about_data(doubt: str) -> bool:
     """Whether a doubt comes from the data rather than from the fitting."""
-    return doubt.startswith(("Separation", "Complete separation"))
+    return doubt.startswith(("Separation", "Complete separation", _CONFLICT))
 
 
 def convergence_doubt(monitor: Monitor, control: Control) -> str:

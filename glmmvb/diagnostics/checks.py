@@ -29,7 +29,7 @@ from glmmvb.refine.routes import Refinement, refine
 from glmmvb.refine.weighted import log_mean_exp
 from glmmvb.resources import single_blas
 
-_REFIT_WORK = 1.2e6
+_REFIT_WORK = 8e5
 """The sum of `Target.work` over the refits of one call: some seconds."""
 _NORMAL_DRAWS = 256
 
@@ -162,10 +162,8 @@ class Checks:
     def _affordable(self) -> int:
         """How many refits one call may make."""
         layout = self._target.model.layout
-        return (
-            int(_REFIT_WORK // (self._target.work + (layout.p + layout.sparse_count) ** 3 / 20 + 1e4))
-            * self.can_refit
-        )
+        work = self._target.work + (layout.p + layout.sparse_count) ** 3 / 20 + 5e3
+        return int(_REFIT_WORK // (work * max(1, layout.hyper_count / 4))) * self.can_refit
 
     def _left_out(self, units: list[tuple[Shard, Locals]]) -> list[tuple[Sampled, float]]:
         """For each unit, the draws without it and its log p(y_i | y without i)."""
@@ -180,7 +178,7 @@ class Checks:
         worst_first = [
             i
             for i in np.argsort(sizes)
-            if sizes[i] < 0.25 * sampled.effective or found[i][0].weights.max() > 0.03
+            if sizes[i] < 0.12 * sampled.effective or found[i][0].weights.max() > 0.05
         ]
         for rank, i in enumerate(worst_first):
             refit = self._refit(units[i][0]) if rank < self._affordable() else None

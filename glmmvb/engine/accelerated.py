@@ -21,6 +21,7 @@ from glmmvb.engine.scoring import factor_tangents, score, scoring_step, variatio
 from glmmvb.engine.updates import Globals
 
 _WINDOW, _FOLLOWS, _ATTEMPTS, _SHORTEST = 5, 4, 3, 0.1
+_PATIENCE = 15
 _STRAIGHT = 0.4
 """Over a longer move in h than this, the steps change too unevenly for a secant to help."""
 
@@ -174,6 +175,7 @@ def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal, secan
     """Sweep from `position` until `goal` is met. Where no leap climbs, the paper's step is damped instead."""
     last: _Proposal | None = None
     gain, length, share, pause, k = np.inf, 1.0, 1.0, 0, len(position.state.hyper)
+    gains = [np.inf] * _PATIENCE
     while True:
         reached = None
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -186,7 +188,10 @@ def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal, secan
             if pause == 0:
                 reached, length = _search(run, position, proposal, step, min(1.0, 3 * length), monitor)
         if reached is None:
-            fallback = None if monitor.spent else safe_step(run, run.informed(position), min(1.0, 2 * share))
+            fallback = None
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if not monitor.spent:
+                    fallback = safe_step(run, run.informed(position), min(1.0, 2 * share))
             if fallback is None:
                 return Arrival(position, False)
             # A damped step means that the covariances overshoot, and no leap can mend that.
@@ -194,3 +199,7 @@ def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal, secan
             pause = pause - 1 if pause else 3 * (share < 1)
         gain, position = reached.objective - position.objective, reached
         monitor.record("ncvmp", position.bound)
+        gains = [*gains[1:], gain]
+        # A coefficient that only the prior holds back can creep for hundreds of sweeps to no purpose.
+        if goal.tol is None and sum(gains) < goal.distance * (0.01 if goal.watched is None else 10):
+            return Arrival(position, True)

@@ -105,6 +105,11 @@ class GlobalGaussian:
             explained = information.border.T @ self.coupling
             self.beta_precision = self.beta_precision - 0.5 * (explained + explained.T)
         self.beta_cov, log_determinant = invert_positive(self.beta_precision)
+        self._newton = self.beta_cov
+        if model.least_precision and np.isfinite(log_determinant):
+            values, vectors = np.linalg.eigh(self.beta_precision)
+            values = np.maximum(values, model.least_precision)
+            self.beta_cov, log_determinant = (vectors / values) @ vectors.T, float(np.log(values).sum())
         self.log_precision = log_determinant + sum(factor.log_determinant for _, factor in self._factors)
 
     def _solve_blocks(self, right: Floats) -> Floats:
@@ -143,7 +148,7 @@ class GlobalGaussian:
     def beta_part(self, gradient: Floats) -> Floats:
         """The first p of `solve`."""
         p = len(self.beta_cov)
-        return self.beta_cov @ (gradient[:p] - gradient[p:] @ self.coupling)
+        return self._newton @ (gradient[:p] - gradient[p:] @ self.coupling)
 
     def solve(self, gradient: Floats) -> Floats:
         """The covariance of gamma times `gradient` (p + G,)."""

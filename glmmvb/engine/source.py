@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from glmmvb._threads import threaded_map
 from glmmvb.model.shards import Shard
 
 Result = TypeVar("Result")
@@ -75,14 +75,7 @@ class MemorySource:
         def run(index: int) -> Result:
             return quietly(function, self._shards[index], states and states[index], *arguments)
 
-        if self._threads <= 1:
-            yield from map(run, range(len(self)))
-            return
-        pool = ThreadPoolExecutor(self._threads, "glmmvb")
-        try:
-            yield from pool.map(run, range(len(self)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return threaded_map(run, range(len(self)), self._threads)
 
     def map(
         self, function: Callable[..., tuple[Any, Result]], states: States, *arguments: Any

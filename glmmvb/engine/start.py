@@ -12,7 +12,7 @@ from glmmvb.engine.accelerated import Goal, accelerate
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.pooled import Pooled
 from glmmvb.engine.position import Position, Run
-from glmmvb.engine.source import States
+from glmmvb.engine.source import Source, States
 from glmmvb.engine.state import Information, Scheme
 from glmmvb.engine.updates import Globals, posterior_df
 from glmmvb.model.covariance import from_covariance, to_root
@@ -49,6 +49,11 @@ def _longest_row(shard: Shard, _: None) -> list[float]:
     return [float(np.einsum("np,np->n", shard.X, shard.X).max())]
 
 
+def precision_floor(source: Source, variance: float) -> float:
+    """The precision of beta that gives no row's eta more than that variance."""
+    return max(source.read(_longest_row, None)) / variance
+
+
 def _tamed(run: Run, model: Model, information: Information) -> Information:
     """`information`, raised where needed so that beta gives no row's eta a variance above 4.
 
@@ -57,7 +62,7 @@ def _tamed(run: Run, model: Model, information: Information) -> Information:
     values, vectors = np.linalg.eigh(information.dense)
     if model.layout.family.quadratic or not len(values) or values[0] > 1000:
         return information
-    floor = max(run.source.read(_longest_row, None)) / 4
+    floor = precision_floor(run.source, 4.0)
     return replace(
         information, dense=information.dense + (vectors * np.maximum(floor - values, 0)) @ vectors.T
     )

@@ -10,6 +10,8 @@ from glmmvb.engine.source import MemorySource, Source, States
 from glmmvb.engine.state import Locals, join_locals
 from glmmvb.model.shards import Shard, join_shards
 
+_MOST_ROWS = 500_000
+
 
 @dataclass(frozen=True)
 class Thinned:
@@ -25,9 +27,9 @@ def _some_clusters(shard: Shard, state: Locals | None, share: float) -> list[tup
     return [(shard.take(chosen), state and state.take(chosen, shard.rows_of(chosen)))] if len(chosen) else []
 
 
-def thin(source: Source, states: States, clusters: int, share: float) -> Thinned:
-    """About that `share` of the source's `clusters`; all of them if it is most."""
-    parts = source.read(_some_clusters, states, share) if share < 0.7 else []
+def thin(source: Source, states: States, clusters: int, rows: int, share: float) -> Thinned:
+    """About that `share` of the source's `clusters`; all of them if that is most, or too large."""
+    parts = source.read(_some_clusters, states, share) if share < 0.7 and share * rows < _MOST_ROWS else []
     if not parts:
         return Thinned(source, states, 1.0)
     shard, kept = join_shards([part[0] for part in parts]), [part[1] for part in parts if part[1]]
@@ -37,4 +39,5 @@ def thin(source: Source, states: States, clusters: int, share: float) -> Thinned
 def head_start(source: Source, clusters: int, rows: int) -> Thinned | None:
     """A subsample to start the fit on, where that pays."""
     share = max(min(1 / 16, 30_000 / rows), 800 / clusters)
-    return thin(source, None, clusters, share) if share < 0.13 and rows > 40_000 else None
+    few = thin(source, None, clusters, rows, share) if share < 0.13 and rows > 40_000 else None
+    return few if few and few.weight > 1 else None

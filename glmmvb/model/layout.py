@@ -66,15 +66,15 @@ class Census:
     tally: Floats
 
     @staticmethod
-    def of(design: Design, family: Family) -> Census:
+    def of(design: Design, family: Family, threads: int = 1) -> Census:
         size, factors = row_sizes(design, family), term_factors(design)
         kept = slice(None) if size.all() else size > 0
         firsts = [design.terms[factors.index(factor)] for factor in range(max(factors) + 1)]
         responses = np.column_stack([design.y, design.y - design.offset]) if family.quadratic else None
         return Census(
             factors,
-            Moments.of(design.X, size),
-            tuple(Moments.of(term.Z, size) for term in design.terms),
+            Moments.of(design.X, size, threads),
+            tuple(Moments.of(term.Z, size, threads) for term in design.terms),
             Moments.of(np.zeros((0, 2)), size[:0]) if responses is None else Moments.of(responses, size),
             tuple(np.bincount(term.codes[kept], minlength=len(term.levels)) for term in firsts),
             family.constant(design.y[kept], size[kept]),

@@ -21,6 +21,8 @@ class Model:
     rows: int
     constant: float
     tally: Floats
+    least_precision: float = 0.0
+    """A floor on q(beta)'s precision. Under separation a free one swings between overflow and underflow."""
 
     def psi(self, hyper: Floats) -> Floats:
         """The log dispersion in `hyper` (..., k), or 0."""

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb._threads import threaded_map
 from glmmvb.model.layout import Layout, row_sizes
 
 if TYPE_CHECKING:
@@ -138,6 +139,8 @@ def join_shards(shards: list[Shard]) -> Shard:
 
 
 def _columns(matrix: Floats, rows: Ints | slice) -> Floats:
+    if matrix.strides[0] == 0 and not isinstance(rows, slice):
+        return matrix[: len(rows)]
     if isinstance(rows, slice) or not matrix.flags.f_contiguous:
         return matrix[rows]
     return matrix.T.take(rows, axis=1).T
@@ -162,7 +165,7 @@ def _make_shard(design: Design, layout: Layout, rows: Ints | slice, codes: Ints,
 
 
 def make_shards(
-    design: Design, layout: Layout, shard_rows: int = SHARD_ROWS, seed: int | None = None
+    design: Design, layout: Layout, shard_rows: int = SHARD_ROWS, seed: int | None = None, threads: int = 1
 ) -> list[Shard]:
     """The rows with weight, in shards of about `shard_rows`. A `seed` deals the clusters at random."""
     size, codes = row_sizes(design, layout.family), design.terms[layout.terms_of(layout.lead)[0]].codes
@@ -181,13 +184,12 @@ def make_shards(
         # Each shard returns sums as large as the blocks, which must not dwarf its rows.
         shard_rows = max(shard_rows, layout.blocks.storage // 8, layout.sparse_count * 8)
     cuts = np.unique(np.searchsorted(starts, np.linspace(0, len(keys), -(-len(keys) // shard_rows) + 1)))
-    shards = []
-    for first, last in pairwise(cuts):
-        rows = slice(starts[first], starts[last])
-        own_starts = starts[first : last + 1] - starts[first]
-        shards.append(
-            _make_shard(
-                design, layout, rows if order is None else order[rows], levels[first:last], own_starts
-            )
+
+    def build(cut: tuple[int, int]) -> Shard:
+        first, last = cut
+        rows, own_starts = slice(starts[first], starts[last]), starts[first : last + 1] - starts[first]
+        return _make_shard(
+            design, layout, rows if order is None else order[rows], levels[first:last], own_starts
         )
-    return shards
+
+    return list(threaded_map(build, list(pairwise(cuts)), threads))

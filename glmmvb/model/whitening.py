@@ -7,8 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb._threads import threaded_map
 
-_CHUNK = 8192
+_CHUNK = 250_000
+
+
+def _with_ones(columns: Floats, origin: Floats) -> Floats:
+    """`columns` less `origin`, then a column of ones."""
+    joined = np.empty((len(columns), len(origin) + 1), order="F")
+    np.subtract(columns, origin, out=joined[:, :-1])
+    joined[:, -1] = 1.0
+    return joined
 
 
 @dataclass(frozen=True)
@@ -20,19 +29,28 @@ class Moments:
     products: Floats
 
     @staticmethod
-    def of(columns: Floats, weights: Floats) -> Moments:
+    def of(columns: Floats, weights: Floats, threads: int = 1) -> Moments:
         width = columns.shape[1]
-        total = Moments(0.0, np.zeros(width), np.zeros((width, width)))
-        for start in range(0, len(weights), _CHUNK):
-            block, weight = columns[start : start + _CHUNK], np.array(weights[start : start + _CHUNK])
-            if weight.any():
-                # Measured from one of the rows, a constant column has no spread at all.
-                origin = block[weight.argmax()]
-                centred = np.subtract(block, origin, order="F")
-                shift = weight @ centred / weight.sum()
-                centred -= shift
-                total += Moments(float(weight.sum()), origin + shift, (centred.T * weight) @ centred)
-        return total
+        nothing = Moments(0.0, np.zeros(width), np.zeros((width, width)))
+        if len(weights) and columns.strides[0] == 0:
+            return Moments(float(weights.sum()), columns[0].copy(), nothing.products)
+
+        def of_chunk(at: slice) -> Moments:
+            block, weight = columns[at], weights[at]
+            if not weight.any():
+                return nothing
+            # Measured from one of the rows, a constant column has no spread at all.
+            origin = block[weight.argmax()]
+            rows = _with_ones(block, origin)
+            if weight.min() < 1 or weight.max() > 1:
+                rows *= np.sqrt(weight)[:, None]
+            products = rows.T @ rows
+            total, shift = products[-1, -1], products[-1, :-1] / products[-1, -1]
+            return Moments(float(total), origin + shift, products[:-1, :-1] - total * np.outer(shift, shift))
+
+        step = max(1000, _CHUNK // (width + 1))
+        chunks = [slice(start, start + step) for start in range(0, len(weights), step)]
+        return sum(threaded_map(of_chunk, chunks, threads), nothing)
 
     def __add__(self, other: Moments) -> Moments:
         if not (self.weight and other.weight):
@@ -87,8 +105,9 @@ class Whitening:
 
     def apply(self, columns: Floats, width: int | None = None) -> Floats:
         """The whitened columns, by row in memory, padded with zeros to `width`."""
-        to_user = np.zeros((len(self.to_user), len(self.to_user) if width is None else width))
-        to_user[:, : len(self.to_user)] = self.to_user
-        white = np.ascontiguousarray(np.dot(columns - self.centre, to_user))
-        white += self.centre @ to_user
-        return white
+        count = len(self.to_user)
+        to_white = np.zeros((count + 1, count if width is None else width))
+        to_white[:, :count] = np.vstack([self.to_user, self.centre @ self.to_user])
+        if len(columns) > 1 and columns.strides[0] == 0:
+            return np.repeat(self.apply(columns[:1], width), len(columns), axis=0)
+        return np.ascontiguousarray(_with_ones(columns, self.centre) @ to_white)

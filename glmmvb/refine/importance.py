@@ -1,7 +1,8 @@
 """Importance sampling of the globals.
 
-h is drawn from a Student t, or a mixture where its posterior bends. Given h, gamma is `Conditional`'s normal, shifted by a quadratic in h and
-reshaped, with t tails. Pilot runs fit those parts, first to the gradients and then to the weights.
+h is drawn from a Student t, or a mixture where its posterior bends. Given h, gamma is `Conditional`'s
+normal, shifted by a quadratic in h and reshaped, with t tails. Pilot runs fit those parts, first to the
+gradients and then to the weights.
 """
 
 from __future__ import annotations
@@ -158,8 +159,8 @@ def adapt(
 ) -> Proposal:
     """The pilot runs."""
     (k, q), model = proposal.shape, target.model
-    count = 128 if k + q <= 16 or (k <= 4 and target.work > 3e4) else 256 if k <= 12 else 1024
-    for round_ in range(_PILOT_ROUNDS):
+    count = 128 if k + q <= 16 or (k <= 4 and target.work > 3e4) else 256
+    for round_ in range(_PILOT_ROUNDS if k <= 10 else 1):
         kept: list[tuple[slice, Normals]] = []
         batch = _propose(conditional, proposal, sobol_normals(count, k + q + 3, seed + round_ + 1), kept)
         found = target.read(shard_slopes, batch.draws)
@@ -226,7 +227,8 @@ def sample(
             proposal = kept
             break
         batch, best, stream = fresh, trial, 10 * refit
-    while best.effective < 0.45 * first or best.heavy_tailed:
+    # The 2.5% limits need every single weight to be well below 2.5%.
+    while best.effective < 0.45 * first or best.heavy_tailed or best.weights.max() > 0.01:
         count = len(best.draws)
         if count >= _MOST_DRAWS or not affordable(2 * count):
             break

@@ -15,7 +15,7 @@ from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.rows import node_address
 from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
-from glmmvb.refine.rules import single_node
+from glmmvb.refine.rules import exact_rule
 
 # One call of the kernel takes about this many rows times nodes times draws, which keeps Ctrl-C prompt.
 _CALL = 2e7
@@ -51,8 +51,17 @@ class Integrand:
     def stiffness(self, hyper: Floats) -> Floats:
         return self.model.stiffness(hyper, self.psi)
 
+    def rule_for(self, detail: int) -> Floats:
+        """A Gaussian response needs only a rule of the right degree. The curvature always needs degree 5."""
+        layout = self.model.layout
+        if detail == quadrature.CURVATURE:
+            return max(self.rule, exact_rule(layout.r, 5), key=np.size)
+        return exact_rule(layout.r, 3 if detail else 1) if layout.family.quadratic else self.rule
+
     def chunks(self, shard: Shard, count: int) -> list[slice]:
-        step = int(max(1, min(_CALL / (shard.rows * self.rule.shape[1]), 2e5 / shard.rows)))
+        step = int(
+            max(1, min(_CALL / (shard.rows * self.rule_for(quadrature.SLOPES).size / 2), 2e5 / shard.rows))
+        )
         return [slice(start, start + step) for start in range(0, count, step)]
 
 
@@ -92,7 +101,7 @@ def integrate(
     """`scoring` is V, A and each coordinate's Lambda dD Lambda, which the CURVATURE needs."""
     model, layout = integrand.model, integrand.model.layout
     S, n, r, p = len(draws), shard.clusters, layout.r, layout.p
-    rule = single_node(r) if layout.family.quadratic and detail == quadrature.VALUES else integrand.rule
+    rule = integrand.rule_for(detail)
     Q, d = rule.shape[1], (p + layout.hyper_count) * (detail == quadrature.CURVATURE)
     values, moments = np.empty((S, n)), np.empty((S, n * (detail >= quadrature.MOMENTS), r, r + 2))
     row_means = np.empty(
@@ -217,8 +226,8 @@ class Target:
     def work(self) -> float:
         """The cost of one draw, in evaluations of a row at a node."""
         layout = self.model.layout
-        nodes = LANES if layout.family.quadratic else self.integrand.rule.shape[1]
-        return float((self.model.rows + layout.r * layout.units[layout.lead]) * nodes)
+        cells = self.model.rows + layout.r**2 * layout.units[layout.lead]
+        return cells * self.integrand.rule_for(quadrature.VALUES).shape[1] * (0.9 + layout.r / 10)
 
     def with_rule(self, rule: Floats) -> Target:
         return replace(self, integrand=replace(self.integrand, rule=rule))

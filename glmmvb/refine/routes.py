@@ -30,7 +30,7 @@ from glmmvb.refine.weighted import log_mean_exp
 # The gap between mean and mode, in posterior SDs, up to which a shifted normal serves; and up to which it
 # serves where sampling would take more than a few seconds.
 _SLIGHT_SKEW, _BEARABLE_SKEW = 0.12, 0.25
-_FEW_CLUSTERS = 200
+_FEW_CLUSTERS, _HYPER_PROBES = 200, 6
 _MOST_SAMPLED_EFFECTS = 300
 _FEWEST_DRAWS, _ENOUGH_DRAWS = 20, 200
 
@@ -60,13 +60,15 @@ def _rough_root(position: Position) -> Floats:
 
 
 def _probes(position: Position, rough_root: Floats) -> Draws:
-    """A few values of the globals, spread like the posterior, and last one where every SD is large."""
+    """The centre, a step from it in beta and along each axis of h, and a point where every SD is large."""
     state, p = position.state, position.state.model.layout.p
-    half = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(rough_root)))
     # beta's axes depend on its coding, so it moves along its own direction.
     along = np.linalg.solve(rough_root[:p, :p], state.beta)
-    half[:, :p], half[:, p] = np.outer([1, -1], along / (np.linalg.norm(along) + 1e-300)), 1.0
-    moves, far = np.vstack([half, -half]) @ rough_root.T, np.zeros(len(rough_root))
+    axes = [
+        rough_root.T[p + j :: _HYPER_PROBES].sum(axis=0) for j in range(min(len(state.hyper), _HYPER_PROBES))
+    ]
+    far = np.zeros(len(rough_root))
+    moves = np.vstack([far, rough_root[:, :p] @ along / (np.linalg.norm(along) + 1e-300), *axes])
     for at, term in zip(state.model.layout.coordinates, state.model.layout.terms):
         sds = np.linalg.norm(rough_root[p:][at], axis=1)
         far[p:][at] = np.minimum(4 * sds, 1.6) * triangle(term.size)[2] / np.sqrt(term.size)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -17,7 +18,7 @@ _PRODUCTS = {
     3: (4, 5, 7, 9, 12, 16),
     4: (4, 5, 6, 8),
 }
-_SOBOL_POINTS = (512, 1024, 2048, 4096, 8192)
+_SOBOL_POINTS = (128, 256, 512, 1024, 2048, 4096)
 _LARGEST_STAR, _STRETCHED = 10, 24
 
 
@@ -61,13 +62,11 @@ def _finish(points: Floats, log_weights: Floats) -> Floats:
     return rule
 
 
-def _recipes(r: int) -> list[tuple[str, int]]:
-    recipes = [("star", 2**r)] * (3 <= r <= _LARGEST_STAR) + [
-        ("product", count) for count in _PRODUCTS.get(r, ())
-    ]
-    return recipes + [
-        ("sobol", count) for count in _SOBOL_POINTS if r > 4 and count > min(2**r, 1024 * (r <= 10))
-    ]
+@cache
+def _recipes(r: int) -> list[tuple[Callable[[int, int], tuple[Floats, Floats]], int]]:
+    star = [(lambda r, _: _star(r), 0)] * (3 <= r <= 6)
+    products = [(_product, count) for count in _PRODUCTS.get(r, ())]
+    return [*star, *products, *((_sobol, count) for count in _SOBOL_POINTS if r > 4 and count > 8 * r)]
 
 
 def rungs(r: int) -> int:
@@ -76,12 +75,15 @@ def rungs(r: int) -> int:
 
 @cache
 def rule(r: int, rung: int) -> Floats:
-    """Up to r = 10 the lowest rung is exact for a Gaussian response, fourth moments included."""
-    kind, count = _recipes(r)[rung]
-    return _finish(*(_star(r) if kind == "star" else (_product if kind == "product" else _sobol)(r, count)))
+    build, count = _recipes(r)[rung]
+    return _finish(*build(r, count))
 
 
 @cache
-def single_node(r: int) -> Floats:
-    """Enough for the integral alone, where the integrand is exactly normal."""
-    return _finish(np.zeros((1, r)), np.zeros(1))
+def exact_rule(r: int, degree: int) -> Floats:
+    """A small rule that is exact to degree 1, 3 or 5 where the integrand is normal; nearly so past r = 10."""
+    if degree == 1:
+        return _finish(np.zeros((1, r)), np.zeros(1))
+    if degree == 3:
+        return _finish(np.sqrt(r) * np.vstack([np.eye(r), -np.eye(r)]), np.zeros(2 * r))
+    return rule(r, 0) if r < 3 else _finish(*(_star(r) if r <= _LARGEST_STAR else _sobol(r, 4096)))

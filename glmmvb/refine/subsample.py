@@ -13,7 +13,7 @@ from glmmvb.refine.marginal import Draws, Target, shard_slopes, shard_value
 from glmmvb.refine.newton import hyper_gradient
 
 _CLUSTERS, _ROWS = 500, 6000
-_TOLERANCE = 0.03
+_TOLERANCE = 0.04
 """In posterior SDs."""
 _BETA_PROBES = 4
 
@@ -29,27 +29,27 @@ class Subsample:
         layout = target.model.layout
         n = layout.units[layout.lead]
         share = max(min(_CLUSTERS / n, _ROWS / target.model.rows), 60 / n)
-        few = thin(target.source, target.states, n, share)
+        few = thin(target.source, target.states, n, target.model.rows, share)
         return Subsample(Target(few.source, few.states, target.integrand), few.weight)
 
     def choose_rule(self, probes: Draws) -> tuple[Floats, float]:
         """The least rule that the next does not improve on, and its error in posterior SDs.
 
-        `probes` are spread like the posterior, so an error's spread over them is the shift that it causes.
-        The last lies in the tail, and counts for less.
+        `probes` are a centre, points one SD from it along each axis, and one in the tail. So the error's
+        changes among them are the shift that it causes.
         """
         layout = self.target.model.layout
         r, n = layout.r, layout.units[layout.lead]
         if layout.family.quadratic:
-            return rules.rule(r, 0), 0.0
+            return rules.exact_rule(r, 5), 0.0
         error, last = 0.0, self.target.with_rule(rules.rule(r, 0)).read(shard_value, probes)
         for rung in range(1, rules.rungs(r)):
             values = self.target.with_rule(rules.rule(r, rung)).read(shard_value, probes)
             errors, last = self.weight * (values - last), values
-            errors[-1] = errors[0] + (errors[-1] - errors[0]) / 2
-            errors = errors[np.isfinite(errors)]
-            # The mean error matters only to the evidence, which is wanted to within so much a cluster.
-            error = max(errors.std(), abs(errors.mean()) / max(1, n / 50)) if len(errors) else 0.0
+            errors = np.where(np.isfinite(errors), errors, 0.0)
+            shifts = (errors[1:] - errors[0]) * np.append(np.ones(len(errors) - 2), 0.2)
+            # The error itself matters only to the evidence, which is wanted to within so much a cluster.
+            error = max(float(np.linalg.norm(shifts)), abs(errors[0]) / max(1, n / 50))
             if error < _TOLERANCE * max(1, r - 1):
                 return rules.rule(r, rung - 1), error
         return rules.rule(r, rules.rungs(r) - 1), error
