@@ -36,7 +36,7 @@ def prior_conflict(prior: BetaPrior, pooled_beta: Floats) -> list[str]:
     if distance < p + 6 * np.sqrt(2 * p) + 16:
         return []
     return [
-        f"{_CONFLICT}: the data put the fixed effects {np.sqrt(distance):.3g} prior SDs from the prior's mean, "
+        f"{_CONFLICT}: the data put the fixed effects {np.sqrt(distance):.3g} prior SDs from its mean, "
         "so the prior pulls the fit. Check beta_variance, the units of the data and any offset."
     ]
 

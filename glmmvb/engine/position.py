@@ -9,7 +9,7 @@ from typing import Any
 from glmmvb._arrays import Floats
 from glmmvb.engine.crossed import times_information
 from glmmvb.engine.source import Source, States
-from glmmvb.engine.state import NOTHING, Information, Locals, Message, Scheme, Sums
+from glmmvb.engine.state import Information, Locals, Message, Scheme, Sums
 from glmmvb.engine.sweep import regather, sweep
 from glmmvb.engine.updates import Globals, natural_step
 from glmmvb.model.shards import Shard
@@ -31,7 +31,9 @@ class Run:
 
     def at(self, state: Globals, states: States, **changes: Any) -> Position:
         """One sweep under `state`, with some `changes` to the scheme."""
-        states, sums = self.source.map(self.sweep, states, state.message, replace(self.scheme, **changes))
+        scheme = replace(self.scheme, **changes)
+        message = state.bare_message if scheme.at_mean else state.message
+        states, sums = self.source.map(self.sweep, states, message, scheme)
         return Position(state, states, sums if self.weight == 1 else sums * self.weight)
 
     def times(self, states: States, blend: float = 1.0) -> Callable[[Floats], Floats]:
@@ -41,7 +43,7 @@ class Run:
         """Move to `hyper`, take gamma's Newton step there, and sweep; for several factors."""
         old, model = position.state, position.state.model
         Lambda, stiffness = model.precision(hyper, model.layout.lead), float(model.stiffness(hyper, old.psi))
-        message = replace(old.message, Lambda=Lambda, beta_cov=NOTHING, coupling=NOTHING, b_cov=NOTHING)
+        message = replace(old.bare_message, Lambda=Lambda)
         states, sums = self.source.map(regather, position.states, message, stiffness)
         state = Globals.of(
             model, old.mean, hyper, sums.information, self.times(states), old.gaussian.coupling
@@ -53,7 +55,7 @@ class Run:
         """`position`, with b's information if its sweep left that out."""
         if position.state.model.layout.blocks is None or len(position.sums.information.blocks):
             return position
-        sums = self.source.read(_information, position.states, position.state.message)
+        sums = self.source.read(_information, position.states, position.state.bare_message)
         return replace(position, sums=replace(position.sums, information=sums))
 
     def plain_step(self, position: Position, share: float) -> Position:

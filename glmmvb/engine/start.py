@@ -70,13 +70,15 @@ def _tamed(run: Run, model: Model, information: Information) -> Information:
 
 def tune(run: Run, state: Globals, states: States = None) -> Position:
     """Tune the parametrization at the means of `state` and `states`, and update nothing."""
-    return run.at(state, states, steps=0, settle=None, at_mean=True, retune=True, anticipate=False)
+    return run.at(
+        state, states, steps=0, settle=None, at_mean=True, retune=True, anticipate=False, inform=False
+    )
 
 
-def first_globals(run: Run, tuned: Position, information: Information | None = None) -> Globals:
-    """The globals that go with a `tune`d position: its own information, unless another is given."""
+def first_globals(run: Run, tuned: Position) -> Globals:
+    """The globals that go with a `tune`d position."""
     state, model = tuned.state, tuned.state.model
-    information = _tamed(run, model, information or tuned.sums.information)
+    information = _tamed(run, model, run.informed(tuned).sums.information)
     return Globals.of(model, state.mean, state.hyper, information, run.times(tuned.states))
 
 

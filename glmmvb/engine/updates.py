@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.engine.gaussian import GlobalGaussian
-from glmmvb.engine.state import Information, Message, Spread, Sums
+from glmmvb.engine.state import NOTHING, Information, Message, Spread, Sums
 from glmmvb.model.covariance import from_covariance
 from glmmvb.model.model import Model
 from glmmvb.model.priors import log_multigamma
@@ -60,14 +60,17 @@ class Globals:
         return [self.model.precision(self.hyper, factor) for factor in range(len(self.model.layout.widths))]
 
     @cached_property
-    def message(self) -> Message:
+    def bare_message(self) -> Message:
+        """`message` without b's covariance, which is dear."""
         layout, gaussian = self.model.layout, self.gaussian
         p, width = layout.p, layout.width
         beta, beta_cov, coupling = np.zeros(width), np.zeros((width, width)), np.zeros((len(self.b), width))
         beta[:p], beta_cov[:p, :p], coupling[:, :p] = self.beta, gaussian.beta_cov, gaussian.coupling
-        return Message(
-            layout, beta, beta_cov, self.Lambdas[layout.lead], self.psi, self.b, coupling, gaussian.b_cov
-        )
+        return Message(layout, beta, beta_cov, self.Lambdas[layout.lead], self.psi, self.b, coupling, NOTHING)
+
+    @cached_property
+    def message(self) -> Message:
+        return replace(self.bare_message, b_cov=self.gaussian.b_cov)
 
     @cached_property
     def further_spreads(self) -> dict[int, Spread]:

@@ -1,93 +1,42 @@
 """The posterior of the variance parameters where the further factors have too many effects to sample.
 
-The bound, maximized over everything else at a fixed h, stands for log p(y | h). For a Gaussian response it
-is that exactly. Its gradient a step along each axis gives the curvature and, where it matters, the skew.
+The `Profile`'s gradient a step along each axis gives its curvature and, where it matters, its skew. Where
+two poorly known variances trade off against each other, h is sampled instead, if that is quick.
 """
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.engine.accelerated import Goal, accelerate
-from glmmvb.engine.monitor import Monitor
-from glmmvb.engine.position import Position, Run
 from glmmvb.engine.scoring import score
-from glmmvb.engine.state import Locals
 from glmmvb.engine.updates import Globals
-from glmmvb.model.covariance import jacobian_slope, triangle
-from glmmvb.model.model import Model
-from glmmvb.model.shards import Shard
-from glmmvb.refine.freeform import free_sweep
+from glmmvb.refine import doubts
 from glmmvb.refine.newton import hyper_scales
-from glmmvb.refine.noise import chi_square, exact_normals
+from glmmvb.refine.noise import chi_square, exact_normals, sobol_normals
 from glmmvb.refine.posterior import Posterior
+from glmmvb.refine.profile import Point, Profile
+from glmmvb.refine.student import Mixture, Student
 from glmmvb.refine.variational import cluster_batch, equally_weighted, with_units
+from glmmvb.refine.weighted import (
+    effective_size,
+    log_mean_exp,
+    normalized,
+    resample,
+    tempered,
+    weighted_moments,
+)
 
 _STEP = 1.5
 """In posterior SDs."""
 _TWO_SIDED = 0.08
 """A coordinate whose step is shorter than this is too well known to be skewed."""
-
-
-def _tilt(model: Model) -> Floats:
-    """The slope in h of its log posterior less the bound: the Jacobian, and the prior's power of |D|."""
-    tilt = np.zeros(model.layout.hyper_count)
-    for at, term in zip(model.layout.coordinates, model.layout.terms):
-        tilt[at] = jacobian_slope(term.size) - (term.size + 1) * triangle(term.size)[2]
-    return tilt
-
-
-def _effects(shard: Shard, state: Locals) -> list[Floats]:
-    return [state.effects]
-
-
-@dataclass(frozen=True)
-class _Point:
-    """What is kept of the fit at one h."""
-
-    gradient: Floats
-    gamma: Floats
-    beta_root: Floats
-    effects: Floats
-
-    @staticmethod
-    def of(run: Run, position: Position) -> _Point:
-        state, effects = position.state, np.concatenate(run.source.read(_effects, position.states))
-        return _Point(
-            score(state, position.sums)[0], state.mean, np.linalg.cholesky(state.gaussian.beta_cov), effects
-        )
-
-
-def _settle(run: Run, position: Position, hyper: Floats, monitor: Monitor) -> Position:
-    """Newton steps in gamma at a fixed `hyper`. For a Gaussian response the first is exact."""
-    for _ in range(8):
-        position = run.follow(position, hyper)
-        monitor.tick("refining")
-        gradient = position.state.gradient(position.sums)
-        if (
-            position.state.model.layout.family.quadratic
-            or gradient @ position.state.gaussian.solve(gradient) < 0.02
-        ):
-            break
-    return position
-
-
-def _lift(run: Run, position: Position, rule: Floats, monitor: Monitor) -> tuple[Run, Position, Position]:
-    """The run and the position to measure from, and the latter with its clusters free in form."""
-    if position.state.model.layout.family.quadratic:
-        return run, position, position
-    free = replace(run, sweep=partial(free_sweep, rule=rule))
-    lifted = free.at(position.state, position.states)
-    gradient, information = score(lifted.state, lifted.sums)
-    if gradient @ np.linalg.solve(information, gradient) < 0.25:
-        # The correction is slight, and can be taken as the same all over the posterior.
-        return run, position, lifted
-    lifted = accelerate(free, lifted, monitor.aside(30), Goal(distance=0.03))[0]
-    return free, lifted, lifted
+_PILOT, _DRAWS, _SMOOTHING = 64, 256, 0.25
+_QUICK = 25_000
+"""The most rows, or as much work on the blocks, for which h is sampled."""
 
 
 def _gaussian_bias(state: Globals) -> float:
@@ -112,81 +61,125 @@ def _log_gamma(normals: Floats, sd: float, kappa: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Axial:
-    posterior: Posterior
-    log_evidence: float
+class _Axes:
+    """What steps along the axes show."""
+
+    cov: Floats
+    kappas: Floats
     concave: bool
-    gaussian_bias: float
-    """About how many posterior SDs a further factor's SD loses by its effects being taken as Gaussian."""
+    ends: list[tuple[Point, Point, float]]
+    """Each axis's upper and lower point, and the distance between them."""
+
+    def slope(self, name: str) -> Floats:
+        """Of that field of `Point`, with h on the last axis."""
+        return np.stack(
+            [(getattr(up, name) - getattr(down, name)) / span for up, down, span in self.ends], -1
+        )
 
 
-def axial_posterior(
-    run: Run, position: Position, rule: Floats, unit_rows: tuple[Ints, ...], seed: int, monitor: Monitor
-) -> Axial | None:
+def _measure(profile: Profile) -> _Axes | None:
     """None if the time runs out."""
-    run, position, lifted = _lift(run, position, rule, monitor)
-    state, model, layout = position.state, position.state.model, position.state.model.layout
-    p, k, centre = layout.p, layout.hyper_count, _Point.of(run, position)
-    fisher, scales = score(state, position.sums)[1], hyper_scales(model, state.hyper)
-    steps, kappas, hessian = (
-        np.minimum(_STEP / np.sqrt(np.diag(fisher)), scales),
-        np.zeros(k),
-        np.empty((k, k)),
-    )
-    ends = []
-    for axis, step in enumerate(steps):
-        if monitor.out_of_time:
+    state, centre = profile.position.state, profile.centre
+    fisher, scales = score(state, profile.position.sums)[1], hyper_scales(state.model, state.hyper)
+    steps, k = np.minimum(_STEP / np.sqrt(np.diag(fisher)), scales), len(scales)
+    kappas, hessian, ends = np.zeros(k), np.empty((k, k)), []
+    for axis, move in enumerate(np.diag(steps)):
+        if profile.monitor.out_of_time:
             return None
-        signs = (1, -1) if step > _TWO_SIDED * scales[axis] else (1,)
-        places = (state.hyper + sign * step * np.eye(k)[axis] for sign in signs)
-        up, down = [
-            *(_Point.of(run, _settle(run, position, h, monitor)) for h in places),
-            centre,
-        ][:2]
-        ends.append((up, down, len(signs) * step))
-        hessian[axis] = (up.gradient - down.gradient) / (len(signs) * step)
+        step, both = steps[axis], steps[axis] > _TWO_SIDED * scales[axis]
+        up, down = profile.at(state.hyper + move), profile.at(state.hyper - move) if both else centre
+        ends.append((up, down, (1 + both) * step))
+        hessian[axis] = (up.gradient - down.gradient) / ends[-1][2]
         fall, rise = centre.gradient[axis] - up.gradient[axis], down.gradient[axis] - centre.gradient[axis]
-        if len(signs) == 1:
+        if not both:
+            # A log SD's curvature falls off upwards, by this much over the step.
             hessian[axis, axis] *= 1 + step * (scales[axis] == 1)
         elif fall > 0 and rise > 0:
             kappas[axis] = np.log(rise / fall) / step
-            hessian[axis, axis] *= 1 / np.sinc(1j * kappas[axis] * step / np.pi).real
+            hessian[axis, axis] /= np.sinc(1j * kappas[axis] * step / np.pi).real
     root = np.linalg.cholesky(np.linalg.inv(fisher))
     values, vectors = np.linalg.eigh(-root.T @ (hessian + hessian.T) @ root / 2)
     root = root @ vectors / np.sqrt(np.maximum(values, 0.02))
-    cov, gradient = root @ root.T, score(state, lifted.sums)[0] + _tilt(model)
+    return _Axes(root @ root.T, kappas, bool(values[0] > 0.02), ends)
 
-    normals, sd = exact_normals(k + p, seed), np.sqrt(np.diag(cov))
-    scores = normals[:, :k] @ np.linalg.cholesky(cov).T / sd
-    moves = cov @ gradient + np.column_stack([_log_gamma(*parts) for parts in zip(scores.T, sd, kappas)])
-    gamma_slope, root_slope, effect_slope = (
-        np.stack([(getattr(up, name) - getattr(down, name)) / span for up, down, span in ends], axis=-1)
-        for name in ("gamma", "beta_root", "effects")
+
+def _entangled(axes: _Axes, scales: Floats) -> bool:
+    """Whether two poorly known coordinates are so correlated that the posterior will bend."""
+    sd = np.sqrt(np.diag(axes.cov))
+    loose = np.minimum(sd / scales, 0.5)
+    return bool(
+        np.any(np.abs(np.tril(axes.cov / sd / sd[:, None], -1)) * np.maximum.outer(loose, loose) > 0.1)
     )
-    gamma = state.mean + state.gaussian.solve(state.gradient(lifted.sums))
-    noise = normals[:, k:] @ centre.beta_root.T
-    for axis in range(k):
-        noise += np.clip(moves[:, [axis]], -2 * sd[axis], None) * (normals[:, k:] @ root_slope[:, :, axis].T)
-    theta = np.hstack([gamma[:p] + moves @ gamma_slope[:p].T + noise, state.hyper + moves])
-    posterior, shift = equally_weighted(state, theta, normal=False), moves.mean(axis=0)
 
-    clusters, start = run.source.read(cluster_batch, position.states, state.message), 0
-    for batch in clusters:
+
+def _by_shape(profile: Profile, axes: _Axes, normals: Floats) -> tuple[Floats, float]:
+    """Draws of theta, and the log evidence."""
+    centre, hyper, sd = profile.centre, profile.position.state.hyper, np.sqrt(np.diag(axes.cov))
+    k, p = len(hyper), len(centre.beta_root)
+    scores, shift = normals[:, :k] @ np.linalg.cholesky(axes.cov).T / sd, axes.cov @ centre.gradient
+    moves = shift + np.column_stack([_log_gamma(*parts) for parts in zip(scores.T, sd, axes.kappas)])
+    beta = centre.gamma[:p] + moves @ axes.slope("gamma")[:p].T + normals[:, k:] @ centre.beta_root.T
+    for move, widening in zip(np.maximum(moves, -2 * sd).T, axes.slope("beta_root").T):
+        beta += move[:, None] * (normals[:, k:] @ widening)
+    volume = 0.5 * (np.linalg.slogdet(2 * np.pi * axes.cov)[1] + centre.gradient @ shift)
+    return np.hstack([beta, hyper + moves]), centre.value + float(volume)
+
+
+def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, seed: int) -> tuple[Floats, float] | None:
+    """The same from a few weighted draws of h, smoothed. None if they are too few to trust."""
+    state, k, p = profile.position.state, len(axes.cov), len(profile.centre.beta_root)
+    proposal = Mixture((Student(state.hyper, 1.15 * np.linalg.cholesky(axes.cov), 5),))
+    for count in (_PILOT, 2 * _PILOT, _DRAWS):
+        hypers = proposal.draw(np.roll(sobol_normals(count, k + 2, seed), 2, axis=1))
+        values, betas, roots = np.full(count, -np.inf), np.zeros((count, p)), np.zeros((count, p, p))
+        for s, hyper in enumerate(hypers):
+            if profile.monitor.out_of_time:
+                return None
+            with contextlib.suppress(np.linalg.LinAlgError):
+                point = profile.at(hyper)
+                values[s], betas[s], roots[s] = point.value, point.gamma[:p], point.beta_root
+        log_weights = np.where(np.isfinite(values), values, -np.inf) - proposal.log_density(hypers)
+        proposal = proposal.moved(hypers, tempered(log_weights, count / 3), 2)
+    weights = normalized(log_weights)
+    if not effective_size(weights) > _DRAWS / 8:
+        return None
+    (mean, cov), picks = weighted_moments(hypers, weights), resample(weights, len(normals))
+    blur = _SMOOTHING * normals[:, :k] @ np.linalg.cholesky(cov).T
+    beta = betas[picks] + np.einsum("sab,sb->sa", roots[picks], normals[:, k:])
+    hyper = mean + np.sqrt(1 - _SMOOTHING**2) * (hypers[picks] - mean) + blur
+    return np.hstack([beta, hyper]), float(log_mean_exp(log_weights))
+
+
+def _add_units(profile: Profile, axes: _Axes, posterior: Posterior, unit_rows: tuple[Ints, ...]) -> Posterior:
+    position, state, p = profile.position, profile.position.state, len(profile.centre.beta_root)
+    gamma_slope, effect_slope = axes.slope("gamma"), axes.slope("effects")
+    shift, clusters, start = posterior.moments[0] - np.append(state.beta, state.hyper), [], 0
+    for batch in profile.run.source.read(cluster_batch, position.states, state.message):
         own, start = effect_slope[start : start + len(batch.codes)], start + len(batch.codes)
         batch.slope[:, :, p:] = own - batch.slope[:, :, :p] @ gamma_slope[:p]
-    clusters = [
-        replace(c, mean=c.mean + c.slope @ (posterior.moments[0] - np.append(state.beta, state.hyper)))
-        for c in clusters
-    ]
+        clusters.append(replace(batch, mean=batch.mean + batch.slope @ shift))
+    b = profile.centre.gamma[p:] + gamma_slope[p:] @ shift[p:]
     b_slope = gamma_slope[p:] + state.gaussian.coupling @ gamma_slope[:p]
-    posterior = with_units(
-        posterior, state, clusters, unit_rows, gamma[p:] + gamma_slope[p:] @ shift, b_slope
-    )
-    jacobian = _tilt(model) @ state.hyper + np.log(2) * sum(term.size for term in layout.terms)
-    volume = 0.5 * (np.linalg.slogdet(2 * np.pi * cov)[1] + gradient @ cov @ gradient)
-    return Axial(
-        posterior,
-        float(lifted.objective + jacobian + volume),
-        bool(values[0] > 0.02),
-        _gaussian_bias(state),
+    return with_units(posterior, state, clusters, unit_rows, b, b_slope)
+
+
+def axial_posterior(
+    profile: Profile, unit_rows: tuple[Ints, ...], seed: int
+) -> tuple[Posterior, float, list[str]] | None:
+    """The posterior, the log evidence and any doubts. None if the time runs out."""
+    state, axes = profile.position.state, _measure(profile)
+    if axes is None:
+        return None
+    model, layout, found = state.model, state.model.layout, None
+    normals = exact_normals(layout.hyper_count + layout.p, seed)
+    bent = not axes.concave or _entangled(axes, hyper_scales(model, state.hyper))
+    blocks_work = sum(count * size**3 for size, count in layout.blocks.runs) / 10_000 if layout.blocks else 0
+    if bent and model.rows + blocks_work < _QUICK and layout.hyper_count <= 7:
+        found = _by_sampling(profile, axes, normals, seed)
+    theta, evidence = found or _by_shape(profile, axes, normals)
+    unsure = [doubts.FLAT] * (bent and found is None) + [doubts.THIN_UNITS] * (_gaussian_bias(state) > 0.25)
+    return (
+        _add_units(profile, axes, equally_weighted(state, theta, normal=False), unit_rows),
+        evidence,
+        unsure,
     )

@@ -17,7 +17,7 @@ from glmmvb.refine.conditional import Conditional, Normals
 from glmmvb.refine.marginal import Draws, Target, finite_or_lowest, log_prior, prior_gradient, shard_slopes
 from glmmvb.refine.noise import sobol_normals
 from glmmvb.refine.student import Mixture, Student, matrix_power
-from glmmvb.refine.weighted import effective_size, normalized, pareto_k
+from glmmvb.refine.weighted import effective_size, normalized, pareto_k, tempered
 
 _PILOT_ROUNDS, _REFITS = 6, 3
 _MOST_DRAWS = 16384
@@ -95,16 +95,6 @@ def _propose(
     return Batch(Draws(gamma, hyper), z, log_hyper, proposal.noise.log_density(noise), np.zeros(0))
 
 
-def _tempered(log_weights: Floats, size: float) -> Floats:
-    """The weights, flattened as far as needed for an effective `size`."""
-    finite = np.isfinite(log_weights)
-    for power in 0.6 ** np.arange(40):
-        weights = normalized(np.where(finite, power * log_weights, -np.inf))
-        if effective_size(weights) >= min(size, 0.9 * finite.sum()):
-            break
-    return weights
-
-
 def _regress(features: Floats, values: Floats, weights: Floats) -> Floats:
     weighted = features.T * weights
     return np.linalg.solve(weighted @ features + 1e-4 * np.eye(features.shape[1]), weighted @ values)
@@ -112,7 +102,7 @@ def _regress(features: Floats, values: Floats, weights: Floats) -> Floats:
 
 def _fit_gradients(proposal: Proposal, batch: Batch, slopes: Floats) -> tuple[Proposal, float]:
     """Fit z's normal to its `slopes`, then h's t. Also gives the share of effective draws in h."""
-    weights, (S, q) = _tempered(batch.log_weights, 0.6 * len(slopes)), slopes.shape
+    weights, (S, q) = tempered(batch.log_weights, 0.6 * len(slopes)), slopes.shape
     used = weights > 1e-12
     z, hyper, slopes, weights = batch.z[used], batch.draws.hyper[used], slopes[used], weights[used]
     proposal = replace(proposal, frame=proposal.hyper.parts[0])
@@ -128,7 +118,7 @@ def _fit_gradients(proposal: Proposal, batch: Batch, slopes: Floats) -> tuple[Pr
     distances = np.sum(np.linalg.solve(z_root, (z - features @ drift).T) ** 2, axis=0)
     log_weights = (batch.log_target - batch.log_hyper)[used] + 0.5 * distances
     log_weights = np.minimum(log_weights, np.quantile(log_weights, 0.98))
-    moved = proposal.hyper.moved(hyper, _tempered(log_weights, 0.25 * S))
+    moved = proposal.hyper.moved(hyper, tempered(log_weights, 0.25 * S))
     proposal = replace(proposal, hyper=moved, drift=drift, noise=replace(proposal.noise, root=z_root))
     return proposal, effective_size(normalized(log_weights)) / S
 
@@ -136,7 +126,7 @@ def _fit_gradients(proposal: Proposal, batch: Batch, slopes: Floats) -> tuple[Pr
 def _fit_weights(proposal: Proposal, batch: Batch) -> Proposal:
     """Move the proposal to the weighted moments. This catches tails that the gradients do not show."""
     k, q = proposal.shape
-    weights = _tempered(batch.log_weights, 0.1 * len(batch.z))
+    weights = tempered(batch.log_weights, 0.1 * len(batch.z))
     used = weights > 1e-14
     z, hyper, weights = batch.z[used], batch.draws.hyper[used], weights[used]
     features, size, drift, noise = (

@@ -22,6 +22,7 @@ from glmmvb.refine.mixing import mixed_posterior
 from glmmvb.refine.newton import Expansion, climb, expand
 from glmmvb.refine.noise import exact_normals
 from glmmvb.refine.posterior import Posterior
+from glmmvb.refine.profile import Profile
 from glmmvb.refine.subsample import Subsample
 from glmmvb.refine.units import gather_units
 from glmmvb.refine.variational import equally_weighted
@@ -174,13 +175,11 @@ def _several_factors(job: _Job) -> Refinement:
         )
         if (refinement.effective_draws or 0) >= _ENOUGH_DRAWS / 2:
             return refinement
-    axial = axial_posterior(
-        job.run, position, job.target.integrand.rule, job.unit_rows, job.seed, job.monitor
-    )
+    profile = Profile.of(job.run, position, job.target.integrand.rule, job.monitor)
+    axial = axial_posterior(profile, job.unit_rows, job.seed)
     if axial is None:
         return Refinement(doubts=[doubts.OUT_OF_TIME])
-    found = [doubts.FLAT] * (not axial.concave) + [doubts.THIN_UNITS] * (axial.gaussian_bias > _BEARABLE_SKEW)
-    return Refinement(axial.posterior, "integrating over the variances", axial.log_evidence, doubts=found)
+    return Refinement(axial[0], "integrating over the variances", axial[1], doubts=axial[2])
 
 
 def refine(

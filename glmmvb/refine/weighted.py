@@ -22,6 +22,16 @@ def effective_size(weights: Floats) -> float:
     return 1 / float(weights @ weights)
 
 
+def tempered(log_weights: Floats, size: float) -> Floats:
+    """The weights, flattened as far as needed for an effective `size`."""
+    finite = np.isfinite(log_weights)
+    for power in 0.6 ** np.arange(40):
+        weights = normalized(np.where(finite, power * log_weights, -np.inf))
+        if effective_size(weights) >= min(size, 0.9 * finite.sum()):
+            break
+    return weights
+
+
 def weighted_moments(draws: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The mean (d,) and covariance (d, d) of `draws` (S, d)."""
     mean = weights @ draws
