@@ -111,12 +111,12 @@ def on_dask(formula: str, folder: Path, workers: int) -> Figures:
     ):
         _warm_up(formula)
         client.run(_warm_up, formula)
-        data = dd.read_parquet(folder)
+        data, spent = dd.read_parquet(folder), sum(client.run(time.process_time).values())
         with _sampling(traffic, 0.01) as readings:
             fit, figures = _timed(formula, data)
         at_sweeps = np.interp(fit.trace["seconds"], *np.transpose(readings))
+        figures["cpu s, workers"] = sum(client.run(time.process_time).values()) - spent
         peaks = client.run(peak_megabytes).values()
-    del figures["cpu s"]
     return figures | {
         "peak MB": peak_megabytes(),
         "peak MB, largest worker": max(peaks),
@@ -150,15 +150,17 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         formula = _apart(_write, options.rows, Path(name))
         _apart(_warm_up, formula)  # so that no compiler's memory is in a peak
-        _show("in memory", base := _apart(in_memory, formula, options.threads))
         if options.workers:
             _show("on Dask", _apart(on_dask, formula, Path(name), options.workers))
             return
-        _show(
-            "streamed", found := _apart(streamed, formula, Path(name), options.threads, options.memory_limit)
-        )
+        _show("in memory", before := _apart(in_memory, formula, options.threads))
+        found = _apart(streamed, formula, Path(name), options.threads, options.memory_limit)
+        _show("streamed", found)
+    # The machine's speed drifts, so the baseline is taken on both sides.
+    _show("in memory, again", after := _apart(in_memory, formula, options.threads))
     ratios = {
-        clock: found[clock] / found["rows"] / (base[clock] / base["rows"]) for clock in ("cpu s", "wall s")
+        clock: found[clock] / found["rows"] / ((before[clock] + after[clock]) / 2 / before["rows"])
+        for clock in ("cpu s", "wall s")
     }
     _show("a row's time, streamed / in memory (target: at most 3)", ratios)
 

@@ -11,8 +11,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from operator import attrgetter
+from functools import cached_property, partial
 from types import GeneratorType
 from typing import Any
 
@@ -38,6 +37,7 @@ _TASK_BYTES = 128_000_000
 _LEAST_TASK_ROWS = 250_000
 _FEWEST_TASKS = 8
 _FETCHED_AT_ONCE = 32
+_LARGEST_COPIED = 100_000  # bytes of a task that goes with each of its inputs
 
 
 def current_client() -> Any:
@@ -50,38 +50,46 @@ def current_client() -> Any:
         return None
 
 
+def _packed(call: Callable[..., Any]) -> bytes:
+    import cloudpickle
+    from distributed import Future
+
+    # A closure can see more than it uses: the formula's learners, or the source and its states.
+    staying = GeneratorType, ClusterSource, Future
+
+    class Packer(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            return (object, ()) if isinstance(value, staying) else super().reducer_override(value)
+
+    Packer(packed := io.BytesIO()).dump(call)
+    return packed.getvalue()
+
+
 class _Task:
     """A function with its leading arguments, in a form that Dask sends without looking inside."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.call = partial(function, *arguments)
+        # Dask learns how long a task takes by its name, and would move shards to hurry a short one that it
+        # took for long.
+        names = (getattr(part, "__name__", "").strip("_") for part in (function, *arguments[:1]))
+        self.name = "_".join(["glmmvb", *filter(str.isidentifier, names)])
+        self.packed = _packed(partial(function, *arguments))
 
-    def __getstate__(self) -> bytes:
-        import cloudpickle
-        from distributed import Future
-
-        # A closure can see more than it uses: the formula's learners, or the source and its states.
-        staying = GeneratorType, ClusterSource, Future
-
-        class Packer(cloudpickle.Pickler):
-            def reducer_override(self, value: Any) -> Any:
-                return (object, ()) if isinstance(value, staying) else super().reducer_override(value)
-
-        Packer(packed := io.BytesIO()).dump(self.call)
-        return packed.getvalue()
-
-    def __setstate__(self, packed: bytes) -> None:
+    @cached_property
+    def call(self) -> Any:
         import cloudpickle
 
-        self.call = cloudpickle.loads(packed)
+        return cloudpickle.loads(self.packed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"name": self.name, "packed": self.packed}
 
 
 def _as_it_is(task: _Task) -> _Task:
     return task
 
 
-def glmmvb_task(task: _Task, *inputs: Any) -> Any:
-    """Runs on a worker. Dask's dashboard shows this name."""
+def _run(task: _Task, *inputs: Any) -> Any:
     with single_blas:
         return quietly(task.call, *inputs)
 
@@ -96,10 +104,10 @@ class _Workers:
         with warnings.catch_warnings():
             # Scattering, which the warning suggests, would not survive a lost worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            if len(inputs[0]) > 1:
+            if len(task.packed) > _LARGEST_COPIED:
                 # As a result of its own, it reaches each worker once.
                 shared = self.client.submit(_as_it_is, task, pure=False)
-            return list(self.client.map(glmmvb_task, [shared] * len(inputs[0]), *inputs, pure=False))
+            return list(self.client.map(_run, [shared] * len(inputs[0]), *inputs, key=task.name, pure=False))
 
     def each(self, task: _Task, *inputs: Sequence[Any]) -> Iterator[Any]:
         """The results in order, a few at a time."""
@@ -133,7 +141,8 @@ def _chain(function: Callable[..., Any], order: list[int], carry: Any, shards: _
     return _Held(*MemorySource(shards.items).chain(function, states.items, order, carry))
 
 
-_RESULT = _Task(attrgetter("result"))
+def _result(held: _Held) -> Any:
+    return held.result
 
 
 class ClusterSource:
@@ -153,7 +162,7 @@ class ClusterSource:
         self, function: Callable[..., tuple[Any, Result]], states: States, *arguments: Any
     ) -> tuple[States, Result]:
         new = self._workers.start(_Task(_map, function, arguments), *self._inputs(states))
-        return new, add_up(self._workers.each(_RESULT, new))
+        return new, add_up(self._workers.each(_Task(_result), new))
 
     def read(self, function: Callable[..., Result], states: States, *arguments: Any) -> Result:
         return add_up(self._workers.each(_Task(_read, function, arguments), *self._inputs(states)))
@@ -168,7 +177,7 @@ class ClusterSource:
             # The carry goes by way of the client, so that no group's history depends on another's.
             task = _Task(_chain, function, [at for _, at in places], carry)
             [states[group]] = self._workers.start(task, [self._groups[group]], [states[group]])
-            [carry] = self._workers.each(_RESULT, [states[group]])
+            [carry] = self._workers.each(_Task(_result), [states[group]])
         return states, carry
 
 
@@ -229,7 +238,7 @@ class ClusterData:
         # From here on the workers need keep only the shards.
         del records, frame, shuffled, self._parts
         self._monitor.tick("grouping")
-        sizes, rows = zip(*workers.each(_RESULT, groups))
+        sizes, rows = zip(*workers.each(_Task(_result), groups))
         if sum(rows) != census.rows:
             raise DataError(
                 "The Dask frame gave different rows when it was computed again. Write it to Parquet first."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ _CHUNKS_IN_BUDGET, _BUCKETS_IN_BUDGET, _MOST_PREPARERS = 12, 32, 3
 
 @dataclass(frozen=True)
 class _Generation:
-    """A state for each shard. Its file goes when the last reference to it does."""
+    """A state for each shard. Its file is given up when the last reference to it goes."""
 
     shelf: Shelf
     stored: list[Any]
@@ -41,16 +42,29 @@ class _Generation:
         return self.shelf.get(self.stored[index])
 
 
+def _retire(shelf: Shelf, spare: list[Shelf]) -> None:
+    """Keep one file for the next generation, since writing over a file is much faster than extending one."""
+    spare[:] = [shelf]
+
+
 class DiskSource:
     """A `Source` that holds one shard for each thread."""
 
     def __init__(self, scratch: Scratch, shards: Iterable[Shard], threads: int, budget: int) -> None:
         self._scratch, self._shards, largest = scratch, _Generation(scratch.shelf(), []), 1
+        self._spare: list[Shelf] = []
         for shard in shards:
             self._shards.stored.append(self._shards.shelf.put(shard))
             largest = max(largest, array_bytes(shard))
         # A visit's states and work arrays take a few times as much as its shard.
         self._threads = min(threads, len(self), budget // (6 * largest))
+
+    def _new_generation(self) -> _Generation:
+        shelf = self._spare.pop() if self._spare else self._scratch.shelf()
+        shelf.rewind()
+        generation = _Generation(shelf, [None] * len(self))
+        weakref.finalize(generation, _retire, shelf, self._spare)
+        return generation
 
     def __len__(self) -> int:
         return len(self._shards.stored)
@@ -65,7 +79,7 @@ class DiskSource:
     def map(
         self, function: Callable[..., tuple[Any, Result]], states: States, *arguments: Any
     ) -> tuple[States, Result]:
-        new = _Generation(self._scratch.shelf(), [None] * len(self))
+        new = self._new_generation()
 
         def visit(index: int) -> Result:
             state, result = self._call(function, index, states, *arguments)
@@ -80,7 +94,7 @@ class DiskSource:
     def chain(
         self, function: Callable[..., tuple[Any, Result]], states: States, order: Sequence[int], carry: Result
     ) -> tuple[States, Result]:
-        new, waiting = _Generation(self._scratch.shelf(), [None] * len(self)), set(range(len(self)))
+        new, waiting = self._new_generation(), set(range(len(self)))
         for index in order:
             state, carry = self._call(function, index, states if index in waiting else new, carry)
             new.stored[index] = new.shelf.put(state)

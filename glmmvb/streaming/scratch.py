@@ -83,6 +83,10 @@ class Shelf:
         """The inverse of `put`. Each array is new, so that keeping one keeps no other in memory."""
         return _swap(stored, Place, self._get_array, {})
 
+    def rewind(self) -> None:
+        """Give up what is stored, and write over it from here on."""
+        self._end = 0
+
     def read_into(self, array: NDArray[Any], offset: int) -> None:
         self._transfer(self._read, array, offset)
 

@@ -213,6 +213,20 @@ def test_old_generations_are_freed(parts, monkeypatch):
     assert len(counts) > 12 and max(counts) <= 5
 
 
+def test_an_older_generation_can_be_used_again():
+    def step(shard, state, amount):
+        return shard + amount + (0 if state is None else state), [0]
+
+    with scratch_module.Scratch() as scratch:
+        source = disk.DiskSource(scratch, [np.arange(3.0), np.arange(2.0)], 2, 10**6)
+        first = latest = source.map(step, None, 1)[0]
+        for _ in range(4):
+            latest = source.map(step, latest, 10)[0]
+        chained, visited = source.chain(lambda shard, state, n: (2 * state, n + 1), first, [1, 1], 0)
+        found = [source.read(lambda shard, state: state.tolist(), each) for each in (first, latest, chained)]
+    assert found == [[1, 2, 3, 1, 2], [41, 46, 51, 41, 46], [1, 2, 3, 4, 8]] and visited == 2
+
+
 def test_only_what_exceeds_the_limit_is_streamed(parts):
     def in_memory(formula, limit):
         control = Control(memory_limit=limit)
