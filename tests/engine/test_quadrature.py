@@ -1,7 +1,5 @@
 """The refinement's integrals over each cluster's effects, and their derivatives."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -104,21 +102,26 @@ def test_newtons_expansion_matches_finite_differences(fitted):
     "fitted", [case for case in ONE_FACTOR + SEVERAL if case[0] == "gaussian"], ids=name, indirect=True
 )
 def test_the_proposal_for_gamma_is_exact_for_a_gaussian_response(fitted):
-    point = draws(fitted, fitted.theta)
-    ((_, normal),) = Conditional(fitted.target, fitted.position).given(point.hyper)
-    z = np.random.default_rng(0).normal(size=(6, point.gamma.size))
-    proposed = replace(point[np.zeros(6, dtype=int)], gamma=normal.mean + z @ normal.root[0])
+    points = draws(fitted, *[fitted.theta] * 6)
+    ((_, normal),) = Conditional(fitted.target, fitted.position).given(points.hyper)
+    z = np.random.default_rng(0).normal(size=points.gamma.shape)
+    proposed = Draws(normal.gamma(z), points.hyper)
     assert np.ptp(fitted.target.log_density(proposed) + np.sum(z**2, axis=1) / 2) < 0.01
+
+
+def assert_normal_moments(rule, error, fourth_error=None):
+    nodes, weights = rule[:-1], np.exp(rule[-1] - np.sum(rule[:-1] ** 2, axis=0) / 2)
+    assert weights.sum() == pytest.approx(1)
+    assert_allclose(nodes**3 @ weights, 0, atol=1e-10)
+    assert_allclose(nodes * weights @ nodes.T, np.eye(len(nodes)), atol=error)
+    if fourth_error is not None:
+        assert_allclose(nodes**2 * weights @ nodes.T**2, 1 + 2 * np.eye(len(nodes)), rtol=fourth_error)
 
 
 @pytest.mark.parametrize("r", [1, 2, 3, 4, 5, 7, 10, 12])
 def test_every_rule_has_the_normals_moments(r):
     for rung in range(rules.rungs(r)):
-        rule = rules.rule(r, rung)
-        nodes, weights = rule[:-1], np.exp(rule[-1] - np.sum(rule[:-1] ** 2, axis=0) / 2)
-        assert weights.sum() == pytest.approx(1)
-        assert_allclose(nodes**3 @ weights, 0, atol=1e-10)
-        assert_allclose(nodes * weights @ nodes.T, np.eye(r), atol=2e-3)
-        # Past four effects the higher rungs are Sobol points.
-        error = 1e-10 if rung == 0 and r <= 10 else 0.01 if r <= 4 else 0.3
-        assert_allclose(nodes**2 * weights @ nodes.T**2, 1 + 2 * np.eye(r), rtol=error)
+        # Past four effects the rules are Sobol points, matched to two moments only.
+        assert_normal_moments(rules.rule(r, rung), 2e-3, 0.01 if r <= 4 else None)
+    assert_normal_moments(rules.exact_rule(r, 3), 1e-10)
+    assert_normal_moments(rules.exact_rule(r, 5), 1e-10, 1e-10 if r <= 10 else 0.1)
