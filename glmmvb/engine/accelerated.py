@@ -13,15 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.engine.gaussian import GlobalGaussian
+from glmmvb.engine.gaussian import GlobalGaussian, invert_positive
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.ncvmp import safe_step
 from glmmvb.engine.position import Position, Run
-from glmmvb.engine.scoring import factor_tangents, score, scoring_step, variational_information
+from glmmvb.engine.scoring import score, scoring_step, variational_length
 from glmmvb.engine.updates import Globals
 
 _WINDOW, _FOLLOWS, _ATTEMPTS, _SHORTEST = 5, 4, 3, 0.1
 _PATIENCE = 15
+_RIDGES = 1 + 1e-4 * 4.0 ** np.arange(_WINDOW)[::-1]
 _STRAIGHT = 0.4
 """Over a longer move in h than this, the steps change too unevenly for a secant to help."""
 
@@ -53,24 +54,22 @@ class _Proposal:
 
     x: Floats
     step: Floats
-    metric: Floats
-    """A change in x times this is in posterior SDs."""
+    precision: Floats
+    """About that of x's posterior."""
     gaussian: GlobalGaussian
     beta_step: Floats
 
 
-def _beta_response(position: Position, step: Floats) -> Floats:
-    """How much beta's gradient changes with a `step` in h.
+def _beta_response(position: Position, change: Floats) -> Floats:
+    """How much beta's gradient changes with a `change` in D.
 
     With rare events, for one, the intercept must fall as the variance grows.
     """
-    state, spread, Lambda = position.state, position.sums.spread, position.state.Lambdas[0]
-    new, old = state.model.root(state.hyper + np.outer([1, 0], step), 0)
-    change = new @ new.T - old @ old.T
+    state, sums, Lambda = position.state, position.sums, position.state.Lambdas[0]
     # A cluster's spread follows D only until its own data limits it.
-    reliability = 1 - np.vdot(spread.cov, Lambda) / (len(Lambda) * state.model.layout.units[0])
+    reliability = 1 - np.vdot(sums.spread.cov, Lambda) / (len(Lambda) * state.model.layout.units[0])
     growth = max(np.vdot(change, Lambda) / len(Lambda), -0.9)
-    return np.tensordot(change, position.sums.coupling, 2) / (1 + reliability * growth)
+    return change.ravel() @ sums.coupling.reshape(change.size, -1) / (1 + reliability * growth)
 
 
 def _propose(position: Position) -> _Proposal:
@@ -78,23 +77,22 @@ def _propose(position: Position) -> _Proposal:
     model, p = state.model, state.model.layout.p
     gradient, information = score(state, sums)
     if model.layout.blocks is not None:
-        step = scoring_step(model, state.hyper, np.linalg.solve(information, gradient))
+        step = scoring_step(state, invert_positive(information)[0] @ gradient)[0]
         beta_step = state.gaussian.beta_part(state.gradient(sums))
-        return _Proposal(state.hyper, step, np.linalg.cholesky(information), state.gaussian, beta_step)
-    gaussian = GlobalGaussian(model, sums.information, state.hyper)
-    beta_step, (places, changes) = (
-        gaussian.beta_part(state.gradient(sums)),
-        factor_tangents(model, state.hyper, 0),
+        return _Proposal(state.hyper, step, information, state.gaussian, beta_step)
+    gaussian, shape = GlobalGaussian(model, sums.information, state.hyper), state.shapes[0]
+    beta_step = gaussian.beta_part(state.gradient(sums))
+    gradient[shape.places] += (
+        shape.tangents.reshape(-1, shape.root.size) @ (sums.coupling @ beta_step).ravel()
     )
-    gradient[places] += np.tensordot(changes, sums.coupling @ beta_step, 2)
-    step = scoring_step(model, state.hyper, np.linalg.solve(information, gradient))
-    beta_step, precision = (
-        beta_step + gaussian.beta_cov @ _beta_response(position, step),
-        np.zeros((p + len(step),) * 2),
-    )
-    precision[:p, :p], precision[p:, p:] = gaussian.beta_precision, information
+    step, changes = scoring_step(state, invert_positive(information)[0] @ gradient)
+    beta_step = beta_step + gaussian.beta_part(_beta_response(position, changes[0]))
     x, step = np.concatenate([state.mean, state.hyper]), np.concatenate([beta_step, step])
-    return _Proposal(x, step, np.linalg.cholesky(precision), gaussian, beta_step)
+    precision = np.zeros((len(x), len(x)))
+    precision[:p, :p], precision[p:, p:] = gaussian.beta_precision, information
+    if not np.isfinite(step).all():
+        raise np.linalg.LinAlgError
+    return _Proposal(x, step, precision, gaussian, beta_step)
 
 
 def _anderson(proposal: _Proposal, secants: Secants, k: int) -> Floats:
@@ -103,13 +101,14 @@ def _anderson(proposal: _Proposal, secants: Secants, k: int) -> Floats:
     if not secants:
         return proposal.step
     moves, responses = map(np.array, zip(*secants))
-    changes = responses @ proposal.metric
-    lengths = np.sqrt(np.sum(changes**2, axis=1)) + 1e-300
-    changes /= lengths[:, None]
+    weighted = responses @ proposal.precision
+    products = weighted @ responses.T
     # The older a secant, the further away it was taken, and the less it is trusted.
-    ridged = changes @ changes.T + np.diag(1e-4 * 4.0 ** np.arange(len(changes))[::-1])
-    shares = np.linalg.solve(ridged, changes @ (proposal.step @ proposal.metric)) / lengths
+    products.flat[:: len(moves) + 1] *= _RIDGES[-len(moves) :]
+    shares = invert_positive(products)[0] @ (weighted @ proposal.step)
     leap = -shares @ (moves + responses)
+    if not np.isfinite(leap).all():
+        return proposal.step
     return proposal.step + leap / max(1.0, np.abs(leap[-k:]).max())
 
 
@@ -122,7 +121,7 @@ def _distance(position: Position, proposal: _Proposal, step: Floats, goal: Goal)
     else:
         variances = np.sum(goal.watched @ gaussian.beta_cov * goal.watched, axis=1)
         squares = np.sum((goal.watched @ beta) ** 2 / variances)
-    return float(np.sqrt(squares + hyper @ variational_information(position.state, position.sums) @ hyper))
+    return float(np.sqrt(squares + variational_length(position.state, position.sums, hyper)))
 
 
 def _arrived(position: Position, proposal: _Proposal, step: Floats, gain: float, goal: Goal) -> bool:
@@ -140,7 +139,7 @@ def _leap(run: Run, position: Position, proposal: _Proposal, step: Floats) -> Po
     if model.layout.blocks is None:
         return run.at(Globals.of(model, x[:p], x[p:], position.sums.information), position.states)
     # h is judged by its gradient, which means little while beta is further off than h was.
-    allowed = 0.1 * np.sum((step @ proposal.metric) ** 2) + 0.01
+    allowed = 0.1 * step @ proposal.precision @ step + 0.01
     for _ in range(_FOLLOWS):
         position = run.follow(position, x)
         gaussian = position.state.gaussian

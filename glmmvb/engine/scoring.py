@@ -11,43 +11,32 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.engine.state import Spread, Sums
 from glmmvb.engine.updates import Globals
-from glmmvb.model.covariance import from_root, tangents
-from glmmvb.model.model import Model
+from glmmvb.model.covariance import from_root
 
 # One step changes no variance by more than these factors.
 _SHRINK, _GROW = 0.1, 20.0
 
 
-def factor_tangents(model: Model, hyper: Floats, factor: int) -> tuple[list[int], Floats]:
-    """The places in h of a factor's coordinates, and the derivative of its D in each: (k, r, r)."""
-    layout, root = model.layout, model.root(hyper, factor)
-    places: list[int] = []
-    parts = []
-    for t in layout.terms_of(factor):
-        at, columns = layout.coordinates[t], layout.terms[t].columns
-        places += range(at.start, at.stop)
-        parts.append(np.zeros((at.stop - at.start, *root.shape)))
-        parts[-1][:, columns, columns] = tangents(root[columns, columns])
-    return places, np.concatenate(parts)
-
-
-def _factor_score(state: Globals, factor: int, spread: Spread) -> tuple[list[int], Floats, Floats]:
-    model, Lambda = state.model, state.Lambdas[factor]
-    places, changes = factor_tangents(model, state.hyper, factor)
-    r, count = len(Lambda), np.full(len(Lambda), float(model.layout.units[factor]))
-    moment = spread.moment.copy()
+def _factor_score(state: Globals, factor: int, spread: Spread) -> tuple[Floats, Floats]:
+    model, shape = state.model, state.shapes[factor]
+    r, Lambda, relative = len(shape.root), shape.Lambda, shape.relative
+    count, moment = np.full((r, 1), float(model.layout.units[factor])), spread.moment.copy()
+    wall = np.zeros((r, r))
     for t in model.layout.terms_of(factor):
         columns, prior = model.layout.terms[t].columns, model.covariance_priors[t]
-        moment[columns, columns] += prior.scale(Lambda[columns, columns])
+        scale = prior.scale(Lambda[columns, columns])
+        moment[columns, columns] += scale
         count[columns] += prior.df
-    relative = Lambda @ changes
+        # Far below its scale an inverse Wishart is a wall, and much steeper than its average.
+        if np.vdot(Lambda[columns, columns], scale) > 2 * len(scale) * prior.df:
+            wall[columns, columns] = Lambda[columns, columns] @ scale
     twice = relative @ Lambda
-    gradient = 0.5 * (np.einsum("kab,ab->k", twice, moment) - np.einsum("kaa,a->k", relative, count))
+    flat, across = twice.reshape(-1, r * r), relative.transpose(0, 2, 1).reshape(-1, r * r)
+    gradient = 0.5 * (flat @ moment.ravel() - across[:, :: r + 1] @ count[:, 0])
     # Half the sum over units of tr(G dD G dD), with G = Lambda - Lambda K Lambda, and the prior's share.
-    outer = np.einsum("kab,lba->kl", count[:, None] * relative - 2 * twice @ spread.cov, relative)
+    outer = (count * relative + wall @ relative - 2 * twice @ spread.cov).reshape(-1, r * r) @ across.T
     products = spread.cov_products.reshape(r, r, r, r).transpose(1, 2, 3, 0).reshape(r * r, r * r)
-    flat = twice.reshape(len(places), -1)
-    return places, gradient, 0.25 * (outer + outer.T) + 0.5 * flat @ products @ flat.T
+    return gradient, 0.25 * (outer + outer.T) + 0.5 * flat @ products @ flat.T
 
 
 def score(state: Globals, sums: Sums) -> tuple[Floats, Floats]:
@@ -55,38 +44,35 @@ def score(state: Globals, sums: Sums) -> tuple[Floats, Floats]:
     k = len(state.hyper)
     gradient, information = np.zeros(k), np.zeros((k, k))
     for factor, spread in state.spreads(sums).items():
-        places, slope, bend = _factor_score(state, factor, spread)
-        gradient[places], information[np.ix_(places, places)] = slope, bend
+        shape = state.shapes[factor]
+        gradient[shape.places], information[shape.square] = _factor_score(state, factor, spread)
     if state.model.dispersion_prior is not None:
         gradient[-1], information[-1, -1] = state.psi_derivatives(sums)
     return gradient, information
 
 
-def variational_information(state: Globals, sums: Sums) -> Floats:
-    """The precision of h under q, which takes the effects as known."""
-    information = np.zeros((len(state.hyper),) * 2)
-    for factor, Lambda in enumerate(state.Lambdas):
-        places, changes = factor_tangents(state.model, state.hyper, factor)
-        products = np.einsum("kab,lba->kl", Lambda @ changes, Lambda @ changes)
-        information[np.ix_(places, places)] = (
-            0.5 * (state.model.layout.units[factor] + len(Lambda)) * products
-        )
-    if state.model.dispersion_prior is not None:
-        information[-1, -1] = state.psi_derivatives(sums)[1]
-    return information
+def variational_length(state: Globals, sums: Sums, step: Floats) -> float:
+    """The squared length of a step in h, in the SDs of q, which takes the effects as known."""
+    length = state.psi_derivatives(sums)[1] * step[-1] ** 2 if state.model.dispersion_prior else 0.0
+    for shape, units in zip(state.shapes, state.model.layout.units):
+        change = shape.relative.T @ step[shape.places]
+        length += 0.5 * (units + len(change)) * np.vdot(change, change.T)
+    return float(length)
 
 
-def scoring_step(model: Model, hyper: Floats, direction: Floats) -> Floats:
-    """The change in h for a step along `direction` that is straight in D, and bounded."""
-    layout, moved = model.layout, hyper + np.clip(direction, -1, 1)
-    for at, term in zip(layout.coordinates, layout.terms):
-        if term.size == 1:
-            moved[at] = hyper[at] + 0.5 * np.log(np.clip(1 + 2 * direction[at], _SHRINK, _GROW))
-            continue
-        root = model.root(hyper, term.factor)[term.columns, term.columns]
-        inverse = np.linalg.inv(root)
-        values, vectors = np.linalg.eigh(inverse @ np.tensordot(direction[at], tangents(root), 1) @ inverse.T)
-        moved[at] = from_root(
-            root @ np.linalg.cholesky((vectors * np.clip(1 + values, _SHRINK, _GROW)) @ vectors.T)
-        )
-    return moved - hyper
+def scoring_step(state: Globals, direction: Floats) -> tuple[Floats, list[Floats]]:
+    """A bounded step along `direction` that is straight in D: the change in h, and in each factor's D."""
+    layout, step, changes = state.model.layout, np.minimum(np.maximum(direction, -1), 1), []
+    for factor, shape in enumerate(state.shapes):
+        change = shape.tangents.T @ direction[shape.places]
+        relative = shape.inverse_root @ change @ shape.inverse_root.T
+        if np.vdot(relative, relative) > (1 - _SHRINK) ** 2:
+            values, vectors = np.linalg.eigh(relative)
+            vectors = shape.root @ vectors
+            change = (vectors * np.clip(values, _SHRINK - 1, _GROW - 1)) @ vectors.T
+        root = np.linalg.cholesky(shape.root @ shape.root.T + change)
+        for t in layout.terms_of(factor):
+            at, columns = layout.coordinates[t], layout.terms[t].columns
+            step[at] = from_root(root[columns, columns]) - state.hyper[at]
+        changes.append(change)
+    return step, changes

@@ -145,7 +145,7 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
     coupling = np.zeros((r, r, p))
     if scheme.near and scheme.parametrization == "joint" and shard.sparse is None:
         coupling = variance_coupling(shard, V, work[rows.F_SLOPE], visit.cov, message.Lambda)
-        coupling -= np.einsum("ca,apb,bd->cdp", message.Lambda, cross, message.Lambda)
+        coupling -= (message.Lambda @ cross.transpose(1, 0, 2) @ message.Lambda).transpose(1, 2, 0)
 
     keep = scheme.keep_rows or shard.sparse is not None
     kept = (f.copy(), g + f * work[rows.MEAN]) if keep else (NOTHING, NOTHING)

@@ -16,7 +16,7 @@ from glmmvb._arrays import Floats
 from glmmvb.engine.gaussian import GlobalGaussian
 from glmmvb.engine.state import NOTHING, Information, Message, Spread, Sums
 from glmmvb.model.covariance import from_covariance
-from glmmvb.model.model import Model
+from glmmvb.model.model import Model, Shape
 from glmmvb.model.priors import log_multigamma
 
 
@@ -55,9 +55,13 @@ class Globals:
         return float(self.model.psi(self.hyper))
 
     @cached_property
+    def shapes(self) -> list[Shape]:
+        """Each factor's D = (E D^-1)^-1."""
+        return [Shape(self.model, self.hyper, factor) for factor in range(len(self.model.layout.widths))]
+
+    @cached_property
     def Lambdas(self) -> list[Floats]:
-        """Each factor's E D^-1."""
-        return [self.model.precision(self.hyper, factor) for factor in range(len(self.model.layout.widths))]
+        return [shape.Lambda for shape in self.shapes]
 
     @cached_property
     def bare_message(self) -> Message:
@@ -156,7 +160,7 @@ def natural_step(
     hyper = state.hyper.copy()
     for t, term in enumerate(layout.terms):
         own = term.columns, term.columns
-        root, scale = model.root(state.hyper, term.factor)[own], model.covariance_priors[t].scale
+        root, scale = state.shapes[term.factor].root[own], model.covariance_priors[t].scale
         goal = (scale(state.Lambdas[term.factor][own]) + moments[term.factor][own]) / posterior_df(model, t)
         hyper[layout.coordinates[t]] = from_covariance((1 - share) * root @ root.T + share * goal)
     if model.dispersion_prior is not None:

@@ -144,8 +144,8 @@ def update_effects(
 ) -> tuple[float, float]:
     """Take up to `steps` of the paper's local updates, each halved until the cluster's share does not drop.
 
-    A step that promises less than `near` is extrapolated, and is among the last. Writes Z'FZ to `sites`,
-    Z'g to `scores` and (Z'FZ + Lambda)^-1 to `next_covs`. Returns the clusters' share before and after.
+    A step that promises less than `near` is extrapolated, and a far smaller one is skipped. Writes Z'FZ
+    to `sites`, Z'g to `scores` and (Z'FZ + Lambda)^-1 to `next_covs`. Returns the share before and after.
     """
     r = effect_count(tag, Z.shape[1])
     goal, trial, trial_cov = scratch[0], scratch[1], scratch[2]
@@ -173,6 +173,8 @@ def update_effects(
             gain = 0.5 * dot(step, gradient, r) + (0.0 if at_mean else _spread_gain(goal, cov, trial, r))
             if gain < enough:
                 break
+            if enough < 0.0:
+                enough = min(1e-4 * gain, 0.1 * near) + 1e-6 * near
             # A wide cluster can move far in eta for little gain, which the series would not follow.
             if gain < near and (
                 extrapolated > 0 or gain * next_cov[r - 1, r - 1] + gain * next_cov[0, 0] < 4 * near
@@ -183,8 +185,6 @@ def update_effects(
                         precision[a, b], cov[a, b] = goal[a, b], next_cov[a, b]
                 determinant = goal_determinant
                 _extrapolate(work, Z, first, last, u, cov, r)
-                if extrapolated == 0:
-                    enough = 1e-4 * gain + 1e-15
                 extrapolated += 1
                 continue
             slack = 1e-12 * abs(value) + 2e-6 * (last - first)

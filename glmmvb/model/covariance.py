@@ -25,12 +25,18 @@ def coordinate_count(r: int) -> int:
 
 def to_root(coordinates: Floats, r: int) -> Floats:
     """L, (..., r, r), from coordinates (..., r (r + 1) / 2)."""
-    rows, columns, diagonal = triangle(r)
-    entries = np.array(coordinates, dtype=float)
-    entries[..., diagonal] = np.exp(entries[..., diagonal])
-    root = np.zeros((*entries.shape[:-1], r, r))
-    root[..., rows, columns] = entries
-    return root
+    if r == 1:
+        return np.exp(coordinates[..., None])
+    flat = np.zeros((*coordinates.shape[:-1], r * r))
+    flat[..., _flat_places(r)] = coordinates
+    np.exp(flat[..., :: r + 1], out=flat[..., :: r + 1])
+    return flat.reshape(*flat.shape[:-1], r, r)
+
+
+@cache
+def _flat_places(r: int) -> Ints:
+    rows, columns, _ = triangle(r)
+    return rows * r + columns
 
 
 def from_root(root: Floats) -> Floats:
@@ -47,10 +53,13 @@ def from_covariance(covariance: Floats) -> Floats:
 def tangents(root: Floats) -> Floats:
     """The derivative of D in each coordinate: (coordinates, r, r)."""
     r = len(root)
-    rows, columns, diagonal = triangle(r)
-    half = np.zeros((len(rows), r, r))
-    half[np.arange(len(rows)), rows] = root.T[columns] * np.where(diagonal, root[rows, rows], 1.0)[:, None]
+    half = (_directions(r) * np.where(np.eye(r), root, 1.0)) @ root.T
     return half + half.transpose(0, 2, 1)
+
+
+@cache
+def _directions(r: int) -> Floats:
+    return np.eye(r * r)[_flat_places(r)].reshape(-1, r, r)
 
 
 @cache

@@ -37,6 +37,8 @@ class Family(ABC):
     link: ClassVar[str]
     kernel: ClassVar[str]
     """Its row function in `kernels.families`."""
+    discrete: ClassVar[bool] = False
+    """Whether the response is a count."""
     dispersion: ClassVar[str | None] = None
     dispersion_power: ClassVar[float] = 1.0
     """The dispersion to this power has the exponential prior."""
@@ -105,6 +107,7 @@ class Poisson(Family):
     name = "poisson"
     link = "log"
     kernel = "poisson"
+    discrete = True
     canonical = True
 
     def mean(self, eta: Floats) -> Floats:
@@ -184,6 +187,7 @@ class Binomial(Family):
     """What the binomial links share."""
 
     name = "binomial"
+    discrete = True
     _latent: ClassVar[float]
 
     @abstractmethod

@@ -32,11 +32,11 @@ class TermMap:
     to_user: Floats
     """(r, r): takes whitened effects to the user's."""
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.to_user)
 
-    @property
+    @cached_property
     def columns(self) -> slice:
         return slice(self.start, self.start + self.size)
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from glmmvb._arrays import Floats, batch_inverse
-from glmmvb.model.covariance import to_root, triangle
+from glmmvb.model.covariance import tangents, to_root, triangle
 from glmmvb.model.layout import Layout
 from glmmvb.model.priors import BetaPrior, CovariancePrior, DispersionPrior
 
@@ -35,8 +37,10 @@ class Model:
     def root(self, hyper: Floats, factor: int) -> Floats:
         """The Cholesky factor of a factor's block-diagonal D, (..., r, r)."""
         layout = self.layout
+        if len(terms := layout.terms_of(factor)) == 1:
+            return to_root(hyper[..., layout.coordinates[terms[0]]], layout.widths[factor])
         root = np.zeros((*hyper.shape[:-1], layout.widths[factor], layout.widths[factor]))
-        for t in layout.terms_of(factor):
+        for t in terms:
             term = layout.terms[t]
             root[..., term.columns, term.columns] = to_root(hyper[..., layout.coordinates[t]], term.size)
         return root
@@ -64,3 +68,41 @@ class Model:
         return np.sum(
             [prior.log_density(hyper[..., at]) for prior, at in zip(self.covariance_priors, places)], 0
         )
+
+
+class Shape:
+    """One factor's D at one h: its Cholesky factor, its inverse and its derivatives."""
+
+    def __init__(self, model: Model, hyper: Floats, factor: int) -> None:
+        self._layout, self._factor = model.layout, factor
+        self.root = model.root(hyper, factor)
+        self.inverse_root = batch_inverse(self.root)
+        self.Lambda = self.inverse_root.T @ self.inverse_root
+
+    @cached_property
+    def places(self) -> slice | list[int]:
+        """Of the factor's coordinates in h."""
+        spans = [self._layout.coordinates[t] for t in self._layout.terms_of(self._factor)]
+        return spans[0] if len(spans) == 1 else [k for span in spans for k in range(span.start, span.stop)]
+
+    @cached_property
+    def tangents(self) -> Floats:
+        """(k, r, r): the derivative of D in each of those coordinates."""
+        terms, parts = [self._layout.terms[t] for t in self._layout.terms_of(self._factor)], []
+        if len(terms) == 1:
+            return tangents(self.root)
+        for term in terms:
+            own = tangents(self.root[term.columns, term.columns])
+            parts.append(np.zeros((len(own), *self.root.shape)))
+            parts[-1][:, term.columns, term.columns] = own
+        return np.concatenate(parts)
+
+    @cached_property
+    def relative(self) -> Floats:
+        """Lambda times each of the `tangents`."""
+        return self.Lambda @ self.tangents
+
+    @property
+    def square(self) -> Any:
+        """The index of the factor's own part of a k x k matrix."""
+        return (self.places,) * 2 if isinstance(self.places, slice) else np.ix_(self.places, self.places)

@@ -50,7 +50,7 @@ class Proposal:
         # Far out in the tails a quadratic would run away.
         x, k = 6 * np.tanh(x / 6), x.shape[1]
         first, second = np.triu_indices(k) if k <= 4 else (np.arange(k * (k <= 12)),) * 2
-        return np.hstack([np.ones((len(x), 1)), x, x[:, first] * x[:, second]])
+        return np.hstack([np.ones((len(x), 1)), x, x[:, first] * x[:, second], x[:, : k * (k <= 2)] ** 3 / 3])
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,9 @@ def _fit_weights(proposal: Proposal, batch: Batch) -> Proposal:
             size + q * features.shape[1]
         )
         noise = Student(noise.centre, noise.moved(z - features @ drift, weights).root, 6 + q)
-    return Proposal(proposal.hyper.moved(hyper, weights, 3 * (k <= 6)), proposal.frame, drift, noise)
+    return Proposal(
+        proposal.hyper.moved(hyper, weights, 3 if k <= 6 else 0).guarded(), proposal.frame, drift, noise
+    )
 
 
 def adapt(
@@ -150,7 +152,8 @@ def adapt(
     """The pilot runs."""
     (k, q), model = proposal.shape, target.model
     count = 128 if k + q <= 16 or (k <= 4 and target.work > 3e4) else 256
-    for round_ in range(_PILOT_ROUNDS if k <= 10 else 1):
+    count *= 4 if k > 8 and target.work < 1e5 else 1
+    for round_ in range(_PILOT_ROUNDS if k <= 10 or target.work < 1e5 else 2):
         kept: list[tuple[slice, Normals]] = []
         batch = _propose(conditional, proposal, sobol_normals(count, k + q + 3, seed + round_ + 1), kept)
         found = target.read(shard_slopes, batch.draws)
@@ -195,7 +198,11 @@ def sample(
 ) -> Sampled:
     """Draw until the effective draws are enough and their weights light-tailed, or the work runs out."""
     d = sum(proposal.shape) + 3
-    first = 2048 if target.work + d**3 / 20 < 4e4 else 1024 if target.work < 4e6 else 512
+    # Drawing further factors' effects too is dearer, so there fewer draws have to do sooner.
+    cheap = 4e4 if target.model.layout.blocks else 3e5
+    first = 2048 if target.work + d**3 / 20 < cheap else 1024 if target.work < 4e6 else 512
+    # With many variance parameters, Sobol points are little better than independent ones.
+    wanted = 1800 if proposal.shape[0] > 4 and target.work < 1e6 else 0.45 * first
 
     def run(start: int, stop: int, stream: int) -> Batch:
         batch = _propose(conditional, proposal, sobol_normals(stop, d, seed + stream)[start:])
@@ -218,7 +225,7 @@ def sample(
             break
         batch, best, stream = fresh, trial, 10 * refit
     # The 2.5% limits need every single weight to be well below 2.5%.
-    while best.effective < 0.45 * first or best.heavy_tailed or best.weights.max() > 0.01:
+    while best.effective < wanted or best.heavy_tailed or best.weights.max() > 0.01:
         count = len(best.draws)
         if count >= _MOST_DRAWS or not affordable(2 * count):
             break

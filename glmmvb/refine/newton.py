@@ -12,18 +12,19 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.engine.monitor import Monitor
-from glmmvb.engine.scoring import factor_tangents
 from glmmvb.engine.source import Additive
 from glmmvb.engine.state import Locals
 from glmmvb.engine.tuning import residual_columns, weighted_products
 from glmmvb.kernels.quadrature import CURVATURE
 from glmmvb.model.covariance import triangle
-from glmmvb.model.model import Model
+from glmmvb.model.model import Model, Shape
 from glmmvb.model.shards import Shard
 from glmmvb.refine.marginal import Draws, Integrand, Target, integrate, log_prior
 from glmmvb.refine.units import UnitBatch
 
 _MOST_PASSES = 30
+_ROUGH_GAP = 1e-3
+"""How far a coarse rule may be off, a row."""
 
 
 def hyper_scales(model: Model, hyper: Floats) -> Floats:
@@ -68,7 +69,7 @@ def _shard_curvature(
 ) -> _Curvature:
     model, p, hyper = integrand.model, integrand.model.layout.p, point.hyper[0]
     Lambda, A = model.precision(hyper, 0), state.next_tuning
-    V, forms = residual_columns(shard, shard.X, A), Lambda @ factor_tangents(model, hyper, 0)[1] @ Lambda
+    V, forms = residual_columns(shard, shard.X, A), Lambda @ Shape(model, hyper, 0).tangents @ Lambda
     found = integrate(shard, state, integrand, point, CURVATURE, (V, A, forms))
     means, u, flat = found.row_means[0], found.mean[0], A.reshape(len(A), -1)
     slope, information = weighted_products(V, means[0], means[1])
@@ -96,6 +97,8 @@ class Expansion:
     cov: Floats
     concave: bool
     units: list[UnitBatch]
+    rough: bool = False
+    """Whether it comes from a coarser rule, whose value is not comparable."""
 
     @property
     def mode(self) -> Floats:
@@ -149,6 +152,9 @@ def climb(
         reached = expand(target, here.theta + step, rough_root, keep_units=keep_units)
         monitor.tick("refining")
         # The nodes move with theta, so the value is a little rough.
-        climbed = reached.value >= here.value - 0.02 * (1 + here.distance)
+        climbed = (
+            reached.value
+            >= here.value - 0.02 * (1 + here.distance) - _ROUGH_GAP * here.rough * target.model.rows
+        )
         here, share = (reached, min(1.0, 2 * share)) if climbed else (here, share / 2)
     return here

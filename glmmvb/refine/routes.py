@@ -68,11 +68,12 @@ def _probes(position: Position, rough_root: Floats) -> Draws:
     axes = [
         rough_root.T[p + j :: _HYPER_PROBES].sum(axis=0) for j in range(min(len(state.hyper), _HYPER_PROBES))
     ]
-    far = np.zeros(len(rough_root))
+    # Few units leave an SD a long upper tail.
+    far, reach = np.zeros(len(rough_root)), 1.6 if min(state.model.layout.units) <= _FEW_CLUSTERS else 0.6
     moves = np.vstack([far, rough_root[:, :p] @ along / (np.linalg.norm(along) + 1e-300), *axes])
     for at, term in zip(state.model.layout.coordinates, state.model.layout.terms):
         sds = np.linalg.norm(rough_root[p:][at], axis=1)
-        far[p:][at] = np.minimum(4 * sds, 1.6) * triangle(term.size)[2] / np.sqrt(term.size)
+        far[p:][at] = np.minimum(4 * sds, reach) * triangle(term.size)[2] / np.sqrt(term.size)
     moves = np.vstack([moves, far])
     gamma = np.hstack([state.beta + moves[:, :p], state.b - moves[:, :p] @ state.gaussian.coupling.T])
     return Draws(gamma, state.hyper + moves[:, p:])
@@ -136,15 +137,17 @@ def _skew(position: Position, cov: Floats, shift: Floats) -> float:
     return float(np.max(np.abs(to_user @ shift) / np.sqrt(np.sum(to_user @ cov * to_user, axis=1))))
 
 
-def _one_factor(job: _Job, offset: Floats | None) -> Refinement:
+def _one_factor(job: _Job, rough_rule: Floats, offset: Floats | None) -> Refinement:
     target, position, layout = job.target, job.position, job.target.model.layout
     theta, newton = (
         np.append(position.state.beta, position.state.hyper),
         partial(climb, target, job.root, job.monitor),
     )
-    here = expand(
-        target, theta if offset is None else theta + offset, job.root, keep_units=offset is not None
-    )
+    if offset is None:
+        # This pass only finds the way, as Newton's method never ends on it.
+        here = replace(expand(target.with_rule(rough_rule), theta, job.root), rough=True)
+    else:
+        here = expand(target, theta + offset, job.root, keep_units=True)
     if layout.units[0] > _FEW_CLUSTERS and np.isfinite(here.value):
         if not here.concave:
             here = newton(here, keep_units=False, within=1.0)
@@ -221,10 +224,10 @@ def _refine(
     state, layout = position.state, position.state.model.layout
     target = Target(run.source, position.states, Integrand(state.model, rules.rule(layout.r, 0), state.psi))
     root, few = _rough_root(position), Subsample.of(target)
-    rule, error = few.choose_rule(_probes(position, root))
-    few = replace(few, target=few.target.with_rule(rule))
+    rule, rough, error = few.choose_rule(_probes(position, root))
+    few = replace(few, target=few.target.with_rule(rough))
     job = _Job(joint, position, target.with_rule(rule), few, root, unit_rows, seed, monitor)
-    refinement = _one_factor(job, offset) if layout.blocks is None else _several_factors(job)
+    refinement = _one_factor(job, rough, offset) if layout.blocks is None else _several_factors(job)
     if error > _BEARABLE_SKEW and refinement.posterior is not None:
         refinement.doubts.append(doubts.unsettled(error))
     return refinement

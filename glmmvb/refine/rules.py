@@ -14,7 +14,7 @@ from glmmvb.refine.noise import sobol_normals, standardized
 # Nodes an axis, by r. More effects get Sobol points.
 _PRODUCTS = {
     1: (8, 16, 24, 32, 48, 64, 96, 160, 256),
-    2: (4, 6, 8, 11, 14, 18, 24, 32, 48),
+    2: (4, 6, 8, 10, 13, 17, 24, 32, 48),
     3: (4, 5, 7, 9, 12, 16),
     4: (4, 5, 6, 8),
 }

@@ -70,6 +70,11 @@ class Mixture:
     def log_density(self, points: Floats) -> Floats:
         return np.logaddexp.reduce(self._log_parts(points), axis=0)
 
+    def guarded(self) -> Mixture:
+        """With a wider and heavier copy of the first part, which keeps the largest weights down."""
+        wide = Student(self.parts[0].centre, 1.1 * self.parts[0].root, 5)
+        return Mixture((*self.parts, wide), (*(0.75 * share for share in self.shares), 0.25))
+
     def moved(self, points: Floats, weights: Floats, pieces: int = 0) -> Mixture:
         """Fitted to weighted points, with that many further parts, by a few steps of EM."""
         whole = self.parts[0].moved(points, weights)

@@ -13,7 +13,7 @@ from glmmvb.refine.marginal import Draws, Target, shard_slopes, shard_value
 from glmmvb.refine.newton import hyper_gradient
 
 _CLUSTERS, _ROWS = 500, 6000
-_TOLERANCE = 0.04
+_TOLERANCE, _ROUGH = 0.04, 0.3
 """In posterior SDs."""
 _BETA_PROBES = 4
 
@@ -32,8 +32,8 @@ class Subsample:
         few = thin(target.source, target.states, n, target.model.rows, share)
         return Subsample(Target(few.source, few.states, target.integrand), few.weight)
 
-    def choose_rule(self, probes: Draws) -> tuple[Floats, float]:
-        """The least rule that the next does not improve on, and its error in posterior SDs.
+    def choose_rule(self, probes: Draws) -> tuple[Floats, Floats, float]:
+        """The least rule that the next does not improve on, a rougher one, and its error in posterior SDs.
 
         `probes` are a centre, points one SD from it along each axis, and one in the tail. So the error's
         changes among them are the shift that it causes.
@@ -41,8 +41,9 @@ class Subsample:
         layout = self.target.model.layout
         r, n = layout.r, layout.units[layout.lead]
         if layout.family.quadratic:
-            return rules.exact_rule(r, 5), 0.0
+            return rules.exact_rule(r, 5), rules.exact_rule(r, 5), 0.0
         error, last = 0.0, self.target.with_rule(rules.rule(r, 0)).read(shard_value, probes)
+        rough = None
         for rung in range(1, rules.rungs(r)):
             values = self.target.with_rule(rules.rule(r, rung)).read(shard_value, probes)
             errors, last = self.weight * (values - last), values
@@ -50,9 +51,11 @@ class Subsample:
             shifts = (errors[1:] - errors[0]) * np.append(np.ones(len(errors) - 2), 0.2)
             # The error itself matters only to the evidence, which is wanted to within so much a cluster.
             error = max(float(np.linalg.norm(shifts)), abs(errors[0]) / max(1, n / 50))
+            rough = rules.rule(r, rung - 1) if rough is None and error < _ROUGH else rough
             if error < _TOLERANCE * max(1, r - 1):
-                return rules.rule(r, rung - 1), error
-        return rules.rule(r, rules.rungs(r) - 1), error
+                return rules.rule(r, rung - 1), rules.rule(r, rung - 1) if rough is None else rough, error
+        finest = rules.rule(r, rules.rungs(r) - 1)
+        return finest, finest if rough is None else rough, error
 
     def mean_shift(self, theta: Floats, cov: Floats, beta_skew: Floats) -> Floats:
         """The posterior's mean less its mode, to first order in the third derivatives; for one factor.
