@@ -94,6 +94,10 @@ def streamed(formula: str, folder: Path, threads: int, limit: str) -> Figures:
     return figures | {"peak MB": peak_megabytes(), "scratch MB": scratch / 2**20}
 
 
+def _fetched_bytes(dask_worker: Any) -> int:
+    return sum(transfer["total"] for transfer in dask_worker.transfer_incoming_log)
+
+
 def on_dask(formula: str, folder: Path, workers: int) -> Figures:
     """Traffic is all that crosses the loopback interface, so the machine should be otherwise quiet."""
     import dask.dataframe as dd
@@ -116,11 +120,12 @@ def on_dask(formula: str, folder: Path, workers: int) -> Figures:
             fit, figures = _timed(formula, data)
         at_sweeps = np.interp(fit.trace["seconds"], *np.transpose(readings))
         figures["cpu s, workers"] = sum(client.run(time.process_time).values()) - spent
+        moved = client.run(_fetched_bytes).values()
         peaks = client.run(peak_megabytes).values()
     return figures | {
         "peak MB": peak_megabytes(),
         "peak MB, largest worker": max(peaks),
-        "traffic MB": (readings[-1][1] - readings[0][1]) / 2**20,
+        "MB moved between workers, beside the shuffle": sum(moved) / 2**20,
         "traffic kB a sweep": float(np.median(np.diff(at_sweeps))) / 2**10,
     }
 

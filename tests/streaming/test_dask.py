@@ -68,6 +68,13 @@ def test_errors_name_their_place(client, parts, visits):
         glmer_vb(MODEL, frame, "binomial")
 
 
+def test_large_arguments_reach_the_workers_too(client, visits, agree, monkeypatch):
+    monkeypatch.setattr("glmmvb.streaming.cluster._LARGEST_COPIED", 0)
+    arguments = {"family": "gaussian", "control": Control(refine=False)}
+    fit = glmer_vb("score ~ x + (1 | id)", dd.from_pandas(visits, npartitions=2), **arguments)
+    agree(fit, glmer_vb("score ~ x + (1 | id)", visits, **arguments), 1e-6)
+
+
 def test_a_killed_worker_costs_only_time(client, parts, monkeypatch):
     def fit():
         return glmer_vb(MODEL, dd.read_parquet(parts), "binomial", control=Control(refine=False))
@@ -88,13 +95,6 @@ def test_a_killed_worker_costs_only_time(client, parts, monkeypatch):
     assert found.posterior().equals(expected.posterior()) and found.ranef()["id"].equals(
         expected.ranef()["id"]
     )
-
-
-def test_large_arguments_reach_the_workers_too(client, visits, agree, monkeypatch):
-    monkeypatch.setattr("glmmvb.streaming.cluster._LARGEST_COPIED", 0)
-    arguments = {"family": "gaussian", "control": Control(refine=False)}
-    fit = glmer_vb("score ~ x + (1 | id)", dd.from_pandas(visits, npartitions=2), **arguments)
-    agree(fit, glmer_vb("score ~ x + (1 | id)", visits, **arguments), 1e-6)
 
 
 def test_without_a_client_the_partitions_are_streamed(parts, visits, agree):
