@@ -11,8 +11,8 @@ from importlib import metadata
 from pathlib import Path
 
 import numpy as np
-from tabulate import tabulate
 
+from benchmarks import tables
 from benchmarks.measure import Failure, Measurement
 from benchmarks.targets import PEERS, RECOVERY_LIMIT, TARGETS, Goal, Results, largest_z
 
@@ -25,8 +25,7 @@ def number(value: float) -> str:
 
 
 def section(title: str, note: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    table = tabulate(list(rows), header, tablefmt="github", disable_numparse=True)
-    return f"## {title}\n\n{note}\n\n{table}\n"
+    return f"## {title}\n\n{note}\n\n{tables.markdown(header, rows)}\n"
 
 
 def verdict(figure: float | None, goal: Goal) -> list[str]:
