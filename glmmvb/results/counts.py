@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb.errors import ArgumentError
 from glmmvb.model.families import Family
 from glmmvb.refine.posterior import Posterior
 from glmmvb.refine.weighted import weighted_quantiles
@@ -22,6 +23,12 @@ _LARGEST_COUNT = 2.0**52
 
 Dispersions = tuple[tuple[Any, float], ...]
 """Values of the dispersion, with their weights."""
+
+
+def require_counts(family: Family, what: str) -> None:
+    """`CountLaw` would round a continuous response."""
+    if not family.discrete:
+        raise ArgumentError(f"{what} serves counts and Gaussian responses, not the {family.name} family.")
 
 
 def dispersion_nodes(posterior: Posterior) -> Dispersions:

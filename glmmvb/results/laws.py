@@ -35,6 +35,9 @@ _LARGEST_SKEW, _LARGEST_KURTOSIS = 0.5, 1.0
 _VARIANCE_DOUBT = 0.3
 # and, under a log link, when that variance is small enough for the mean to lie inside `SCORES`.
 _LARGEST_LOG_VARIANCE = 2.0
+# A population average counts as linear in the globals while the SD of its variance is below this share of
+# the latent variance.
+_AVERAGE_DOUBT = 0.25
 
 
 def averaged_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
@@ -127,11 +130,17 @@ def _stand_in(family: Family, eta: Floats, variance: Floats) -> Floats:
     """(rows, n) values with the contours that `averaged_mean` has near each row's centre."""
     latent = family.latent_variance(np.zeros(1), None)
     scale = np.log(latent + variance)
-    centre, typical, step = eta.mean(axis=1), scale.mean(axis=1), 0.01
-    base = averaged_mean(family, centre, np.exp(typical) - latent)
-    by_eta = averaged_mean(family, centre + step, np.exp(typical) - latent) - base
-    by_scale = averaged_mean(family, centre, np.exp(typical + step) - latent) - base
-    return eta + np.divide(by_scale, by_eta, out=np.zeros_like(base), where=by_eta > 0)[:, None] * scale
+    typical = np.exp(scale.mean(axis=1))
+    return eta + (typical * _exchange_rate(family, eta.mean(axis=1), typical - latent))[:, None] * scale
+
+
+def _exchange_rate(family: Family, eta: Floats, variance: Floats) -> Floats:
+    """The rise in eta that moves `averaged_mean` as much as a unit rise in the variance does."""
+    if family.link == "log":
+        return np.full_like(eta, 0.5)
+    base, step = averaged_mean(family, eta, variance), 0.01
+    by_variance = averaged_mean(family, eta, variance + step) - base
+    return _ratio(by_variance, averaged_mean(family, eta + step, variance) - base)
 
 
 class Laws:
@@ -166,6 +175,51 @@ class Laws:
             variance = np.maximum(fresh @ variances, 0) if fresh.any() else np.zeros(())
             yield some, Draws(features[some] @ basis, variance, noise)
 
+    def averaged_at(self, parts: Parts, scores: Floats) -> Floats:
+        """(rows, len(scores)) quantiles of the response's mean over the population. No unit is known."""
+        found = [self._linear_average(parts, score) for score in scores]
+        limits, regular = (np.column_stack(values) for values in zip(*found))
+        for some, law in self.draws(parts, np.flatnonzero(~regular.all(axis=1))):
+            limits[some] = law.averaged_at(self._family, scores)
+        return limits
+
+    def _linear_average(self, parts: Parts, score: float) -> tuple[Floats, Bools]:
+        """One such quantile by cumulants, and the rows that it serves.
+
+        The average rises with s = eta + rate * variance: exactly under a log link, and otherwise near the
+        likeliest point at which s has that quantile. The rate is taken there.
+        """
+        family, count = self._family, len(parts.mean)
+        variance = np.maximum(parts.fresh @ self._variance_mean, 0)
+        doubt = np.maximum(quadratic(parts.fresh, self._variance_cov), 0)
+        cross = quadratic(parts.slope, self._cross, parts.fresh)
+        from_globals = quadratic(parts.slope, self._posterior.moments[1])
+        eta, change = parts.mean, np.zeros(count)
+        for _ in range(2):
+            rate = _exchange_rate(family, eta, np.maximum(variance + change, 0))
+            sd = np.sqrt(np.maximum(from_globals + rate * (2 * cross + rate * doubt), 0))
+            lean = _ratio(cross + rate * doubt, sd)  # the variance's regression on s / sd
+            change = lean * score
+            eta = parts.mean + sd * score - rate * change
+        regular = sd > 0
+        if family.link != "log":
+            regular &= np.sqrt(doubt) < _AVERAGE_DOUBT * (family.latent_variance(variance, None) + variance)
+        slope = np.column_stack([parts.slope, rate[:, None] * parts.fresh])[regular] / sd[regular, None]
+        shape = np.zeros((2, count))
+        shape[:, regular] = self._shape(slope, self._centred_with_variances)
+        regular &= _is_mild(*shape)
+        skew, excess = shape * regular
+        law = Cumulants(np.zeros(count), np.ones(count), skew, np.maximum(excess, -0.1))
+        move = law.at(np.array([score]))[:, 0]
+        # Two points stand for the variance's scatter about its regression.
+        change = lean * move + np.array([[-1], [1]]) * np.sqrt(np.maximum(doubt - lean**2, 0))
+        eta = parts.mean + sd * move - rate * change
+        return averaged_mean(family, eta, variance + change).mean(axis=0), regular
+
+    @cached_property
+    def _centred_with_variances(self) -> Floats:
+        return np.asfortranarray(np.hstack([self._centred, self._variances - self._variance_mean]))
+
     def _cumulants(self, parts: Parts) -> tuple[tuple[Floats, ...], Bools]:
         """The fields of `Cumulants`, and the rows that they describe well."""
         from_globals = np.maximum(quadratic(parts.slope, self._posterior.moments[1]), 0)
@@ -179,24 +233,24 @@ class Laws:
             regular &= fresh < _LARGEST_LOG_VARIANCE
         share = _ratio(from_globals, variance)
         felt = np.flatnonzero(regular & (self._departure * share**1.5 > _LIMIT_ERROR))
-        skew, excess = self._shape(parts.slope[felt] / np.sqrt(from_globals[felt, None]))
-        # The skewed curve brings 16/9 skew^2 of kurtosis by itself.
-        skew, excess = skew * share[felt] ** 1.5, (excess - 16 / 9 * skew**2) * share[felt] ** 2
+        skew, excess = self._shape(parts.slope[felt] / np.sqrt(from_globals[felt, None]), self._centred)
+        skew, excess = skew * share[felt] ** 1.5, excess * share[felt] ** 2
         skewness[felt] += skew
         kurtosis[felt] += np.maximum(excess, -0.1)
-        regular[felt] = (np.abs(skew) < _LARGEST_SKEW) & (excess > -0.3) & (excess < _LARGEST_KURTOSIS)
+        regular[felt] = _is_mild(skew, excess)
         return (parts.mean, np.sqrt(variance), skewness, kurtosis), regular
 
-    def _shape(self, slope: Floats) -> Floats:
-        """(2, rows): the skewness and excess kurtosis of slope @ theta, whose variance is 1."""
+    def _shape(self, slope: Floats, centred: Floats) -> Floats:
+        """(2, rows): the skewness and kurtosis, as `Cumulants` takes them, of draws with variance 1."""
         moments, weights = np.empty((2, len(slope))), self._posterior.weights
         for start in range(0, len(slope), _DRAWN_ROWS):
             some = slice(start, start + _DRAWN_ROWS)
-            values = slope[some] @ self._centred.T
+            values = slope[some] @ centred.T
             squares = values * values
             values *= squares
             squares *= squares
             moments[:, some] = values @ weights, squares @ weights - 3
+        moments[1] -= 16 / 9 * moments[0] ** 2  # the skewed curve brings this much kurtosis by itself
         return moments
 
     @cached_property
@@ -224,6 +278,10 @@ class Laws:
         # Chance correlation with the globals would bias every row's variance the same way.
         own, fresh = (_uncorrelated(noise, centred) for noise in (own, fresh))
         return np.vstack([centred.T, own, own**2 - 1, np.ones(_DRAWS)]), self._variances[chosen].T, fresh
+
+
+def _is_mild(skew: Floats, excess: Floats) -> Bools:
+    return (np.abs(skew) < _LARGEST_SKEW) & (excess > -0.3) & (excess < _LARGEST_KURTOSIS)
 
 
 def _uncorrelated(noise: Floats, centred: Floats) -> Floats:

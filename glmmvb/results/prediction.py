@@ -10,7 +10,7 @@ import pandas as pd
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
 from glmmvb.results.arguments import check_choice, check_level, check_whole
-from glmmvb.results.counts import CountLaw, dispersion_nodes
+from glmmvb.results.counts import CountLaw, dispersion_nodes, require_counts
 from glmmvb.results.laws import SCORES, Laws, normal_scores
 from glmmvb.results.predictor import Parts, Splitter, mean_predictor
 from glmmvb.results.rows import Effects, Rows, find_rows, fitted_rows
@@ -114,11 +114,9 @@ class Predictor:
     def _of_averages(self, parts: Parts, level: float) -> Floats:
         if self._linear:
             return self._of_means(parts.without_fresh(), level)
-        # These limits are dear, and with the units averaged out many rows are often alike.
+        # With the units averaged out, many rows are often alike.
         parts, position = parts.distinct()
-        limits = np.empty((len(parts.mean), 2))
-        for some, law in self._laws.draws(parts, np.arange(len(limits))):
-            limits[some] = law.averaged_at(self._family, normal_scores(level))
+        limits = self._laws.averaged_at(parts, normal_scores(level))
         return np.column_stack([self._tabulate(parts, np.empty(0))[0], limits])[position]
 
     def _of_responses(self, parts: Parts, size: Floats, level: float) -> Floats:
@@ -126,6 +124,7 @@ class Predictor:
         if self._family.name == "gaussian":
             figures = self._of_means(parts.with_residual(np.where(size > 0, size, 1)), level)
         else:
+            require_counts(self._family, 'interval="prediction"')
             means, eta = self._tabulate(parts, SCORES)
             counts = CountLaw(self._family, eta, np.ceil(size), dispersion_nodes(self._posterior))
             figures = np.column_stack(
@@ -203,7 +202,9 @@ def _quantile_residuals(state: FitState, mean: Floats, size: Floats, dispersion:
     y, family = state.require_design("residuals()").y, state.family
     if family.name == "gaussian":
         return (y - mean) * np.sqrt(size) / dispersion
-    below, upto = (family.cdf(count, mean, size, dispersion) for count in (y - 1, y))
-    share = below + np.random.default_rng(seed).random(len(y)) * (upto - below)
+    share = family.cdf(y, mean, size, dispersion)
+    if family.discrete:
+        below = family.cdf(y - 1, mean, size, dispersion)
+        share = below + np.random.default_rng(seed).random(len(y)) * (share - below)
     edge = np.finfo(float).epsneg
     return ndtri(np.clip(share, edge, 1 - edge))

@@ -94,6 +94,22 @@ def test_limits_of_a_population_average_match_every_draw_integrated(link):
     assert np.abs(error / exact.std(axis=1)[:, None]).max() < 0.12
 
 
+@pytest.mark.parametrize("link", [None, "logit", "probit", "cloglog"])
+@pytest.mark.parametrize("doubt", [0.03, 0.1, 0.3])
+def test_quick_limits_of_a_population_average_match_every_draw_integrated(link, doubt, monkeypatch):
+    posterior, family = made_posterior(doubt), find_family("binomial" if link else "poisson", link)
+    rows = made_rows(12).redrawing([0, 1])
+    if doubt < 0.1:
+        monkeypatch.delattr(Draws, "averaged_at")
+    limits = Laws(posterior, family).averaged_at(Splitter(posterior)(rows), normal_scores(0.95))
+    covariances = zip(rows.terms, posterior.covariances)
+    variance = sum(np.einsum("ni,sij,nj->ns", term.Z, cov, term.Z) for term, cov in covariances)
+    exact = averaged_mean(family, rows.offset[:, None] + rows.X @ posterior.beta.T, variance)
+    tails = np.mean([exact < limits[:, :1], exact > limits[:, 1:]], axis=2)
+    # The widest doubt falls back on 4,096 draws, whose tails have a standard error of 0.0025.
+    assert tails == pytest.approx(0.025, abs=0.005 if doubt < 0.3 else 0.0075)
+
+
 def test_the_average_over_units_has_its_closed_forms():
     eta, variance = np.array([-3.0, 0.4, 2.0]), np.array([4.0, 0.0, 1.0])
     assert averaged_mean(find_family("poisson"), eta, variance) == pytest.approx(np.exp(eta + variance / 2))
