@@ -142,6 +142,12 @@ def test_a_late_fault_leaves_no_output_file(capsys, run):
     assert len(run(*PREDICT, "--allow-new-levels").split()) == 237
 
 
+def test_a_missing_unit_column_points_to_the_option(capsys):
+    data_of("E").drop(columns="id").to_csv("visits.csv", index=False)
+    assert main(PREDICT) == 2
+    assert '--re-form "~0"' in capsys.readouterr().err
+
+
 def _csv(frame, **options):
     return frame.to_csv(index=False, **options)
 

@@ -201,5 +201,7 @@ class _Combination:
         word = _WORD.match(self.text, self.position)
         if word is None:
             raise self.fail("A coefficient or a number is needed here.")
-        hint = suggestion(word[0], self.names) or f" The names are: {', '.join(self.names[:20])}."
+        reordered = [name for name in self.names if sorted(name.split(":")) == sorted(word[0].split(":"))]
+        hint = f" Did you mean {reordered[0]!r}?" if reordered else suggestion(word[0], self.names)
+        hint = hint or f" The names are: {', '.join(self.names[:20])}."
         raise self.fail(f"The model has no coefficient {word[0]!r}.{hint}", len(word[0]))

@@ -148,7 +148,10 @@ def _argument(table: Table, given: Any, what: str) -> Array:
     """`offset=` or `weights=`: a column's name, or a value for each row."""
     if isinstance(given, str):
         if given not in table.names:
-            raise DataError(f"The data has no column {given!r} for {what}=.{suggestion(given, table.names)}")
+            # The nearest name to log(n) is n, which would be another model.
+            computed = any(sign in given for sign in "(*/^")
+            hint = " It takes no expression: make a column." if computed else suggestion(given, table.names)
+            raise DataError(f"The data has no column {given!r} for {what}=.{hint}")
         value = table.column(given)
     else:
         value = read_series(_as_series(table, given, what), f"{what}=")

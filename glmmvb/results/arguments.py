@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from glmmvb.errors import ArgumentError
 
 
@@ -25,3 +27,11 @@ def check_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ArgumentError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Python takes any text for true, R's "FALSE" included."""
+    if not isinstance(value, bool | np.bool_):
+        shown = repr(value) if value is None or np.isscalar(value) else f"a {type(value).__name__}"
+        raise ArgumentError(f"{name} must be True or False, not {shown}.")
+    return bool(value)

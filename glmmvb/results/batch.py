@@ -51,7 +51,8 @@ def _text_columns(state: FitState) -> list[str]:
 
 
 def _as_options(message: str) -> str:
-    return message.replace("allow_new_levels=True", "--allow-new-levels")
+    message = message.replace("allow_new_levels=True", "--allow-new-levels")
+    return message.replace('re_form="', '--re-form "')
 
 
 def write_chunks(chunks: Iterable[pd.DataFrame], target: Path | None) -> None:

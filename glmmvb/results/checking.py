@@ -18,13 +18,14 @@ _FLAG_BELOW = 0.05
 _SMALLEST_DIFFERENCE = 0.03
 
 _ADVICE = {
-    ("dispersion", "poisson"): 'overdispersed: try family="negative_binomial"',
-    ("dispersion", "binomial"): "overdispersed: try a random effect for each row",
-    ("dispersion", "negative_binomial"): "overdispersed: look for outliers or a missing term",
-    ("zeros", "poisson"): 'too many zeros: try family="negative_binomial"',
-    ("zeros", "binomial"): "too many zeros: try a random effect for each row",
-    ("zeros", "negative_binomial"): "too many zeros: the data may be zero-inflated",
+    ("dispersion", "poisson"): 'try family="negative_binomial"',
+    ("dispersion", "binomial"): "try a random effect for each row",
+    ("dispersion", "negative_binomial"): "look for outliers or a missing term",
+    ("zeros", "poisson"): 'try family="negative_binomial"',
+    ("zeros", "binomial"): "try a random effect for each row",
+    ("zeros", "negative_binomial"): "the data may be zero-inflated",
 }
+_TOO_HIGH = {"dispersion": "overdispersed", "zeros": "too many zeros"}
 _TOO_LOW = {
     "dispersion": "underdispersed: the data vary less than the model expects",
     "zeros": "too few zeros",
@@ -44,7 +45,7 @@ def check(state: FitState, *, seed: int = 0) -> pd.DataFrame:
         pd.Index(["dispersion", "zeros"], name="check"),
     )
     table["verdict"] = [_verdict(state, *row) for row in table.itertuples(name=None)]
-    return table.iloc[:1] if state.family.name == "gaussian" else table
+    return table if state.family.discrete else table.iloc[:1]
 
 
 def _statistics(state: FitState, seed: int) -> Floats:
@@ -83,4 +84,7 @@ def _verdict(state: FitState, statistic: str, observed: float, expected: float, 
         return "ok"
     if abs(observed - expected) < _SMALLEST_DIFFERENCE * expected:
         return f"ok: the difference is under {_SMALLEST_DIFFERENCE:.0%}"
-    return _ADVICE[statistic, family] if observed > expected else _TOO_LOW[statistic]
+    if observed < expected:
+        return _TOO_LOW[statistic]
+    advice = _ADVICE.get((statistic, family))
+    return _TOO_HIGH[statistic] + (f": {advice}" if advice else "")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,11 @@ def compare(
         raise ArgumentError("compare() needs at least one fit.")
     labels = _labels(states, names)
     _require_same_data(states, labels)
+    if len({state.family.discrete for state in states}) > 1:
+        warn(
+            "These fits mix probabilities of counts with densities of a continuous response. The two are "
+            "comparable only roughly, for large counts, and not at all for a 0/1 response."
+        )
     group = _common_group(states, group)
     pointwise = [_pointwise(state, label, group) for state, label in zip(states, labels)]
     if group is None:
@@ -36,7 +41,7 @@ def compare(
 def _labels(states: Sequence[FitState], names: Sequence[str] | None) -> list[str]:
     """The formulas, with the family and link where those differ."""
     if names is not None:
-        if isinstance(names, str) or len(names) != len(states):
+        if isinstance(names, str) or not isinstance(names, Sized) or len(names) != len(states):
             raise ArgumentError(f"names= needs one name for each of the {len(states)} fits.")
         return unique_names(map(str, names))
     families = {state.family.name for state in states}

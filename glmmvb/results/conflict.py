@@ -89,6 +89,11 @@ def simulated_so_far(state: FitState, factor: int, leave_out: bool) -> Simulated
 
 def _simulate(state: FitState, factor: int, codes: Ints, method: str) -> Simulated:
     checks, leave_out = state.outcome.checks, method == "cv"
+    if not state.outcome.refined:
+        raise ArgumentError(
+            f"conflict(method={method!r}) needs a refined fit, as the defaults or Control(refine=True) give. "
+            "conflict(method='message') serves every fit."
+        )
     if checks is None:
         raise state.missing_data(f"conflict(method={method!r})")
     if refusal := checks.refusal(factor):

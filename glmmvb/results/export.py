@@ -10,15 +10,15 @@ import numpy as np
 from glmmvb import __version__
 from glmmvb._extras import require
 from glmmvb.results import conflict, tables
-from glmmvb.results.arguments import check_whole
+from glmmvb.results.arguments import check_flag, check_whole
 from glmmvb.results.state import FitState
-from glmmvb.results.summary import DIVERGENT
+from glmmvb.results.summary import DIVERGENT, remarks
 
 
 def to_arviz(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> Any:
     arviz = require("arviz", "arviz")
     sample = state.posterior.sample(check_whole(n, "n"), check_whole(seed, "seed", 0))
-    groups = state.groups if effects else []
+    groups = state.groups if check_flag(effects, "effects") else []
     names = tables.parameter_names(state)
     extra = [name for group in groups for name in (f"effects|{group}", group, f"term|{group}")]
     # A DataTree takes / for a path, and a variable may not share its name with a dimension.
@@ -65,7 +65,7 @@ def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]
         "level": level,
         "posterior": tables.posterior(state, level).to_dict("index"),
         "divergent": divergent,
-        "notes": [*state.notes, *outcome.notes],
+        "notes": remarks(state),
         "warnings": list(outcome.doubts),
     }
     return _plain(record)

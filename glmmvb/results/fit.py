@@ -42,7 +42,9 @@ class Fit:
 
     __slots__ = ("__weakref__", "_state")
 
-    def __init__(self, state: FitState) -> None:
+    def __init__(self, state: FitState, /) -> None:
+        if not isinstance(state, FitState):
+            raise ArgumentError("A Fit comes from glmer_vb, lmer_vb or load.")
         self._state = state
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -386,7 +388,8 @@ def _updated_arguments(state: FitState, changes: dict[str, Any]) -> dict[str, An
 
 def _state_of(fit: Any, call: str) -> FitState:
     if not isinstance(fit, Fit):
-        raise ArgumentError(f"{call} takes what glmer_vb returns, not a {type(fit).__name__}.")
+        hint = " For several, write compare(*fits)." if isinstance(fit, list | tuple) else ""
+        raise ArgumentError(f"{call} takes what glmer_vb returns, not a {type(fit).__name__}.{hint}")
     return fit._state
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from numbers import Real
 from typing import Any
 
@@ -29,7 +29,15 @@ def read(recipe: Recipe, newdata: Any, arguments: Iterable[Any]) -> pd.DataFrame
         columns = [name for name in available if name in wanted] or list(available[:1])
         return columns, [name for name in recipe.model.label_columns if name in columns]
 
-    return read_table(newdata, select)
+    return read_table(_recycled(newdata) if isinstance(newdata, Mapping) else newdata, select)
+
+
+def _recycled(columns: Mapping[Any, Any]) -> dict[Any, Any]:
+    """As in R's data.frame, a single value stands for every row."""
+    single = {name: value for name, value in columns.items() if pd.api.types.is_scalar(value)}
+    sized = (value for name, value in columns.items() if name not in single and isinstance(value, Sized))
+    count = next((len(value) for value in sized if getattr(value, "ndim", 1)), 1)
+    return {**columns, **{name: [value] * count for name, value in single.items()}}
 
 
 def for_each_row(value: Any, frame: pd.DataFrame) -> Any:
@@ -39,6 +47,15 @@ def for_each_row(value: Any, frame: pd.DataFrame) -> Any:
 
 def names_units(recipe: Recipe, term: int, frame: pd.DataFrame) -> bool:
     return all(name in frame.columns for name in _group_columns(recipe, term))
+
+
+def require_units(recipe: Recipe, terms: Iterable[int], frame: pd.DataFrame) -> None:
+    for name in (name for term in terms for name in _group_columns(recipe, term)):
+        if name not in map(str, frame.columns):
+            raise DataError(
+                f"The data has no column {name!r}, which names each row's unit. Add it, or predict for "
+                'the typical unit with re_form="~0", or for the population with re_form="marginal".'
+            )
 
 
 def stable_codes(recipe: Recipe, term: int, frame: pd.DataFrame, codes: Ints) -> Ints:

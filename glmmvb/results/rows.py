@@ -14,6 +14,7 @@ from glmmvb.errors import ArgumentError, warn
 from glmmvb.formula.design import parse_re_form
 from glmmvb.formula.values import name_rows
 from glmmvb.results import newdata as new
+from glmmvb.results.arguments import check_flag
 from glmmvb.results.state import FitState
 
 
@@ -122,12 +123,14 @@ def find_rows(
     sized: bool = False,
 ) -> FoundRows:
     """The rows of `newdata`, or the fitted ones. Trials and weights are read only if `sized`."""
+    check_flag(allow_new_levels, "allow_new_levels")
     if newdata is None:
         if any(value is not None for value in (offset, trials, weights)):
             raise ArgumentError(f"offset=, trials= and weights= describe newdata, and {what} was given none.")
         return fitted_rows(state, what, effects)
     recipe = state.recipe
     frame = new.read(recipe, newdata, (offset, trials, weights))
+    new.require_units(recipe, effects.kept, frame)
     offset = new.for_each_row(offset, frame)
     design = recipe.apply(frame, terms=effects.kept, allow_new_levels=allow_new_levels, offset=offset)
     terms = [

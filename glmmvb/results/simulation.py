@@ -80,7 +80,7 @@ def simulate(
         sized=True,
     )
     rng, family = np.random.default_rng([seed, 1]), state.family
-    values = np.empty((len(found.rows), nsim), float if family.name == "gaussian" else np.int64)
+    values = np.empty((len(found.rows), nsim), np.int64 if family.discrete else float)
     for block, eta in blocks_of_draws(sample, found.rows):
         values[block] = _responses(
             family, rng, family.mean(eta), found.rows.size[block, None], sample.dispersion

@@ -10,20 +10,22 @@ from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
 from glmmvb.refine.posterior import Estimates
 from glmmvb.results import conflict, tables
-from glmmvb.results.arguments import check_level
+from glmmvb.results.arguments import check_flag, check_level
 from glmmvb.results.reports import figures, html, latex, markdown, text
 from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, Table
 from glmmvb.results.state import FitState
 
 DIVERGENT = 0.05
 MOST_LISTED = 10
+# An upper limit this many times theta's median comes from the prior's tail, which has no finite mean.
+_THETA_TAIL = 20
 _RATIOS = {"log": "Rate ratio", "logit": "Odds ratio", "cloglog": "Hazard ratio"}
 
 
 class Summary:
     """What `Fit.summary` returns. It prints as text, and shows as HTML in a notebook."""
 
-    def __init__(self, blocks: Iterable[Block]) -> None:
+    def __init__(self, blocks: Iterable[Block], /) -> None:
         self._blocks = tuple(blocks)
 
     def __repr__(self) -> str:
@@ -38,17 +40,17 @@ class Summary:
 
     def to_html(self, *, standalone: bool = False) -> str:
         """A `<div>` to put in a page, or with `standalone` a whole page, to be saved as UTF-8."""
-        return html.render(self._blocks, standalone=standalone)
+        return html.render(self._blocks, standalone=check_flag(standalone, "standalone"))
 
     def to_latex(self, *, standalone: bool = False) -> str:
         """LaTeX to `\\input`, which needs no package, or with `standalone` a whole document."""
-        return latex.render(self._blocks, standalone=standalone)
+        return latex.render(self._blocks, standalone=check_flag(standalone, "standalone"))
 
 
 def summary(
     state: FitState, *, level: float = 0.95, exponentiate: bool = False, alternative: str = "two-sided"
 ) -> Summary:
-    blocks = list(_estimates(state, check_level(level), exponentiate))
+    blocks = list(_estimates(state, check_level(level), check_flag(exponentiate, "exponentiate")))
     blocks += [_divergent_units(state, factor, alternative) for factor in range(len(state.groups))]
     return Summary([*blocks, *_notes(state)])
 
@@ -163,7 +165,19 @@ def _divergent_units(state: FitState, factor: int, alternative: str) -> Table:
     return Table(caption, [group, "n", "z", "p", "p(adj)", "method"], list(zip(*columns)), footer=footer)
 
 
+def remarks(state: FitState) -> list[str]:
+    """What the summary says of the data and the prior."""
+    found, posterior = [*state.notes, *state.outcome.notes], state.posterior
+    if state.family.dispersion == "theta" and posterior.dispersion is not None:
+        theta = posterior.estimates(posterior.dispersion[:, None], 0.95)
+        if theta.upper[0] > _THETA_TAIL * theta.median[0]:
+            found.append(
+                "The data show little overdispersion, so theta's mean and SD are unstable: read its limits."
+            )
+    return found
+
+
 def _notes(state: FitState) -> list[Notes]:
     doubts = [f"Warning: {doubt}" for doubt in state.outcome.doubts]
-    sentences = [" ".join(line.split("\n")) for line in (*state.notes, *state.outcome.notes, *doubts)]
+    sentences = [" ".join(line.split("\n")) for line in (*remarks(state), *doubts)]
     return [Notes(sentences)] if sentences else []

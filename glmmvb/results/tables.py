@@ -10,7 +10,7 @@ import pandas as pd
 
 from glmmvb._arrays import Floats
 from glmmvb.refine.posterior import Estimates, Globals, Posterior
-from glmmvb.results.arguments import check_level, check_whole
+from glmmvb.results.arguments import check_flag, check_level, check_whole
 from glmmvb.results.state import FitState
 
 COLUMNS = ("mean", "sd", "lower", "upper")
@@ -76,7 +76,7 @@ def fixed_estimates(posterior: Posterior, level: float) -> Estimates:
 
 def posterior(state: FitState, level: float = 0.95, *, variational: bool = False) -> pd.DataFrame:
     level = check_level(level)
-    chosen = state.outcome.variational if variational else state.posterior
+    chosen = state.outcome.variational if check_flag(variational, "variational") else state.posterior
     parts = fixed_estimates(chosen, level), chosen.estimates(spread_values(chosen), level)
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMNS}
     return pd.DataFrame(columns, index=parameter_names(state))
@@ -156,7 +156,7 @@ def ranef_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
 def draws(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> pd.DataFrame:
     sample = state.posterior.sample(check_whole(n, "n"), check_whole(seed, "seed", 0))
     names, blocks = parameter_names(state), [parameter_values(sample)]
-    for factor, group in enumerate(state.groups if effects else ()):
+    for factor, group in enumerate(state.groups if check_flag(effects, "effects") else ()):
         units = state.units(factor)
         names += [f"{term}|{group}[{unit}]" for term in effect_names(state, factor) for unit in units]
         for term in state.terms_of(factor):

@@ -159,3 +159,10 @@ def test_rounding_never_loses_what_the_sd_supports(rows):
     cells = figures.estimates(values, sd)
     assert (np.abs(np.array(cells, float) - values) <= 0.01 * sd[:, None]).all()
     assert all(len(cell) < 20 and not re.fullmatch(r"-[0.]+", cell) for row in cells for cell in row)
+
+
+def test_a_theta_with_no_firm_mean_is_pointed_out():
+    frame = data_of("E")
+    frame["y"] = np.random.default_rng(0).poisson(np.exp(frame["Base"]))
+    assert "little overdispersion" in str(quietly(E, frame, "negative_binomial").summary())
+    assert "little overdispersion" not in str(example("overdispersed").summary())

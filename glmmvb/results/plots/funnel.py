@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.results.counts import CountLaw
+from glmmvb.results.counts import CountLaw, require_counts
 from glmmvb.results.laws import SCORES, averaged_mean, normal_scores
 from glmmvb.results.plots.canvas import (
     GREY,
@@ -121,6 +121,7 @@ def funnel_of(state: FitState, factor: int) -> Funnel:
             between + variances[-1] / grid
         )
         return Funnel(seen, size, (observed - expected) / size, 0.0, grid, limits)
+    require_counts(family, "The funnel plot")
     expected = np.maximum(expected, 1e-12)
     if family.name == "binomial":
         grid, law = _binomial_law(state, expected, size, between)

@@ -11,10 +11,11 @@ import numpy as np
 
 from glmmvb import __version__
 from glmmvb._atomic import as_path, check_writable
-from glmmvb.errors import ArgumentError, DataError, GlmmvbError
+from glmmvb.errors import DataError, GlmmvbError
 from glmmvb.formula.design import Recipe
 from glmmvb.model.families import Family, find_family
 from glmmvb.outcome import Outcome
+from glmmvb.results.arguments import check_flag
 from glmmvb.results.state import FitState, KnownFingerprint
 from glmmvb.results.storage import archive as container
 from glmmvb.results.storage import checks, posterior, rows, settings
@@ -31,8 +32,7 @@ class _Newer(DataError):
 
 def save(state: FitState, path: Any, *, data: bool = False) -> None:
     path = as_path(path)
-    if not isinstance(data, bool | np.bool_):
-        raise ArgumentError(f"data must be True or False, not a {type(data).__name__}.")
+    check_flag(data, "data")
     check_writable(path)
     outcome = state.outcome
     kept = rows.store(state) if data else {}

@@ -1,0 +1,68 @@
+"""Slips that come easily from R get a message that names the cure, and never another answer."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_series_equal
+from results.example_fits import E, data_of, example, quietly
+
+from glmmvb import ArgumentError, DataError, Fit, FormulaError, GlmmvbWarning, compare, glmer_vb
+
+FLAGS = [
+    ("posterior", "variational"),
+    ("summary", "exponentiate"),
+    ("draws", "effects"),
+    ("predict", "allow_new_levels"),
+    ("predict_draws", "allow_new_levels"),
+    ("simulate", "allow_new_levels"),
+]
+
+
+@pytest.mark.parametrize(("method", "flag"), FLAGS)
+def test_text_is_not_taken_for_true(method, flag):
+    call = getattr(example("E"), method)
+    with pytest.raises(ArgumentError, match=f"{flag} must be True or False, not 'FALSE'"):
+        call(**{flag: "FALSE"})
+    assert str(call(**{flag: np.False_})) == str(call())
+
+
+@pytest.mark.parametrize("method", ["cv", "full"])
+def test_rechecking_an_unrefined_fit_asks_for_refinement(method):
+    with pytest.raises(ArgumentError, match="needs a refined fit"):
+        example("plain").conflict(method=method)
+
+
+@pytest.mark.parametrize("base", [1.5, [1.0, 2.0], np.array([1.0, 2.0, 3.0])])
+def test_single_values_in_newdata_stand_for_every_row(base):
+    columns = {"id": 3, "Trt": 1, "Base": base, "Visit": 0.1}
+    frame = pd.DataFrame(columns, pd.RangeIndex(np.size(base)))
+    assert_series_equal(example("E").predict(columns), example("E").predict(frame))
+
+
+def test_newdata_without_units_is_told_of_re_form():
+    with pytest.raises(DataError, match=r"no column 'id'.*re_form="):
+        example("E").predict(data_of("E").drop(columns="id"))
+
+
+def test_an_interaction_in_the_other_order_is_named():
+    with pytest.raises(FormulaError, match="Did you mean 'Base:Trt'"):
+        example("slopes").hypothesis("Trt:Base")
+
+
+def test_an_expression_as_offset_is_not_pointed_to_its_column():
+    with pytest.raises(DataError, match="takes no expression"):
+        glmer_vb(E, data_of("E"), "poisson", offset="log(baseline)")
+
+
+def test_what_is_not_a_fit_is_refused():
+    with pytest.raises(ArgumentError, match="comes from glmer_vb"):
+        Fit("model.zip")
+    with pytest.raises(ArgumentError, match=r"compare\(\*fits\)"):
+        compare([example("E"), example("slopes")])
+    with pytest.raises(ArgumentError, match="one name for each"):
+        compare(example("E"), names=1)
+
+
+def test_comparing_probabilities_with_densities_warns():
+    with pytest.warns(GlmmvbWarning, match="probabilities of counts with densities"):
+        compare(example("E"), quietly(E, data_of("E"), "gaussian"))
