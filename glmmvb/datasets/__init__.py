@@ -1,7 +1,5 @@
 """The five data sets of Tan and Nott (2014), for teaching."""
 
-from __future__ import annotations
-
 from importlib import resources as _resources
 
 import pandas as _pd
