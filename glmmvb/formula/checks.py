@@ -163,6 +163,11 @@ def check_groups(recipe: Recipe, survey: Survey) -> None:
                 f"{text} has {count * len(term.columns):,} effects for {survey.live:,} rows, so only the "
                 "prior tells their variance from the residual one."
             )
+        elif count >= survey.live and len(term.columns) > 1:
+            warn(
+                f"In {text}, each level of {term.group} has one row, so the data say little about its "
+                f"{len(term.columns)} effects. The grouping factor goes on the right of the bar."
+            )
     _check_overlaps(recipe)
 
 

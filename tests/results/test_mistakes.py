@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_series_equal
 from results.example_fits import E, data_of, example, quietly
 
-from glmmvb import ArgumentError, DataError, Fit, FormulaError, GlmmvbWarning, compare, glmer_vb
+from glmmvb import ArgumentError, DataError, Fit, FormulaError, GlmmvbWarning, build_design, compare, glmer_vb
 
 FLAGS = [
     ("posterior", "variational"),
@@ -66,3 +66,9 @@ def test_what_is_not_a_fit_is_refused():
 def test_comparing_probabilities_with_densities_warns():
     with pytest.warns(GlmmvbWarning, match="probabilities of counts with densities"):
         compare(example("E"), quietly(E, data_of("E"), "gaussian"))
+
+
+def test_a_bar_written_backwards_warns():
+    frame = data_of("E").assign(dose=np.linspace(0, 1, 236))
+    with pytest.warns(GlmmvbWarning, match="each level of dose has one row"):
+        build_design("y ~ dose + (id | dose)", frame, "poisson")
