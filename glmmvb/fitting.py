@@ -20,7 +20,7 @@ from glmmvb.model.shards import SHARD_ROWS, make_shards
 from glmmvb.outcome import Outcome, UnitChecks
 from glmmvb.resources import available_cores, progress_bar, single_blas
 from glmmvb.results.fit import Fit
-from glmmvb.results.state import ROW_ARGUMENTS, FitState, design_fingerprint
+from glmmvb.results.state import FitState, design_fingerprint
 from glmmvb.sources.selection import Select
 from glmmvb.sources.tables import read_table
 from glmmvb.streaming.budget import is_streamed
@@ -182,9 +182,7 @@ def _infer_in_memory(
     return infer(MemorySource(shards, threads), layout, census, request, monitor)
 
 
-def _fit(
-    text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState | None = None, origin: Any = None
-) -> Fit:
+def _fit(text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState | None = None) -> Fit:
     formula, family = parse(text), _family(arguments)
     control = _options(arguments)[2]
     with single_blas, progress_bar(control.progress) as report:
@@ -197,28 +195,14 @@ def _fit(
             return Fit(fit_streamed(data, job, monitor))
         frame, design = _read(formula, data, family, arguments)
         outcome = _infer_in_memory(design, family, arguments, monitor, earlier)
-    fingerprint, source = design_fingerprint(design), data if origin is None else origin
-    return Fit(
-        FitState(
-            design._recipe, family, outcome, design._notes, arguments, fingerprint, frame, design, source
-        )
-    )
+    recipe, fingerprint = design._recipe, design_fingerprint(design)
+    return Fit(FitState(recipe, family, outcome, recipe.notes, arguments, fingerprint, frame, design, data))
 
 
 def refit(state: FitState, formula: str, arguments: Mapping[str, Any]) -> Fit:
-    """Fit again, starting from `state` where that helps. `arguments` are `glmer_vb`'s, with `data`."""
+    """Fit again, starting from `state` where that helps. `arguments` are as for `glmer_vb`."""
     arguments = dict(arguments)
-    data, origin = arguments.pop("data", None), state.source
-    # The caller may have changed their table since, so the fit's own copy serves where it is enough.
-    if data is None and state.frame is not None and _covers(state, formula, arguments):
-        return _fit(formula, state.frame, arguments, state, origin)
-    return _fit(formula, origin if data is None else data, arguments, state)
-
-
-def _covers(state: FitState, formula: str, arguments: Mapping[str, Any]) -> bool:
-    return formula == state.formula and all(
-        arguments[name] is state.arguments[name] for name in ROW_ARGUMENTS
-    )
+    return _fit(formula, arguments.pop("data", state.source), arguments, state)
 
 
 def restore_checks(state: FitState) -> UnitChecks:

@@ -20,7 +20,7 @@ from glmmvb.engine.state import Locals
 from glmmvb.errors import ConvergenceWarning, warn
 from glmmvb.model.families import merge_tally
 from glmmvb.model.options import Control
-from glmmvb.model.shards import Shard
+from glmmvb.model.shards import Shard, StandIn
 from glmmvb.outcome import Conflicts
 from glmmvb.refine.importance import Sampled
 from glmmvb.refine.marginal import Draws, Integrand, Target, cluster_values, finite_or_lowest
@@ -49,6 +49,9 @@ def _log_likelihoods(shard: Shard, state: Locals, integrand: Integrand, draws: D
     """(clusters, S): log p(y_i | theta), constants and all."""
     family, psi = integrand.model.layout.family, integrand.model.psi(draws.hyper)
     values = cluster_values(shard, state, integrand, draws).T
+    if isinstance(shard, StandIn):
+        one_row = family.normalizer(family.tally(np.zeros(1), np.ones(1)), psi)[0]
+        return values + shard.totals[:, [1]] + shard.totals[:, [2]] * one_row
     values += shard.per_cluster(family.constants(shard.y, shard.size))[:, None]
     if family.dispersion is not None:
         distinct, place = np.unique(shard.y * (not family.quadratic), return_inverse=True)
@@ -168,8 +171,10 @@ class Checks:
     def _left_out(self, units: list[tuple[Shard, Locals]]) -> list[tuple[Sampled, float]]:
         """For each unit, the draws without it and its log p(y_i | y without i)."""
         sampled, found = self._sampled(), []
+        quick = self.refinement.condensed
         for unit, state in units:
-            values = _log_likelihoods(unit, state, self._target.integrand, sampled.draws)[0]
+            part = quick.read(pick_units, unit.codes)[0] if quick else (unit, state)
+            values = _log_likelihoods(*part, self._target.integrand, sampled.draws)[0]
             reweighted = Sampled(sampled.draws, finite_or_lowest(sampled.log_weights - values))
             found.append(
                 (reweighted, float(log_mean_exp(sampled.log_weights) - log_mean_exp(reweighted.log_weights)))
@@ -211,7 +216,9 @@ class Checks:
         densities = np.zeros(len(self.unit_rows[factor]))
         with single_blas, np.errstate(all="ignore"):
             sampled = self._sampled(fewest=True)
-            codes, values, shares = np.vstack(self._target.read(_held_out, sampled)).T
+            codes, values, shares = np.vstack(
+                (self.refinement.condensed or self._target).read(_held_out, sampled)
+            ).T
             densities[codes.astype(int)] = values
             units = self._target.read(
                 pick_units, codes[~(shares > (0.4 if len(sampled.draws) > 500 else 0.8))]

@@ -113,6 +113,17 @@ class Shard:
         return Shard(self.codes[clusters], starts, y, size, offset, X, Z, sparse)
 
 
+@dataclass(frozen=True, kw_only=True)
+class StandIn(Shard):
+    """A few Gaussian rows a cluster, whose likelihood stands for that of its many real ones."""
+
+    totals: Floats
+    """(clusters, 3): the real rows' further log-likelihood, their constant and their number."""
+
+    def take(self, clusters: Ints | slice) -> StandIn:
+        return StandIn(**vars(super().take(clusters)), totals=self.totals[clusters])
+
+
 def pick(array: Floats, index: Ints | slice) -> Floats:
     """array[index], by the faster route."""
     return array[index] if isinstance(index, slice) else array.take(index, axis=0)

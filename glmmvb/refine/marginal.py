@@ -14,7 +14,7 @@ from glmmvb.kernels import quadrature
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.rows import node_address
 from glmmvb.model.model import Model
-from glmmvb.model.shards import Shard
+from glmmvb.model.shards import Shard, StandIn
 from glmmvb.refine.rules import exact_rule
 
 # One call of the kernel takes about this many rows times nodes times draws, which keeps Ctrl-C prompt.
@@ -101,32 +101,26 @@ def integrate(
     """`scoring` is V, A and each coordinate's Lambda dD Lambda, which the CURVATURE needs."""
     model, layout = integrand.model, integrand.model.layout
     S, n, r, p = len(draws), shard.clusters, layout.r, layout.p
-    rule = integrand.rule_for(detail)
+    stand_in = isinstance(shard, StandIn)
+    rule = exact_rule(r, 3 if detail else 1) if stand_in else integrand.rule_for(detail)
     Q, d = rule.shape[1], (p + layout.hyper_count) * (detail == quadrature.CURVATURE)
     values, moments = np.empty((S, n)), np.empty((S, n * (detail >= quadrature.MOMENTS), r, r + 2))
-    row_means = np.empty(
-        (S, 5 if layout.family.dispersion else 2, shard.rows * (detail >= quadrature.SLOPES))
-    )
+    lines = 5 if layout.family.dispersion else 2
+    row_means = np.empty((S, lines, shard.rows * (detail >= quadrature.SLOPES)))
     score_cov, slopes = np.zeros((d, d, LANES)), np.empty((n, r, d))
     rows = shard.starts, shard.y, shard.size, shard.Z, state.f, state.pull, state.site
     Lambdas, psis = model.precision(draws.hyper, layout.lead), np.array(model.psi(draws.hyper))
     globals_ = base_means(shard, draws, p), Lambdas, psis, integrand.stiffness(draws.hyper)
+    family = node_address("gaussian" if stand_in else layout.family.kernel)
     scoring = scoring or (np.empty((0, 0)), np.empty((0, r, 0)), np.empty((0, r, r)))
-    chunk = max(32, 4000 // Q) + 1
-    workspace = (
-        np.empty((d, Q)),
-        np.empty((r, Q)),
-        np.zeros((2, Q)),
-        np.empty((6, chunk * Q)),
-        np.empty((4, r, r)),
-    )
     outputs = values, moments, row_means, *scoring, p, score_cov, slopes
-    quadrature.integrate(
-        size_tag(r), *rows, *globals_, rule, node_address(layout.family.kernel), detail, *outputs, *workspace
-    )
-    values += (
-        0.5 * np.sum([model.log_precision(draws.hyper, t) for t in layout.terms_of(layout.lead)], 0)[:, None]
-    )
+    chunk = max(32, 4000 // Q) + 1
+    workspace = map(np.zeros, [(d, Q), (r, Q), (2, Q), (6, chunk * Q), (4, r, r)])
+    quadrature.integrate(size_tag(r), *rows, *globals_, rule, family, detail, *outputs, *workspace)
+    for term in layout.terms_of(layout.lead):
+        values += 0.5 * model.log_precision(draws.hyper, term)[:, None]
+    if isinstance(shard, StandIn):
+        values += shard.totals[:, 0]
     lower = score_cov.sum(axis=2)
     parts = moments[..., r], moments[..., :r], moments[..., r + 1]
     return Integrals(values, *parts, row_means, lower + np.tril(lower, -1).T, slopes)
@@ -217,6 +211,8 @@ class Target:
     source: Source
     states: States
     integrand: Integrand
+    rows: int | None = None
+    """How many the source holds, if it is condensed."""
 
     @property
     def model(self) -> Model:
@@ -226,7 +222,7 @@ class Target:
     def work(self) -> float:
         """The cost of one draw, in evaluations of a row at a node."""
         layout = self.model.layout
-        cells = self.model.rows + layout.r**2 * layout.units[layout.lead]
+        cells = (self.rows or self.model.rows) + layout.r**2 * layout.units[layout.lead]
         return cells * self.integrand.rule_for(quadrature.VALUES).shape[1] * (0.9 + layout.r / 10)
 
     def with_rule(self, rule: Floats) -> Target:

@@ -15,6 +15,7 @@ from glmmvb.engine.start import SETTLED
 from glmmvb.model.covariance import triangle
 from glmmvb.refine import doubts, importance, rules
 from glmmvb.refine.axial import axial_posterior
+from glmmvb.refine.condensed import condense
 from glmmvb.refine.conditional import Conditional
 from glmmvb.refine.importance import Proposal, Sampled
 from glmmvb.refine.marginal import Draws, Integrand, Target
@@ -32,6 +33,7 @@ from glmmvb.refine.weighted import log_mean_exp
 # serves where sampling would take more than a few seconds.
 _SLIGHT_SKEW, _BEARABLE_SKEW = 0.12, 0.25
 _FEW_CLUSTERS, _HYPER_PROBES = 200, 6
+_QUICK_WORK = 1e5
 _MOST_SAMPLED_EFFECTS = 300
 _FEWEST_DRAWS, _ENOUGH_DRAWS = 20, 200
 
@@ -48,6 +50,8 @@ class Refinement:
     target: Target | None = None
     """With `sampled`, what the checks on units need; None if further factors' effects were not drawn."""
     sampled: Sampled | None = None
+    condensed: Target | None = None
+    """A quicker `target`, good for the clusters' marginal likelihoods alone."""
 
 
 def _rough_root(position: Position) -> Floats:
@@ -94,13 +98,11 @@ class _Job:
     monitor: Monitor
 
 
-def _by_sampling(job: _Job, mean: Floats, cov: Floats) -> Refinement:
+def _by_sampling(job: _Job, mean: Floats, cov: Floats, condensed: Target | None = None) -> Refinement:
     """Start from that mean and covariance of h."""
-    target, seed, monitor = job.target, job.seed, job.monitor
-    conditional, proposal = (
-        Conditional(target, job.position),
-        Proposal.around(mean, cov, len(job.position.state.mean)),
-    )
+    target, seed, monitor = condensed or job.target, job.seed, job.monitor
+    conditional = Conditional(job.target, job.position)
+    proposal = Proposal.around(mean, cov, len(job.position.state.mean))
     proposal = importance.adapt(target, conditional, proposal, seed, monitor)
     if monitor.out_of_time:
         return Refinement(doubts=[doubts.OUT_OF_TIME])
@@ -108,14 +110,11 @@ def _by_sampling(job: _Job, mean: Floats, cov: Floats) -> Refinement:
     effective, k = sampled.effective, sampled.pareto_k
     if effective < _FEWEST_DRAWS:
         return Refinement(doubts=[doubts.FAILED])
-    poor = [doubts.poor_weights(effective, len(sampled.draws), k)] * (
-        effective < _ENOUGH_DRAWS or sampled.heavy_tailed
-    )
-    posterior, evidence = (
-        mixed_posterior(target, sampled, job.unit_rows),
-        float(log_mean_exp(sampled.log_weights)),
-    )
-    return Refinement(posterior, "importance sampling", evidence, effective, k, poor, target, sampled)
+    poor = effective < _ENOUGH_DRAWS or sampled.heavy_tailed
+    found = [doubts.poor_weights(effective, len(sampled.draws), k)] if poor else []
+    posterior = mixed_posterior(target, sampled, job.unit_rows)
+    evidence, route = float(log_mean_exp(sampled.log_weights)), "importance sampling"
+    return Refinement(posterior, route, evidence, effective, k, found, job.target, sampled, condensed)
 
 
 def _by_normal(job: _Job, top: Expansion, shift: Floats, *, doubtful: bool) -> Refinement:
@@ -164,7 +163,10 @@ def _one_factor(job: _Job, rough_rule: Floats, offset: Floats | None) -> Refinem
     if job.monitor.out_of_time:
         return Refinement(doubts=[doubts.OUT_OF_TIME])
     centre = here.mode if here.distance < 1 else here.theta
-    return _by_sampling(job, centre[layout.p :], here.cov[layout.p :, layout.p :])
+    # A predictor with few events is skewed, however large the clusters.
+    rare = _skew(position, here.cov, here.cov[:, : layout.p] @ position.sums.skew) > _SLIGHT_SKEW / 3
+    condensed = None if rare or target.work < _QUICK_WORK else condense(target, position.state.message)
+    return _by_sampling(job, centre[layout.p :], here.cov[layout.p :, layout.p :], condensed)
 
 
 def _several_factors(job: _Job) -> Refinement:
