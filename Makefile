@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: example test bench bench-stochastic accuracy calibrate hard clean
+.PHONY: example test bench bench-stochastic bench-large accuracy calibrate hard clean
 
 example: $(VENV)/installed
 	$(RUN) glmmvb example epilepsy
@@ -20,6 +20,9 @@ bench: $(VENV)/installed
 
 bench-stochastic: $(VENV)/installed-dev
 	$(RUN) benchmarks.stochastic $(ARGS)
+
+bench-large: $(VENV)/installed-dev
+	$(RUN) benchmarks.large $(ARGS)
 
 accuracy: $(VENV)/installed
 	$(RUN) benchmarks.accuracy

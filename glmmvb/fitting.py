@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 # Mini-batches are drawn within a shard, so the stochastic algorithm gets large ones.
 _STOCHASTIC_SHARD_ROWS = 1 << 18
+# Threads take turns at the interpreter between kernels, so large data gets fewer and longer calls.
+_LARGE_SHARD_ROWS = 64_000
 
 
 def glmer_vb(
@@ -178,7 +180,9 @@ def _infer_in_memory(
     kept = row_sizes(design, family) > 0 if census.rows < len(design.y) else slice(None)
     layout = plan_layout(census, family, [codes[kept] for codes in groups.values()])
     check_request(request, layout)
-    shards = make_shards(design, layout, *_shard_plan(request, layout, census), threads)
+    shard_rows, seed = _shard_plan(request, layout, census)
+    shard_rows = max(shard_rows, min(_LARGE_SHARD_ROWS, census.rows // 16))
+    shards = make_shards(design, layout, shard_rows, seed, threads)
     return infer(MemorySource(shards, threads), layout, census, request, monitor)
 
 

@@ -174,7 +174,7 @@ def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal, secan
     """Sweep from `position` until `goal` is met. Where no leap climbs, the paper's step is damped instead."""
     last: _Proposal | None = None
     gain, length, share, pause, k = np.inf, 1.0, 1.0, 0, len(position.state.hyper)
-    gains = [np.inf] * _PATIENCE
+    gains, left = [np.inf] * _PATIENCE, np.inf
     while True:
         reached = None
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -182,6 +182,7 @@ def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal, secan
             if last is not None and np.abs(proposal.x - last.x)[-k:].max() < _STRAIGHT:
                 secants = (*secants, (proposal.x - last.x, proposal.step - last.step))[-_WINDOW:]
             last, step = proposal, _anderson(proposal, secants, k)
+            left = proposal.step @ proposal.precision @ proposal.step
             if _arrived(position, proposal, step, gain, goal):
                 return Arrival(position, True, secants)
             if pause == 0:
@@ -201,4 +202,4 @@ def accelerate(run: Run, position: Position, monitor: Monitor, goal: Goal, secan
         gains = [*gains[1:], gain]
         # A coefficient that only the prior holds back can creep for hundreds of sweeps to no purpose.
         if goal.tol is None and sum(gains) < goal.distance * (0.01 if goal.watched is None else 10):
-            return Arrival(position, True)
+            return Arrival(position, goal.watched is not None or bool(left < 0.1))

@@ -43,7 +43,7 @@ def ncvmp(run: Run, position: Position, monitor: Monitor, tol: float) -> tuple[P
         # A cycle ends with the global update, whose bound the next local pass finds on its way in.
         bound = position.bound_before
         monitor.record("ncvmp", bound)
-        if abs(bound - last) <= max(tol, 1e-15) * abs(bound):
+        if abs(bound - last) <= max(tol * share, 1e-15) * abs(bound):
             return position, True
         last = bound
     return position, False
