@@ -50,10 +50,10 @@ def conflicts(setting: Setting, number: int) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def run(measure: Measure, setting: Setting, replicates: int) -> pd.DataFrame:
+def run(measure: Measure, setting: Setting, numbers: range) -> pd.DataFrame:
     """All the replicates' rows. One whose data is refused, such as a constant response, has a bare row."""
     tables = []
-    for number in range(replicates):
+    for number in numbers:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", GlmmvbWarning)
             try:
@@ -75,7 +75,7 @@ def _results(
         if re.search(options.only, label):
             start = time.process_time()
             replicates = max(1, round(setting.share * options.replicates))
-            run(measure, setting, replicates).to_csv(path, index=False)
+            run(measure, setting, range(replicates)).to_csv(path, index=False)
             print(f"{label}: {time.process_time() - start:.0f} s", file=sys.stderr)
         if path.exists():
             results[setting] = pd.read_csv(path)

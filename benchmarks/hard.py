@@ -11,6 +11,7 @@ import faulthandler
 import json
 import multiprocessing
 import re
+import signal
 import sys
 import time
 import traceback
@@ -28,7 +29,8 @@ from benchmarks.hard_cases import HARDSHIPS, Case, make_case
 from benchmarks.tables import markdown
 from glmmvb import Fit, GlmmvbError, GlmmvbWarning, glmer_vb
 
-HANG_SECONDS = 300
+HANG_SECONDS = 150
+"""Of CPU time, compiling included. A process that only waits gets ten times as long."""
 SLOW_SECONDS = 10
 ASTRAY_SDS = 6
 ENDINGS = ("fit", "warning", "error", "fault")
@@ -96,8 +98,10 @@ def attempt(case: Case) -> Result:
 
 
 def _attempt_or_die(number: int) -> Result:
-    # No signal interrupts a compiled kernel, so a hang has to end the process.
-    faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+    # No Python handler interrupts a compiled kernel, so a hang has to end the process.
+    faulthandler.dump_traceback_later(10 * HANG_SECONDS, exit=True)
+    if sys.platform != "win32":
+        signal.setitimer(signal.ITIMER_PROF, HANG_SECONDS)
     try:
         with event.install_recorder("numba:compile") as compiled:
             result = attempt(make_case(number))

@@ -78,13 +78,13 @@ def test_a_refinement_that_breaks_down_leaves_the_variational_fit_with_a_warning
 
 def test_calibration_passes_a_right_fit_and_catches_a_wrong_one(monkeypatch):
     setting = Setting("poisson", 10, 6)
-    right = calibration_report.coverage(calibrate.run(calibrate.intervals, setting, 30))
+    right = calibration_report.coverage(calibrate.run(calibrate.intervals, setting, range(30)))
     assert right.mean() > 0.88
 
     fit = Setting.fit
     monkeypatch.setattr(
         Setting, "fit", lambda self, data, seed: fit(self, data.assign(x=2 * data["x"]), seed)
     )
-    wrong = {setting: calibrate.run(calibrate.intervals, setting, 10)}
+    wrong = {setting: calibrate.run(calibrate.intervals, setting, range(10))}
     assert calibration_report.coverage(wrong[setting])["x"] < 0.6
     assert any(" x covers" in miss for miss in calibration_report.misses(wrong))
