@@ -138,6 +138,11 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
     notes += [remarks.FACTORIZED] * (layout.blocks is not None and not layout.blocks.exact)
     doubts = [remarks.separation_doubt(fit.separation, request.fixed_names)] if fit.separation else []
     conflict = remarks.prior_conflict(position.state.model.beta_prior, fit.pooled.beta)
+    if fit.separation is None:
+        density, beta_cov = position.state.model.beta_prior, position.state.gaussian.beta_cov
+        conflict = conflict or remarks.prior_dominance(request.prior, density, beta_cov)
+    if request.prior.scale is None:
+        doubts += remarks.dragged_sds(fit.terms, request.groups, posterior)
     # A prior that the user shaped may be meant to hold against the data.
     (notes if remarks.is_shaped(request.prior) else doubts).extend(conflict)
     doubts += [] if fit.converged else [remarks.convergence_doubt(monitor, request.control)]

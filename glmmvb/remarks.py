@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,9 +12,13 @@ from glmmvb.engine.separation import Separation
 from glmmvb.model.elicit import TermPrior
 from glmmvb.model.options import Control, Prior
 from glmmvb.model.priors import BetaPrior, InverseWishart
-from glmmvb.refine.posterior import Posterior
+from glmmvb.refine.posterior import Estimates, Posterior
 
 _CONFLICT = "The prior conflicts with the data"
+_DECIDES = "The prior largely decides"
+_COMPARE = 'Compare with Prior(covariance="huang-wand").'
+_TINY_SCALE = 0.05
+"""On the scale of eta, or in SDs of a Gaussian response."""
 FACTORIZED = (
     "The grouping factors are too large to be held jointly: given the fixed effects, the units of all but "
     "the largest are taken as independent. Their effects' SDs are a little narrow."
@@ -41,6 +45,39 @@ def prior_conflict(prior: BetaPrior, pooled_beta: Floats) -> list[str]:
     ]
 
 
+def prior_dominance(prior: Prior, density: BetaPrior, beta_cov: Floats) -> list[str]:
+    """A vague prior on the raw coefficients is not vague for a predictor in tiny units."""
+    if prior.autoscale or not np.sum(density.root @ beta_cov * density.root) > 0.3:
+        return []
+    return [
+        f"{_DECIDES} a coefficient, as the data's SD for it is no smaller than the prior's. Rescale the "
+        "predictors, or keep autoscale=True."
+    ]
+
+
+def _against_prior_scale(
+    terms: Sequence[TermPrior], groups: Sequence[str], posterior: Posterior
+) -> Iterator[tuple[str, InverseWishart, Estimates]]:
+    """For each term with an inverse Wishart prior, the log of its SDs over the prior's scale."""
+    for term, place, covs in zip(terms, posterior.terms, posterior.covariances):
+        if isinstance(term.density, InverseWishart):
+            scale = place.to_user @ term.density.scale(term.guess) @ place.to_user.T / term.density.df
+            ratios = np.einsum("sii->si", covs) / np.diag(scale)
+            yield groups[place.factor], term.density, posterior.estimates(0.5 * np.log(ratios), 0.5)
+
+
+def dragged_sds(terms: Sequence[TermPrior], groups: Sequence[str], posterior: Posterior) -> list[str]:
+    """Large units make the default prior's scale tiny. It then drags down an SD that is poorly known."""
+    names = [
+        name
+        for name, density, log_ratio in _against_prior_scale(terms, groups, posterior)
+        if np.trace(density.scale(np.eye(density.size))) < density.df * density.size * _TINY_SCALE**2
+        and log_ratio.sd.max() > 0.45
+    ]
+    doubt = f"{_DECIDES} an SD of {_listed(names)}: the data say little of it, and the prior's tiny scale"
+    return [f"{doubt} may pull it far too low. {_COMPARE}"] if names else []
+
+
 def prior_notes(
     prior: Prior, terms: Sequence[TermPrior], groups: Sequence[str], posterior: Posterior
 ) -> list[str]:
@@ -61,20 +98,15 @@ def prior_notes(
             f"The units of {_listed(capped)} say little each, so the prior's scale for them is capped."
         )
     swayed = []
-    for name, term, place, covs in zip(names, terms, posterior.terms, posterior.covariances):
-        if isinstance(term.density, InverseWishart):
-            scale = (
-                np.diag(place.to_user @ term.density.scale(term.guess) @ place.to_user.T) / term.density.df
-            )
-            log_ratio = posterior.estimates(0.5 * np.log(np.einsum("sii->si", covs) / scale), 0.5)
-            # About how many posterior SDs the prior pushes each SD up, if that is over 2% of the SD.
-            push = term.density.df * np.exp(-2 * log_ratio.mean) * log_ratio.sd
-            push *= push * log_ratio.sd > 0.02
-            swayed += [name] * bool(np.any((log_ratio.mean < np.log(1.5)) & (push > 0.15)))
+    for name, density, log_ratio in _against_prior_scale(terms, groups, posterior):
+        # About how many posterior SDs the prior pushes each SD up, if that is over 2% of the SD.
+        push = density.df * np.exp(-2 * log_ratio.mean) * log_ratio.sd
+        push *= push * log_ratio.sd > 0.02
+        swayed += [name] * bool(np.any((log_ratio.mean < np.log(1.5)) & (push > 0.15)))
     if swayed:
         notes.append(
-            f"An SD of {_listed(swayed)} is near the prior's scale, so the prior matters: it keeps SDs away "
-            'from 0. Compare with Prior(covariance="huang-wand").'
+            f"An SD of {_listed(swayed)} is near the prior's scale, so the prior matters: it draws SDs to "
+            f"that scale and away from 0. {_COMPARE}"
         )
     return notes
 
@@ -94,7 +126,7 @@ def separation_doubt(separation: Separation, names: Sequence[str]) -> str:
 
 def is_about_data(doubt: str) -> bool:
     """Whether a doubt comes from the data rather than from the fitting."""
-    return doubt.startswith(("Separation", "Complete separation", _CONFLICT))
+    return doubt.startswith(("Separation", "Complete separation", _CONFLICT, _DECIDES))
 
 
 def convergence_doubt(monitor: Monitor, control: Control) -> str:

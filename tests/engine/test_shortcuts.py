@@ -91,3 +91,15 @@ def test_sobol_points_come_from_scipy_if_its_table_has_moved(monkeypatch):
     monkeypatch.setattr(sobol, "_table", lambda: None)
     points = sobol.sobol_points(64, 3, np.random.default_rng(0))
     assert (np.sort((points * 64).astype(int), axis=0) == np.arange(64)[:, None]).all()
+
+
+def test_a_tiny_prior_scale_on_a_poorly_known_sd_is_reported():
+    data = simulate("negative_binomial", 12, 4, sd=0.05).eval("y = y * 100_000")
+    with pytest.warns(GlmmvbWarning, match="prior largely decides an SD of g"):
+        glmer_vb("y ~ x1 + (1 | g)", data, "negative_binomial")
+
+
+def test_a_raw_prior_that_outweighs_the_data_is_reported():
+    data = simulate("poisson").eval("x1 = x1 * 1e-6")
+    with pytest.warns(GlmmvbWarning, match="prior largely decides a coefficient"):
+        glmer_vb("y ~ x1 + (1 | g)", data, "poisson", prior=Prior(autoscale=False))
