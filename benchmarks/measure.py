@@ -43,7 +43,7 @@ class Failure:
 
 @dataclass(frozen=True)
 class Effort:
-    repeats: int = 5
+    repeats: int = 25
     budget: float = 5.0
     """CPU seconds after which no further repeat starts."""
     time_limit: float | None = None

@@ -20,4 +20,10 @@ def padded(count: int) -> int:
 
 
 def batch_inverse(matrices: Floats) -> Floats:
-    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    if matrices.shape[-1] > 2 or matrices.size < 400:
+        return np.linalg.inv(matrices)
+    # For many 2 x 2 matrices the formula is several times as fast as LAPACK.
+    a, b, c, d = matrices.reshape(-1, 4).T
+    return (np.array([d, -b, -c, a]) / (a * d - b * c)).T.copy().reshape(matrices.shape)

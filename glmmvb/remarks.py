@@ -12,7 +12,8 @@ from glmmvb.engine.separation import Separation
 from glmmvb.model.elicit import TermPrior
 from glmmvb.model.options import Control, Prior
 from glmmvb.model.priors import BetaPrior, InverseWishart
-from glmmvb.refine.posterior import Estimates, Posterior
+from glmmvb.refine.posterior import Posterior
+from glmmvb.refine.weighted import weighted_moments
 
 _CONFLICT = "The prior conflicts with the data"
 _DECIDES = "The prior largely decides"
@@ -57,22 +58,23 @@ def prior_dominance(prior: Prior, density: BetaPrior, beta_cov: Floats) -> list[
 
 def _against_prior_scale(
     terms: Sequence[TermPrior], groups: Sequence[str], posterior: Posterior
-) -> Iterator[tuple[str, InverseWishart, Estimates]]:
-    """For each term with an inverse Wishart prior, the log of its SDs over the prior's scale."""
-    for term, place, covs in zip(terms, posterior.terms, posterior.covariances):
+) -> Iterator[tuple[str, InverseWishart, Floats, Floats]]:
+    """For each term with an inverse Wishart prior, the mean and SD of the log of its SDs over that scale."""
+    for term, place, roots in zip(terms, posterior.terms, posterior.roots):
         if isinstance(term.density, InverseWishart):
             scale = place.to_user @ term.density.scale(term.guess) @ place.to_user.T / term.density.df
-            ratios = np.einsum("sii->si", covs) / np.diag(scale)
-            yield groups[place.factor], term.density, posterior.estimates(0.5 * np.log(ratios), 0.5)
+            logs = 0.5 * np.log(np.einsum("sik,sik->is", roots, roots) / np.diag(scale)[:, None])
+            mean, cov = weighted_moments(logs.T, posterior.weights)
+            yield groups[place.factor], term.density, mean, np.sqrt(np.diag(cov))
 
 
 def dragged_sds(terms: Sequence[TermPrior], groups: Sequence[str], posterior: Posterior) -> list[str]:
     """Large units make the default prior's scale tiny. It then drags down an SD that is poorly known."""
     names = [
         name
-        for name, density, log_ratio in _against_prior_scale(terms, groups, posterior)
+        for name, density, _, sd in _against_prior_scale(terms, groups, posterior)
         if np.trace(density.scale(np.eye(density.size))) < density.df * density.size * _TINY_SCALE**2
-        and log_ratio.sd.max() > 0.45
+        and sd.max() > 0.45
     ]
     doubt = f"{_DECIDES} an SD of {_listed(names)}: the data say little of it, and the prior's tiny scale"
     return [f"{doubt} may pull it far too low. {_COMPARE}"] if names else []
@@ -98,11 +100,11 @@ def prior_notes(
             f"The units of {_listed(capped)} say little each, so the prior's scale for them is capped."
         )
     swayed = []
-    for name, density, log_ratio in _against_prior_scale(terms, groups, posterior):
+    for name, density, mean, sd in _against_prior_scale(terms, groups, posterior):
         # About how many posterior SDs the prior pushes each SD up, if that is over 2% of the SD.
-        push = density.df * np.exp(-2 * log_ratio.mean) * log_ratio.sd
-        push *= push * log_ratio.sd > 0.02
-        swayed += [name] * bool(np.any((log_ratio.mean < np.log(1.5)) & (push > 0.15)))
+        push = density.df * np.exp(-2 * mean) * sd
+        push *= push * sd > 0.02
+        swayed += [name] * bool(np.any((mean < np.log(1.5)) & (push > 0.15)))
     if swayed:
         notes.append(
             f"An SD of {_listed(swayed)} is near the prior's scale, so the prior matters: it draws SDs to "

@@ -125,7 +125,8 @@ def unit_conflict(
     if shard.sparse is not None:
         on_gamma = np.hstack([on_gamma, (shard.sparse.matrix.T @ projection.T).T])
     shifts, points = (mean.gamma - draws.gamma) @ on_gamma.T, centre + _grid(k)[0] @ root.T
-    count = int(np.clip(_EVALUATIONS // (shard.rows * len(points)), 16 if model.dispersion_prior else 6, 32))
+    fewest, most = (16, 32) if model.dispersion_prior else (6, 12)
+    count = int(np.clip(_EVALUATIONS // (shard.rows * len(points)), fewest, most))
     few = resample(weights, count)
     bases = base_means(shard, draws[few], p)
     masses = np.array(
