@@ -173,8 +173,8 @@ class Checks:
         sampled, found = self._sampled(), []
         quick = self.refinement.condensed
         for unit, state in units:
-            part = quick.read(pick_units, unit.codes)[0] if quick else (unit, state)
-            values = _log_likelihoods(*part, self._target.integrand, sampled.draws)[0]
+            rows, sites = quick.read(pick_units, unit.codes)[0] if quick else (unit, state)
+            values = _log_likelihoods(rows, sites, self._target.integrand, sampled.draws)[0]
             reweighted = Sampled(sampled.draws, finite_or_lowest(sampled.log_weights - values))
             found.append(
                 (reweighted, float(log_mean_exp(sampled.log_weights) - log_mean_exp(reweighted.log_weights)))
