@@ -24,10 +24,11 @@ from glmmvb.model.layout import Census, Layout
 from glmmvb.model.model import Model
 from glmmvb.model.options import Control, Prior
 from glmmvb.outcome import Outcome
-from glmmvb.refine.routes import Refinement, refine
+from glmmvb.refine.routes import Refinement, is_finite, refine
 from glmmvb.refine.variational import variational_globals, variational_posterior
 from glmmvb.refine.warm import centre_of
 
+_OVERFLOW = "The fit overflowed. Check the offset, and look for extreme values in the data."
 _WIDEST_ETA = 9.0
 _WARM_ROWS = 20_000
 """With fewer rows a fit is so quick that an earlier one is not worth starting from."""
@@ -111,7 +112,7 @@ def _fit(source: Source, layout: Layout, census: Census, request: Request, monit
     run = make_run(source, layout, request.method, request.control, keep_rows=request.refined)
     position, converged, _ = fit_variational(run, hints, request.method, request.control, monitor)
     if not np.isfinite(position.bound):
-        raise DataError("The fit overflowed. Check the offset, and look for extreme values in the data.")
+        raise DataError(_OVERFLOW)
     return _Variational(run, position, converged, terms, separation, pooled)
 
 
@@ -133,6 +134,8 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
     variational, refined = variational_globals(position, seed), refinement.posterior is not None
     if not refined:
         variational = variational_posterior(source, position, variational, census.unit_rows)
+        if not is_finite(variational):
+            raise DataError(_OVERFLOW)
     posterior = refinement.posterior or variational
     notes = remarks.prior_notes(request.prior, fit.terms, request.groups, posterior)
     notes += [remarks.FACTORIZED] * (layout.blocks is not None and not layout.blocks.exact)

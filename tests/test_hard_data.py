@@ -14,7 +14,7 @@ from glmmvb.refine import importance
 
 MOST_ROWS = 250
 SLICE = [number for number in range(60) if len(make_case(number).arguments["data"]) <= MOST_ROWS]
-ONCE_FAULTY = [204]
+ONCE_FAULTY = [204, 996, 1073]
 
 
 @pytest.mark.parametrize("number", SLICE + ONCE_FAULTY)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,9 +60,19 @@ def _tuned(run: Run, guess: Globals, control: Control, monitor: Monitor) -> Posi
 
 
 def _first_sweep(run: Run, tuned: Position) -> Position:
-    position = run.at(start.first_globals(run, tuned), tuned.states) if not len(tuned.state.b) else None
-    # A first step in b spares its variance from being judged by effects that are all 0.
-    return position or run.follow(tuned, tuned.state.hyper)
+    """With several factors it takes a step in b, lest b's variance be judged by effects that are all 0."""
+    state = tuned.state
+    if not len(state.b):
+        return run.at(start.first_globals(run, tuned), tuned.states)
+    if state.model.layout.family.link not in ("log", "cloglog"):
+        return run.follow(tuned, state.hyper)
+    # On an exponential, a Newton step from the pooled fit can overshoot by hundreds. So the clusters settle
+    # first, and the step is kept only if it climbs.
+    position = run.at(start.first_globals(run, tuned), tuned.states)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        stepped = run.follow(position, state.hyper)
+        return stepped if stepped.objective > position.objective else position
+    return position
 
 
 def _on_subsample(run: Run, few: Thinned, guess: Globals, monitor: Monitor) -> tuple[Globals, Secants] | None:

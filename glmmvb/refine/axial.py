@@ -139,6 +139,8 @@ def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, seed: int) -> t
                 point = profile.at(hyper)
                 values[s], betas[s], roots[s] = point.value, point.gamma[:p], point.beta_root
         log_weights = np.where(np.isfinite(values), values, -np.inf) - proposal.log_density(hypers)
+        if np.isfinite(log_weights).sum() < count / 2:
+            return None
         proposal = proposal.moved(hypers, tempered(log_weights, count / 3), 2)
     weights = normalized(log_weights)
     if not effective_size(weights) > _DRAWS / 8:

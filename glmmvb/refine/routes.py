@@ -202,12 +202,12 @@ def refine(
         refinement = _refine(run, position, unit_rows, seed, monitor, offset)
     except np.linalg.LinAlgError:
         return Refinement(doubts=[doubts.FAILED])
-    if refinement.posterior is not None and not _is_finite(refinement.posterior):
+    if refinement.posterior is not None and not is_finite(refinement.posterior):
         return Refinement(doubts=[doubts.FAILED])
     return refinement
 
 
-def _is_finite(posterior: Posterior) -> bool:
+def is_finite(posterior: Posterior) -> bool:
     units = [part for factor in posterior.factors for part in (factor.mean, factor.cov)]
     return all(np.isfinite(part.sum()) for part in (*posterior.moments, *posterior.covariances, *units))
 
