@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 # Mini-batches are drawn within a shard, so the stochastic algorithm gets large ones.
 _STOCHASTIC_SHARD_ROWS = 1 << 18
 # Threads take turns at the interpreter between kernels, so large data gets fewer and longer calls.
-_LARGE_SHARD_ROWS = 64_000
+_LARGE_SHARD_ROWS = 32_000
 
 
 def glmer_vb(
