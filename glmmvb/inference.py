@@ -146,6 +146,8 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
         conflict = conflict or remarks.prior_dominance(request.prior, density, beta_cov)
     if request.prior.scale is None:
         doubts += remarks.dragged_sds(fit.terms, request.groups, posterior)
+    if fit.converged and not refined:
+        doubts += remarks.narrow_sds(fit.run.sd_shares(position), request.fixed_names)
     # A prior that the user shaped may be meant to hold against the data.
     (notes if remarks.is_shaped(request.prior) else doubts).extend(conflict)
     doubts += [] if fit.converged else [remarks.convergence_doubt(monitor, request.control)]

@@ -1,4 +1,4 @@
-"""The sentences that a fit's summary and warnings give about its prior and its convergence."""
+"""The sentences that a fit's summary and warnings give about its prior, its convergence and its accuracy."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ _DECIDES = "The prior largely decides"
 _COMPARE = 'Compare with Prior(covariance="huang-wand").'
 _TINY_SCALE = 0.05
 """On the scale of eta, or in SDs of a Gaussian response."""
+_SMALLEST_SD_SHARE = 0.25
+"""The paper's parametrizations lose up to 70% of an SD on its own models."""
 FACTORIZED = (
     "The grouping factors are too large to be held jointly: given the fixed effects, the units of all but "
     "the largest are taken as independent. Their effects' SDs are a little narrow."
@@ -124,6 +126,18 @@ def separation_doubt(separation: Separation, names: Sequence[str]) -> str:
         f"Separation by {columns}: some responses are fitted perfectly, so the data give the sign of the "
         "effect and the prior gives its size."
     )
+
+
+def narrow_sds(shares: Floats, names: Sequence[str]) -> list[str]:
+    """`shares` are the fixed effects' SDs over those under the joint tuning."""
+    narrow = [name for name, share in zip(names, shares) if share < _SMALLEST_SD_SHARE]
+    if not narrow:
+        return []
+    return [
+        f"The parametrization does not suit this model: the SDs of {_listed(narrow)} are up to "
+        f"{1 / shares.min():,.0f} times too small, and the fit may have stopped short of the optimum. Use "
+        'parametrization="joint" with retune=True.'
+    ]
 
 
 def is_about_data(doubt: str) -> bool:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from glmmvb._arrays import Floats
 from glmmvb.engine.crossed import times_information
 from glmmvb.engine.source import Source, States
@@ -17,6 +19,10 @@ from glmmvb.model.shards import Shard
 
 def _information(shard: Shard, state: Locals, message: Message) -> Information:
     return regather(shard, state, message, 1.0)[1].information
+
+
+def _joint_information(shard: Shard, state: Locals, message: Message) -> Information:
+    return sweep(shard, state, message, Scheme())[1].information
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,16 @@ class Run:
             return position
         sums = self.source.read(_information, position.states, position.state.bare_message)
         return replace(position, sums=replace(position.sums, information=sums))
+
+    def sd_shares(self, position: Position) -> Floats:
+        """Each fixed effect's SD as a share of the one that the joint tuning would give."""
+        state, layout = position.state, position.state.model.layout
+        if self.scheme.parametrization == "joint" and self.scheme.retune:
+            return np.ones(layout.p)
+        information = self.source.read(_joint_information, position.states, state.message)
+        joint, to_user = Globals.of(state.model, state.mean, state.hyper, information), layout.fixed.to_user
+        own, fair = (np.sum(to_user @ each.gaussian.beta_cov * to_user, axis=1) for each in (state, joint))
+        return np.sqrt(own / fair)
 
     def plain_step(self, position: Position, share: float) -> Position:
         """The paper's global update, damped to `share`, and the sweep that follows it."""

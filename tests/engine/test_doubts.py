@@ -1,4 +1,4 @@
-"""The refinement measures its own weights, and says when they are poor."""
+"""A fit measures its own accuracy, and says when it is poor."""
 
 import numpy as np
 import pytest
@@ -92,3 +92,15 @@ def test_every_variational_fit_refines_to_one_posterior(options):
     other = usual.update(method=method, control=Control(**control, refine=True))
     assert_near(other.posterior(), usual.posterior(), 0.05, 0.05, 0.15)
     assert_frame_equal(usual.posterior(variational=True), fit(refine=False).posterior())
+
+
+@pytest.mark.parametrize("method", ["ncvmp", "sncvmp"])
+@pytest.mark.parametrize("parametrization", ["partial", "centered"])
+def test_a_parametrization_that_shrinks_an_sd_says_so(parametrization, method):
+    data = simulate("poisson", 40).assign(year=lambda rows: 2000 + rows.x1)
+    arguments, control = ("y ~ year + (1 | g)", data, "poisson"), Control(parametrization=parametrization)
+    with pytest.warns(ConvergenceWarning, match=r"does not suit this model: the SDs of .*year"):
+        narrow = glmer_vb(*arguments, method=method, control=control)
+    joint = glmer_vb(*arguments, method=method)
+    assert narrow.posterior().sd["year"] < 0.25 * joint.posterior().sd["year"]
+    assert "does not suit" in str(narrow.summary())
