@@ -176,8 +176,11 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
 
 def infer(source: Source, layout: Layout, census: Census, request: Request, monitor: Monitor) -> Outcome:
     """Fit the model to the shards, and warn of each doubt."""
-    with np.errstate(all="ignore"):
-        outcome = _infer(source, layout, census, request, monitor)
+    try:
+        with np.errstate(all="ignore"):
+            outcome = _infer(source, layout, census, request, monitor)
+    except np.linalg.LinAlgError as error:
+        raise DataError(_OVERFLOW) from error
     for doubt in () if request.quiet else outcome.doubts:
         warn(doubt, GlmmvbWarning if remarks.is_about_data(doubt) else ConvergenceWarning)
     return outcome

@@ -9,12 +9,13 @@ import pytest
 from benchmarks import calibrate, calibration_report, hard
 from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
-from glmmvb import Control, ConvergenceWarning, GlmmvbWarning, glmer_vb
+from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb
+from glmmvb.engine import start
 from glmmvb.refine import importance
 
 MOST_ROWS = 250
 SLICE = [number for number in range(60) if len(make_case(number).arguments["data"]) <= MOST_ROWS]
-ONCE_FAULTY = [204, 996, 1073]
+ONCE_FAULTY = [204, 938, 996, 1073, 1588]
 
 
 @pytest.mark.parametrize("number", SLICE + ONCE_FAULTY)
@@ -74,6 +75,33 @@ def test_a_refinement_that_breaks_down_leaves_the_variational_fit_with_a_warning
     with pytest.warns(ConvergenceWarning, match="The refinement failed"):
         fit = glmer_vb("y ~ 1 + (1 | g)", _large_counts()[0], "negative_binomial")
     pd.testing.assert_frame_equal(fit.posterior(), fit.posterior(variational=True))
+
+
+@pytest.mark.parametrize("number", [96, 1352])
+def test_the_pilot_runs_do_not_run_away_under_separation(number):
+    with pytest.warns(GlmmvbWarning):
+        fit = glmer_vb(**make_case(number).arguments)
+    assert fit.log_evidence > fit.lower_bound
+    assert -100 < fit.fixef()["treated"] < 0
+
+
+def test_draws_that_miss_the_posterior_are_not_trusted_for_their_even_weights(monkeypatch):
+    sample = importance.sample
+
+    def missed(*arguments):
+        found = sample(*arguments)
+        return replace(found, log_weights=found.log_weights - 50)
+
+    monkeypatch.setattr(importance, "sample", missed)
+    with pytest.warns(ConvergenceWarning, match="The refinement failed"):
+        fit = glmer_vb("y ~ 1 + (1 | g)", _large_counts()[0], "negative_binomial")
+    assert fit.log_evidence is None
+
+
+def test_a_breakdown_of_the_linear_algebra_is_an_error_of_ours(monkeypatch):
+    monkeypatch.setattr(start, "first_globals", lambda *_: np.linalg.cholesky(-np.eye(2)))
+    with pytest.raises(DataError, match="extreme values"):
+        glmer_vb("y ~ 1 + (1 | g)", _large_counts()[0], "poisson")
 
 
 def test_calibration_passes_a_right_fit_and_catches_a_wrong_one(monkeypatch):

@@ -53,10 +53,14 @@ def make_run(source: Source, layout: Layout, method: str, control: Control, *, k
 
 
 def _tuned(run: Run, guess: Globals, control: Control, monitor: Monitor) -> Position:
-    if control.init == "glm":
-        return start.tune(run, guess)
-    found = start.pql(run, guess, monitor)
-    return start.tune(run, found.state, found.states)
+    if control.init == "pql":
+        # With next to no prior on D, PQL can break down. It is only a start, so the GLM's then serves.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            found = start.pql(run, guess, monitor)
+            tuned = start.tune(run, found.state, found.states)
+            if np.isfinite(tuned.sums.information.dense).all():
+                return tuned
+    return start.tune(run, guess)
 
 
 def _first_sweep(run: Run, tuned: Position) -> Position:

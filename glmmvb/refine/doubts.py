@@ -19,7 +19,8 @@ THIN_UNITS = (
 
 
 def poor_weights(effective: float, draws: int, k: float) -> str:
-    found = f"{effective:.0f} effective draws of {draws}, with Pareto k {k:.2f}"
+    shape = "over 10" if k > 10 else "under -10" if k < -10 else f"{k:.2f}"
+    found = f"{effective:.0f} effective draws of {draws}, with Pareto k {shape}"
     return f"{_OPENING}importance sampling gave {found}."
 
 

@@ -20,6 +20,8 @@ from glmmvb.refine.student import Mixture, Student, matrix_power
 from glmmvb.refine.weighted import effective_size, normalized, pareto_k, tempered
 
 _PILOT_ROUNDS, _REFITS = 6, 3
+_SETBACK = 5.0
+"""The fall in a pilot's median log weight that shows the fitting to be running away."""
 _MOST_DRAWS = 16384
 WORK_LIMIT = 2e10
 """Evaluations of a row at a node, about a minute's worth, past which no more draws are taken."""
@@ -149,10 +151,15 @@ def _fit_weights(proposal: Proposal, batch: Batch) -> Proposal:
 def adapt(
     target: Target, conditional: Conditional, proposal: Proposal, seed: int, monitor: Monitor
 ) -> Proposal:
-    """The pilot runs."""
+    """The pilot runs.
+
+    Where the likelihood has a wall, as under separation, its gradients can mislead each run more than the
+    last. The best proposal so far is then kept.
+    """
     (k, q), model = proposal.shape, target.model
     count = 128 if k + q <= 16 or (k <= 4 and target.work > 3e4) else 256
     count *= 4 if k > 8 and target.work < 1e5 else 1
+    best, best_median = proposal, -np.inf
     for round_ in range(_PILOT_ROUNDS if k <= 10 or target.work < 1e5 else 2):
         kept: list[tuple[slice, Normals]] = []
         batch = _propose(conditional, proposal, sobol_normals(count, k + q + 3, seed + round_ + 1), kept)
@@ -161,8 +168,11 @@ def adapt(
         slopes = np.vstack([normal.slope_in_z(gradients[at]) for at, normal in kept])
         values = found.value + log_prior(model, batch.draws)
         batch = replace(batch, log_target=np.where(np.isfinite(slopes).all(axis=1), values, -np.inf))
-        if np.isfinite(batch.log_weights).sum() < count / 2:
-            break
+        median = float(np.median(batch.log_weights))
+        if not median > best_median - _SETBACK:
+            return best
+        if median > best_median:
+            best, best_median = proposal, median
         proposal, share = _fit_gradients(proposal, batch, slopes)
         monitor.tick("refining")
         if share > 0.55 or (share > 0.3 and round_) or monitor.out_of_time:

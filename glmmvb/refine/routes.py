@@ -36,6 +36,8 @@ _FEW_CLUSTERS, _HYPER_PROBES = 200, 6
 _QUICK_WORK = 1e5
 _MOST_SAMPLED_EFFECTS = 300
 _FEWEST_DRAWS, _ENOUGH_DRAWS = 20, 200
+_SHORTFALL = 5.0
+"""Draws whose log evidence is this far under the lower bound have missed the posterior."""
 
 
 @dataclass(frozen=True)
@@ -107,13 +109,12 @@ def _by_sampling(job: _Job, mean: Floats, cov: Floats, condensed: Target | None 
     if monitor.out_of_time:
         return Refinement(doubts=[doubts.OUT_OF_TIME])
     sampled = importance.sample(target, conditional, proposal, seed, monitor)
-    effective, k = sampled.effective, sampled.pareto_k
-    if effective < _FEWEST_DRAWS:
+    effective, k, evidence = sampled.effective, sampled.pareto_k, float(log_mean_exp(sampled.log_weights))
+    if effective < _FEWEST_DRAWS or evidence < job.position.bound - job.position.slack - _SHORTFALL:
         return Refinement(doubts=[doubts.FAILED])
     poor = effective < _ENOUGH_DRAWS or sampled.heavy_tailed
     found = [doubts.poor_weights(effective, len(sampled.draws), k)] if poor else []
-    posterior = mixed_posterior(target, sampled, job.unit_rows)
-    evidence, route = float(log_mean_exp(sampled.log_weights)), "importance sampling"
+    posterior, route = mixed_posterior(target, sampled, job.unit_rows), "importance sampling"
     return Refinement(posterior, route, evidence, effective, k, found, job.target, sampled, condensed)
 
 
