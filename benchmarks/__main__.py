@@ -15,7 +15,7 @@ from benchmarks.measure import Effort, Failure, measure
 from benchmarks.targets import PEERS, Results
 
 _PACKAGES = {"glmm": ("glmm", "glmm default"), "gpboost": ("GPBoost",), "lme4": ("lme4",)}
-_OURS = ("variational", "default", "two threads", "summary")
+_OURS = ("variational", "default", "two threads", "summary", "update")
 
 # Where each contender runs. lme4 needs minutes for the larger workloads, as every peer does for logit_10m.
 _WITH_PEERS = tuple(name for name in workloads.NAMES if name != "logit_10m")
@@ -24,6 +24,7 @@ _ENTRIES = {
     "default": workloads.NAMES,
     "two threads": ("logit_1m",),
     "summary": ("logit_1m",),
+    "update": ("logit_1m",),
     "glmm": _WITH_PEERS,
     "glmm default": ("epilepsy", "logit_10k"),
     "GPBoost": _WITH_PEERS,

@@ -69,10 +69,10 @@ def _times(results: Results) -> str:
     note = (
         "Median CPU seconds from a data frame to estimates with standard errors, on one thread; in brackets, "
         "the number of timed runs. `variational` and `default` are glmmvb without and with its refinement; "
-        "`two threads` is the wall time of `variational` on two; `summary` is the summary of a default fit. "
-        "`glmm` has its optional tests switched off."
+        "`two threads` is the wall time of `variational` on two; `summary` is the summary of a default fit; "
+        "`update` refits one after 5% more clusters. `glmm` has its optional tests switched off."
     )
-    return section("Time", note, *_grid(results, (*_FITS, "two threads", "summary"), cell))
+    return section("Time", note, *_grid(results, (*_FITS, "two threads", "summary", "update"), cell))
 
 
 def _memory(results: Results) -> str:

@@ -114,6 +114,7 @@ TARGETS = (
     *(_speed(name, "default", "glmm", 3) for name in _LARGE),
     *(_speed(name, "default", "lme4", 5) for name in ("epilepsy", "verbagg")),
     _speed("logit_1m", "summary", "default", 1),
+    _speed("logit_1m", "update", "default", 1),
     _speed("crossed_100k", "default", "glmm", 2),
     _speed("insteval", "default", "glmm", 1),
     *(_peak(name, 1000) for name in ("crossed_100k", "insteval", "verbagg")),

@@ -12,7 +12,7 @@ import re
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module, metadata
 from pathlib import Path
@@ -37,10 +37,20 @@ def _glmmvb_fit(model: Model, **control: Any) -> Any:
     return api.glmer_vb(model.formula, model.data, model.family, control=api.Control(**control))
 
 
-def _glmmvb(model: Model, **control: Any) -> tuple[Estimates, bool]:
-    fit = _glmmvb_fit(model, **control)
+def _glmmvb_estimates(fit: Any) -> tuple[Estimates, bool]:
     table = fit.posterior()
     return dict(zip(table.index, zip(table["mean"], table["sd"]))), bool(fit.converged)
+
+
+def _glmmvb(model: Model, **control: Any) -> tuple[Estimates, bool]:
+    return _glmmvb_estimates(_glmmvb_fit(model, **control))
+
+
+def _earlier_fit(model: Model) -> Callable[[], Any]:
+    """Fit the clusters from before the last 5% came, and give the call that adds those."""
+    ids = model.data["id"]
+    earlier = replace(model, data=model.data[ids <= ids.quantile(1 / 1.05)])
+    return partial(_glmmvb_fit(earlier, threads=1).update, data=model.data)
 
 
 def _glmm(model: Model, **options: Any) -> tuple[Estimates, bool]:
@@ -102,6 +112,7 @@ CALLS = {
     "default": Call("glmmvb", partial(_glmmvb, threads=1)),
     "two threads": Call("glmmvb", partial(_glmmvb, refine=False, threads=2)),
     "summary": Call("glmmvb", _summary, prepare=partial(_glmmvb_fit, threads=1)),
+    "update": Call("glmmvb", lambda update: _glmmvb_estimates(update()), prepare=_earlier_fit),
     "glmm": Call("glmm", partial(_glmm, anova_test="Wald", satterthwaite=False)),
     "glmm default": Call("glmm", _glmm),
     "GPBoost": Call("gpboost", _gpboost),
