@@ -116,7 +116,7 @@ def test_quoted_cells_keep_delimiters_quotes_and_line_breaks(read_text):
         (b"id,y\n1,2\n\0\0\0", "NUL bytes"),
         ("id,y\né,1\n".encode() + "è,2\n".encode("cp1252"), "line 3: the byte 0xe8"),
         (b"\xd0\xcf\x11\xe0 and more", "old or encrypted Excel"),
-        (gzip.compress(b"id,y\n1,2\n")[:-9], "not a readable text file"),
+        (gzip.compress(b"id,y\n1,2\n", mtime=0)[:-9], "not a readable text file"),
     ],
 )
 def test_a_broken_file_gets_the_cause(content, message, read_text):
