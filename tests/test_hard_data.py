@@ -12,6 +12,7 @@ from benchmarks.hard_cases import make_case
 from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb
 from glmmvb.engine import start
 from glmmvb.refine import importance
+from glmmvb.refine.profile import Profile
 
 MOST_ROWS = 250
 SLICE = [number for number in range(60) if len(make_case(number).arguments["data"]) <= MOST_ROWS]
@@ -83,6 +84,14 @@ def test_the_pilot_runs_do_not_run_away_under_separation(number):
         fit = glmer_vb(**make_case(number).arguments)
     assert fit.log_evidence > fit.lower_bound
     assert -100 < fit.fixef()["treated"] < 0
+
+
+def test_no_time_goes_on_an_sd_that_the_quadrature_cannot_serve(monkeypatch):
+    at, widest = Profile.at, []
+    monkeypatch.setattr(Profile, "at", lambda self, hyper: (widest.append(hyper.max()), at(self, hyper))[1])
+    assert hard.attempt(make_case(3535)).ending == "warning"
+    assert len(widest) > 100
+    assert np.exp(max(widest)) < 70
 
 
 def test_draws_that_miss_the_posterior_are_not_trusted_for_their_even_weights(monkeypatch):

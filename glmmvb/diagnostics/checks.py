@@ -50,12 +50,12 @@ def _log_likelihoods(shard: Shard, state: Locals, integrand: Integrand, draws: D
     family, psi = integrand.model.layout.family, integrand.model.psi(draws.hyper)
     values = cluster_values(shard, state, integrand, draws).T
     if isinstance(shard, StandIn):
-        one_row = family.normalizer(family.tally(np.zeros(1), np.ones(1)), psi)[0]
+        one_row = family.normalizer_value(family.tally(np.zeros(1), np.ones(1)), psi)
         return values + shard.totals[:, [1]] + shard.totals[:, [2]] * one_row
     values += shard.per_cluster(family.constants(shard.y, shard.size))[:, None]
     if family.dispersion is not None:
         distinct, place = np.unique(shard.y * (not family.quadratic), return_inverse=True)
-        each = np.array([family.normalizer(family.tally(y[None], np.ones(1)), psi)[0] for y in distinct])
+        each = np.array([family.normalizer_value(family.tally(y[None], np.ones(1)), psi) for y in distinct])
         weight = np.ones(shard.rows) if family.quadratic else shard.size
         cluster = shard.per_row(np.arange(shard.clusters))
         counts = np.bincount(cluster * len(distinct) + place, weight, shard.clusters * len(distinct))

@@ -15,6 +15,8 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
 
+_CELLS = 1_000_000
+"""The most draws times distinct counts that are held at once."""
 _LARGEST_POISSON_RATE = 1e18
 
 
@@ -69,6 +71,10 @@ class Family(ABC):
     def normalizer(self, tally: Floats, psi: Floats) -> Floats:
         """The part that depends on psi (S,) but not on eta, and two derivatives: (3, S)."""
         return np.zeros((3, len(psi)))
+
+    def normalizer_value(self, tally: Floats, psi: Floats) -> Floats:
+        """Its first row alone, for many draws of psi."""
+        return self.normalizer(tally, psi)[0]
 
     def expected(self, eta: Floats, size: Floats) -> Floats:
         """E y, on the scale of `y`."""
@@ -156,11 +162,17 @@ class NegativeBinomial(Poisson):
         special = _special()
         counts, weight = tally
         theta = np.exp(psi)[:, None]
-        # betaln keeps its precision where theta dwarfs the counts.
-        value = (special.gammaln(counts) - special.betaln(counts, theta)) @ weight
         first = theta * (special.digamma(counts + theta) - special.digamma(theta)) @ weight
         second = theta**2 * (special.zeta(2, counts + theta) - special.zeta(2, theta)) @ weight
-        return np.stack([value, first, first + second])
+        return np.stack([self.normalizer_value(tally, psi), first, first + second])
+
+    def normalizer_value(self, tally: Floats, psi: Floats) -> Floats:
+        special, (counts, weight) = _special(), tally
+        gammas, parts = special.gammaln(counts), np.array_split(psi, 1 + len(psi) * len(counts) // _CELLS)
+        # betaln keeps its precision where theta dwarfs the counts.
+        return np.concatenate(
+            [(gammas - special.betaln(counts, np.exp(at)[:, None])) @ weight for at in parts]
+        )
 
     def variance(self, mean: Floats, size: Floats, dispersion: Any) -> Floats:
         return mean + mean**2 / dispersion

@@ -62,6 +62,14 @@ class Model:
             return np.zeros((3, len(psi)))
         return self.layout.family.normalizer(self.tally, psi) + self.dispersion_prior.log_density(psi)
 
+    def dispersion_value(self, psi: Floats) -> Floats | float:
+        """The first of `dispersion_terms`, at less cost."""
+        if self.dispersion_prior is None:
+            return 0.0
+        return (
+            self.layout.family.normalizer_value(self.tally, psi) + self.dispersion_prior.log_density(psi)[0]
+        )
+
     def log_hyperprior(self, hyper: Floats) -> Floats:
         """The log prior of the covariances' coordinates in `hyper` (..., k)."""
         places = self.layout.coordinates

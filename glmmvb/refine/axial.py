@@ -35,6 +35,8 @@ _STEP = 1.5
 _TWO_SIDED = 0.08
 """A coordinate whose step is shorter than this is too well known to be skewed."""
 _PILOT, _DRAWS, _SMOOTHING = 64, 256, 0.25
+_WIDEST_SD = 70.0
+"""On the scale of a link. The rows' quadrature serves no wider eta, so local updates would flounder."""
 _QUICK = 25_000
 """The most rows, or as much work on the blocks, for which h is sampled."""
 
@@ -125,6 +127,15 @@ def _by_shape(profile: Profile, axes: _Axes, normals: Floats) -> tuple[Floats, f
     return np.hstack([beta, hyper + moves]), centre.value + float(volume)
 
 
+def _within_reach(state: Globals, hyper: Floats) -> bool:
+    model = state.model
+    return model.layout.family.quadratic or all(
+        np.linalg.norm(model.root(hyper, factor))
+        < max(_WIDEST_SD, 10 * float(np.linalg.norm(model.root(state.hyper, factor))))
+        for factor in range(len(model.layout.units))
+    )
+
+
 def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, seed: int) -> tuple[Floats, float] | None:
     """The same from a few weighted draws of h, smoothed. None if they are too few to trust."""
     state, k, p = profile.position.state, len(axes.cov), len(profile.centre.beta_root)
@@ -135,6 +146,8 @@ def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, seed: int) -> t
         for s, hyper in enumerate(hypers):
             if profile.monitor.out_of_time:
                 return None
+            if not _within_reach(state, hyper):
+                continue
             with contextlib.suppress(np.linalg.LinAlgError):
                 point = profile.at(hyper)
                 values[s], betas[s], roots[s] = point.value, point.gamma[:p], point.beta_root

@@ -179,7 +179,7 @@ def log_prior(model: Model, draws: Draws) -> Floats:
     """(S,): the log prior of the globals, with the likelihood's constant and normalizer."""
     layout, p = model.layout, model.layout.p
     value = model.beta_prior.log_density(draws.gamma[:, :p]) + model.log_hyperprior(draws.hyper)
-    value += model.constant + model.dispersion_terms(model.psi(draws.hyper))[0]
+    value += model.constant + model.dispersion_value(model.psi(draws.hyper))
     for factor, columns in layout.further_columns.items():
         effects = draws.gamma.take(p + columns, axis=1)
         value -= 0.5 * np.sum(

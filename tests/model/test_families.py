@@ -55,6 +55,7 @@ def test_the_normalizer_has_its_derivatives_and_adds_over_chunks(family):
     assert_allclose(found[1:], derivative(lambda at: family.normalizer(tally, at), psi)[:2], atol=1e-6)
     joined = merge_tally(np.hstack([family.tally(y[:2], size[:2]), family.tally(y[2:], size[2:])]))
     assert_allclose(family.normalizer(joined, psi), found)
+    assert_allclose(family.normalizer_value(tally, psi), found[0])
 
 
 def test_a_row_escapes_where_its_likelihood_has_no_peak(family):
@@ -72,3 +73,9 @@ def test_it_is_found_by_name_and_link(family):
         find_family(family.name, "sqrt")
     with pytest.raises(ArgumentError, match=f"Unknown family 'gamma'.*{family.name}"):
         find_family("gamma")
+
+
+def test_the_normalizer_of_many_draws_and_many_distinct_responses(family):
+    tally, psi = family.tally(np.arange(3000.0), np.ones(3000)), np.linspace(-3, 8, 700)
+    one_by_one = [family.normalizer_value(tally, at[None])[0] for at in psi]
+    assert_allclose(family.normalizer_value(tally, psi), one_by_one, rtol=1e-12)
