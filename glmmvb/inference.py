@@ -139,6 +139,7 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
     posterior = refinement.posterior or variational
     notes = remarks.prior_notes(request.prior, fit.terms, request.groups, posterior)
     notes += [remarks.FACTORIZED] * (layout.blocks is not None and not layout.blocks.exact)
+    notes += [] if request.refined else [remarks.UNREFINED]
     doubts = [remarks.separation_doubt(fit.separation, request.fixed_names)] if fit.separation else []
     conflict = remarks.prior_conflict(position.state.model.beta_prior, fit.pooled.beta)
     if fit.separation is None:

@@ -22,6 +22,10 @@ _TINY_SCALE = 0.05
 """On the scale of eta, or in SDs of a Gaussian response."""
 _SMALLEST_SD_SHARE = 0.25
 """The paper's parametrizations lose up to 70% of an SD on its own models."""
+UNREFINED = (
+    "The fit is not refined, so its intervals may be too narrow, above all for the random effects' SDs. "
+    "Control(refine=True) mends that."
+)
 FACTORIZED = (
     "The grouping factors are too large to be held jointly: given the fixed effects, the units of all but "
     "the largest are taken as independent. Their effects' SDs are a little narrow."

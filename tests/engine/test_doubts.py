@@ -23,6 +23,11 @@ def test_pareto_k_finds_the_shape_of_a_tail(shape):
     assert pareto_k(np.log(weights) + 500) == pytest.approx(shape, abs=0.05)
 
 
+def test_the_summary_of_an_unrefined_fit_says_so():
+    assert "not refined" in str(fit(refine=False).summary())
+    assert "not refined" not in str(fit().summary())
+
+
 def test_good_weights_are_kept_on_the_fit():
     good = fit()
     assert good.effective_draws > 500
