@@ -10,7 +10,7 @@ from glmmvb import datasets
 
 PACKAGE = Path(glmmvb.__file__).parent
 LAYERS = [
-    *("errors", "_arrays", "_atomic", "_extras", "_threads", "resources", "datasets"),
+    *("errors", "_arrays", "_atomic", "_extras", "_lazy", "_threads", "resources", "datasets"),
     *("formula", "sources", "model", "kernels", "engine", "refine", "outcome", "diagnostics"),
     *("remarks", "inference", "results", "streaming", "fitting", "cli", "__main__", "__init__"),
 ]

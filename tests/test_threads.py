@@ -1,11 +1,19 @@
-"""The map that spreads shards over threads."""
+"""The map that spreads shards over threads, and what threads share."""
 
+import io
+import pickle
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
+from glmmvb import datasets, glmer_vb
 from glmmvb._threads import threaded_map
+from glmmvb.formula.groups import Grouping
+from glmmvb.formula.levels import Levels
+from glmmvb.formula.values import as_factor
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5, 50])
@@ -56,3 +64,35 @@ def test_an_interrupt_drops_the_items_that_have_not_begun():
         list(threaded_map(work, range(200), 2))
     assert len(begun) < 100
     assert set(threading.enumerate()) <= before
+
+
+def test_a_fit_can_be_pickled_while_it_works_out_its_tables():
+    fit = glmer_vb("y ~ Trt + (1 | id)", datasets.load("epilepsy"), "poisson")
+
+    class Interrupted(pickle.Pickler):
+        """Reads the fit in the middle of pickling it, as another thread might."""
+
+        def reducer_override(self, value):
+            if isinstance(value, np.ndarray) and value.ndim == 2 and len(value) > 1000:
+                fit.draws(10), fit.predict(), fit.emmeans("Trt", type="response")
+            return NotImplemented
+
+    Interrupted(stored := io.BytesIO()).dump(fit)
+    assert str(pickle.loads(stored.getvalue()).summary()) == str(fit.summary())  # noqa: S301
+
+
+@pytest.mark.parametrize("parts", [1, 2])
+def test_threads_that_look_up_units_at_once_all_find_them(parts):
+    labels = np.random.default_rng(0).permutation(100_000)
+    some = [as_factor(labels[-50:])] * parts
+
+    def look_up(grouping, start):
+        start.wait()
+        return grouping.codes(some)
+
+    for _ in range(3):
+        cells = np.column_stack([np.arange(100_000)] * 2) if parts > 1 else None
+        grouping, start = Grouping((Levels(labels),) * parts, cells), threading.Barrier(4, timeout=30)
+        with ThreadPoolExecutor(4) as pool:
+            for found in pool.map(look_up, [grouping] * 4, [start] * 4):
+                assert found.tolist() == list(range(99_950, 100_000))

@@ -6,7 +6,10 @@ where those weights are poor is the model fitted again, under the same prior.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +98,13 @@ class Checks:
     seed: int
     can_refit: bool = True
     """False where the target's shards are not all the data, or not in memory."""
+    report: Callable[[str], None] = partial(warn, category=ConvergenceWarning)  # noqa: RUF009
+    """Takes each doubt."""
     _refits: dict[int, tuple[Sampled, float] | None] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another thread may add a refit while this one pickles them.
+        return {**vars(self), "_refits": self._refits.copy()}
 
     def refusal(self, factor: int) -> str | None:
         if factor != self.lead:
@@ -192,10 +201,9 @@ class Checks:
             else:
                 doubtful += sizes[i] < 30 and found[i][0].heavy_tailed
         if doubtful:
-            warn(
+            self.report(
                 f"Leaving out {doubtful} of the units of {self.groups[self.lead]} changes the fit too much "
-                "for reweighting, and refitting for each would take too long. Their results are rough.",
-                ConvergenceWarning,
+                "for reweighting, and refitting for each would take too long. Their results are rough."
             )
         return found
 

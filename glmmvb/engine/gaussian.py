@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from glmmvb._arrays import Floats, padded
+from glmmvb._lazy import cached_property
 from glmmvb.engine.state import NOTHING, Information
 from glmmvb.model.model import Model
 

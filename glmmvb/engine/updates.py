@@ -8,11 +8,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb._lazy import cached_property
 from glmmvb.engine.gaussian import GlobalGaussian
 from glmmvb.engine.state import NOTHING, Information, Message, Spread, Sums
 from glmmvb.model.covariance import from_covariance

@@ -6,11 +6,11 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from glmmvb._lazy import cached_property
 from glmmvb.errors import DataError
 from glmmvb.formula.algebra import Block
 from glmmvb.formula.contrasts import contrast_matrix, contrast_names

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from glmmvb.formula.levels import Levels, Tally
+from glmmvb._lazy import cached_property
+from glmmvb.formula.levels import Levels, Tally, searchable
 from glmmvb.formula.values import Array, Factor, as_labels
 
 
@@ -57,7 +57,7 @@ class Grouping:
 
     @cached_property
     def _lookup(self) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays(list(np.transpose(self.cells)))  # type: ignore[arg-type]
+        return searchable(pd.MultiIndex.from_arrays(list(np.transpose(self.cells))))  # type: ignore[arg-type]
 
     def codes(self, factors: Sequence[Factor]) -> Array:
         """Each row's level. New labels count on from the last level."""

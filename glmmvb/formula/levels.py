@@ -7,12 +7,12 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmvb._lazy import cached_property
 from glmmvb.errors import DataError
 from glmmvb.formula.values import Array, Factor, as_factor, as_labels, label, listing, parse_numbers
 
@@ -57,6 +57,12 @@ def case_twins(levels: Array) -> list[str]:
     return list(levels[pd.Index(folded, dtype=object).duplicated(keep=False)])
 
 
+def searchable(index: pd.Index) -> pd.Index:
+    """`index` with its hash table built. pandas builds it on first use, when another thread may see half."""
+    index.get_indexer(index[:1])
+    return index
+
+
 @dataclass(frozen=True, eq=False)
 class Levels:
     """Known levels, in their final order."""
@@ -72,7 +78,7 @@ class Levels:
 
     @cached_property
     def _lookup(self) -> pd.Index:
-        return pd.Index(self.values, dtype=self.values.dtype)
+        return searchable(pd.Index(self.values, dtype=self.values.dtype))
 
     def find(self, labels: Array) -> Array:
         """Each label's position, or -1. The number 10, 10.0 and the text "10" are one label."""

@@ -7,9 +7,10 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
+from glmmvb._lazy import cached_property
 from glmmvb.errors import FormulaError
 from glmmvb.formula.algebra import Bar, Block, Expander, Side, is_bar
 from glmmvb.formula.contrasts import CONTRAST_NAMES

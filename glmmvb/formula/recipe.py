@@ -5,12 +5,12 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmvb._lazy import cached_property
 from glmmvb.errors import DataError, warn
 from glmmvb.formula.algebra import Bar
 from glmmvb.formula.aliasing import Alias

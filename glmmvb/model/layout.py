@@ -7,12 +7,12 @@ sit beside beta in the global Gaussian, as sparse columns.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints, padded
+from glmmvb._lazy import cached_property
 from glmmvb.errors import DataError
 from glmmvb.model.blocks import Blocks, arrange_blocks
 from glmmvb.model.covariance import coordinate_count

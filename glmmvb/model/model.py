@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from glmmvb._arrays import Floats, batch_inverse
+from glmmvb._lazy import cached_property
 from glmmvb.model.covariance import tangents, to_root, triangle
 from glmmvb.model.layout import Layout
 from glmmvb.model.priors import BetaPrior, CovariancePrior, DispersionPrior

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb._lazy import cached_property
 from glmmvb.model.covariance import jacobian_slope, to_root, triangle
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb._lazy import cached_property
 from glmmvb._threads import threaded_map
 from glmmvb.model.layout import Layout, row_sizes
 

@@ -7,12 +7,12 @@ Every method answers in the user's own units. `term` indexes the random terms in
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb._lazy import cached_property
 from glmmvb.model.covariance import coordinate_count, to_root
 from glmmvb.model.layout import TermMap
 from glmmvb.refine.noise import keyed_normals, skewed

@@ -6,11 +6,12 @@ For a Gaussian response it is exact. For the others the clusters are freed in fo
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb._lazy import cached_property
 from glmmvb.engine.accelerated import Goal, accelerate
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.position import Position, Run

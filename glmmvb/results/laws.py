@@ -9,11 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb._lazy import cached_property
 from glmmvb.model.families import Family
 from glmmvb.refine.noise import skewed, sobol_normals
 from glmmvb.refine.posterior import Posterior

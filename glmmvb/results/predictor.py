@@ -9,12 +9,12 @@ carries the strong correlation between fixed and random effects into a predictio
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb._lazy import cached_property
 from glmmvb.refine.posterior import Globals, Posterior, Sample
 from glmmvb.results.rows import Rows, TermRows
 

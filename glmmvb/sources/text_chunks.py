@@ -12,13 +12,13 @@ import io
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 import pandas as pd
 
+from glmmvb._lazy import cached_property
 from glmmvb.errors import DataError
 from glmmvb.sources import grid
 from glmmvb.sources.cells import Origin, Reading, cell_class, choose_reading, convert_cells

@@ -11,7 +11,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from types import GeneratorType
 from typing import Any
 
@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._extras import require
+from glmmvb._lazy import cached_property
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.source import MemorySource, Result, States, add_up, quietly
 from glmmvb.errors import DataError

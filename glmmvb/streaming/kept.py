@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -121,8 +120,6 @@ def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     if outcome.unit_rows[checks.lead][codes].sum() * row_bytes > budget // 4:
         return KeptChecks(_holding(checks, []), None, np.zeros(0))
     # They belong to `compare` and `save`, which may never be called.
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        held_out = _leave_one_out(checks)
-    doubts = tuple(str(found.message) for found in caught if found.category is ConvergenceWarning)
-    return KeptChecks(_holding(checks, target.read(pick_units, codes)), codes, held_out, doubts)
+    doubts: list[str] = []
+    held_out = _leave_one_out(replace(checks, report=doubts.append))
+    return KeptChecks(_holding(checks, target.read(pick_units, codes)), codes, held_out, tuple(doubts))

@@ -16,7 +16,6 @@ from glmmvb.formula.aliasing import Alias, RankProof, Triangle
 from glmmvb.formula.design import Formula, Recipe
 from glmmvb.formula.learn import _aliases, _Learning
 from glmmvb.formula.table import Table
-from glmmvb.streaming.summaries import LOOKING_UP
 
 T = TypeVar("T")
 # Applies a function to each part of the data, and gives the results in order.
@@ -25,8 +24,7 @@ EachFrame = Callable[[Callable[[pd.DataFrame], Any]], Iterable[Any]]
 
 def _on_table(work: Callable[[Table], Any], frame: pd.DataFrame) -> tuple[int, Any]:
     try:
-        with LOOKING_UP:
-            return len(frame), work(Table(frame)) if len(frame) else None
+        return len(frame), work(Table(frame)) if len(frame) else None
     except DataError as problem:
         return len(frame), problem
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,9 +18,6 @@ from glmmvb.formula.design import Design, Recipe
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Census, row_sizes
 from glmmvb.streaming.scratch import narrowed
-
-LOOKING_UP = threading.Lock()
-"""Held while a recipe meets rows: pandas builds its tables of labels lazily, and not safely for threads."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +52,7 @@ class Summary:
 
 def design_of(frame: pd.DataFrame, recipe: Recipe) -> Design | None:
     """None if no row is complete."""
-    with LOOKING_UP:
-        design = recipe.design(frame) if len(frame) else None
+    design = recipe.design(frame) if len(frame) else None
     return design if design is not None and len(design.rows) else None
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb._lazy import cached_property
 from glmmvb.outcome import Conflicts, UnitChecks
 from glmmvb.results import conflict
 from glmmvb.results.conflict import Simulated

@@ -1,0 +1,32 @@
+"""Attributes that are worked out on first use, on objects that threads share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+
+class _CachedProperty:
+    """As `functools.cached_property`, but it gives the object a new `__dict__` rather than add to the old.
+
+    Another thread may be pickling or copying the object, and so running over the old one. It also takes no
+    lock, which a fork could leave held. Threads that race each work the value out.
+    """
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        value = self._function(instance)
+        object.__setattr__(instance, "__dict__", {**instance.__dict__, self._function.__name__: value})
+        return value
+
+
+if TYPE_CHECKING:
+    from functools import cached_property  # noqa: TID251
+else:
+    cached_property = _CachedProperty
+
+__all__ = ["cached_property"]
