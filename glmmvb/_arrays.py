@@ -19,6 +19,11 @@ def padded(count: int) -> int:
     return max(-(-count // LANES), 1) * LANES
 
 
+def crossprod(a: Floats, b: Floats | None = None) -> Floats:
+    """a'b, or a'a. Where the result is small, `@` would keep the other threads waiting for the GIL."""
+    return np.dot(a.T, a if b is None else b)
+
+
 def batch_inverse(matrices: Floats) -> Floats:
     if matrices.shape[-1] == 1:
         return 1 / matrices

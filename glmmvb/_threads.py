@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
+
+import numpy as np
 
 Result = TypeVar("Result")
 
@@ -18,15 +21,22 @@ def _run_here(function: Callable[[Any], Result], item: Any) -> Future[Result]:
     return future
 
 
+def _run_as_caller(settings: Any, function: Callable[[Any], Result], item: Any) -> Result:
+    with np.errstate(**settings):
+        return function(item)
+
+
 def threaded_map(function: Callable[[Any], Result], items: Sequence[Any], threads: int) -> Iterator[Result]:
     """The results in order. An error, or Ctrl-C, drops the items that have not begun.
 
     The calling thread is one of `threads`: while the next result is not ready, it takes an item from the
-    queue. Left to wait, it would wake for each result and compete with the workers.
+    queue. Left to wait, it would wake for each result and compete with the workers. They follow its
+    `np.errstate`.
     """
     if min(threads, len(items)) <= 1:
         yield from map(function, items)
         return
+    function = partial(_run_as_caller, np.geterr(), function)
     pool = ThreadPoolExecutor(min(threads, len(items)) - 1, "glmmvb")
     try:
         futures, spare = {index: pool.submit(function, item) for index, item in enumerate(items)}, 0

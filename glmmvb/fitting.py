@@ -18,7 +18,7 @@ from glmmvb.model.layout import Census, Layout, plan_layout, row_sizes
 from glmmvb.model.options import Control, Prior, check_choice
 from glmmvb.model.shards import SHARD_ROWS, make_shards
 from glmmvb.outcome import Outcome, UnitChecks
-from glmmvb.resources import available_cores, progress_bar, single_blas
+from glmmvb.resources import progress_bar, single_blas, thread_count
 from glmmvb.results.fit import Fit
 from glmmvb.results.state import FitState, design_fingerprint
 from glmmvb.sources.selection import Select
@@ -115,13 +115,13 @@ def _selector(formula: Formula, arguments: Mapping[str, Any]) -> Select:
 
 
 def _read(
-    formula: Formula, data: Any, family: Family, arguments: Mapping[str, Any]
+    formula: Formula, data: Any, family: Family, arguments: Mapping[str, Any], threads: int = 1
 ) -> tuple[pd.DataFrame, Design]:
     """The columns that the model uses, and its design."""
     select = _selector(formula, arguments)
     table = read_table(data, select)
     options = {name: arguments[name] for name in ("offset", "weights", "contrasts")}
-    design = make_design(formula, table, family.name, **options)
+    design = make_design(formula, table, family.name, threads=threads, **options)
     wanted = set(select(list(map(str, table.columns)))[0])
     return table.iloc[:, [at for at, name in enumerate(table.columns) if str(name) in wanted]], design
 
@@ -175,7 +175,7 @@ def _infer_in_memory(
 
     request = replace(_request(design._recipe, arguments, earlier), quiet=quiet)
     groups = {term.group: term.codes for term in design.terms}
-    threads = request.control.threads or available_cores()
+    threads = thread_count(request.control.threads)
     census = Census.of(design, family, threads)
     kept = row_sizes(design, family) > 0 if census.rows < len(design.y) else slice(None)
     layout = plan_layout(census, family, [codes[kept] for codes in groups.values()])
@@ -197,7 +197,7 @@ def _fit(text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState |
             request = partial(_request, arguments=arguments, earlier=earlier)
             job = Job(formula, family, arguments, control, select, request, _shard_plan)
             return Fit(fit_streamed(data, job, monitor))
-        frame, design = _read(formula, data, family, arguments)
+        frame, design = _read(formula, data, family, arguments, thread_count(control.threads))
         outcome = _infer_in_memory(design, family, arguments, monitor, earlier)
     recipe, fingerprint = design._recipe, design_fingerprint(design)
     return Fit(FitState(recipe, family, outcome, recipe.notes, arguments, fingerprint, frame, design, data))

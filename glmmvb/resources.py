@@ -21,6 +21,10 @@ def available_cores() -> int:
     return cores
 
 
+def thread_count(wanted: int | None) -> int:
+    return wanted or available_cores()
+
+
 class _SingleBlas:
     """Holds BLAS to one thread while any fit runs: its threads would only fight ours over small matrices.
 

@@ -11,6 +11,8 @@ import pytest
 
 from glmmvb import datasets, glmer_vb
 from glmmvb._threads import threaded_map
+from glmmvb.formula import table
+from glmmvb.formula.design import make_design, parse
 from glmmvb.formula.groups import Grouping
 from glmmvb.formula.levels import Levels
 from glmmvb.formula.values import as_factor
@@ -96,3 +98,24 @@ def test_threads_that_look_up_units_at_once_all_find_them(parts):
         with ThreadPoolExecutor(4) as pool:
             for found in pool.map(look_up, [grouping] * 4, [start] * 4):
                 assert found.tolist() == list(range(99_950, 100_000))
+
+
+def test_the_pool_follows_the_callers_floating_point_settings():
+    both = threading.Barrier(2, timeout=30)
+
+    def work(_):
+        both.wait()
+        return np.geterr()["over"]
+
+    with np.errstate(over="ignore"):
+        assert list(threaded_map(work, range(2), 2)) == ["ignore"] * 2
+
+
+def test_threads_build_the_design_that_one_would(monkeypatch):
+    monkeypatch.setattr(table, "_THREADED_ROWS", 0)
+    frame = datasets.load("epilepsy")
+    frame.loc[3, "Base"] = np.nan
+    formula = parse("y ~ poly(Age, 2) + Base*C(period, sum) + factor(Trt) + (Visit | id)")
+    one, three = (make_design(formula, frame, "poisson", threads=threads) for threads in (1, 3))
+    np.testing.assert_array_equal(three.X, one.X)
+    assert three._recipe.to_json() == one._recipe.to_json()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, crossprod
 from glmmvb.engine.source import Additive, Source
 from glmmvb.engine.sweep import load_rows
 from glmmvb.engine.thinning import Thinned
@@ -83,7 +83,7 @@ def _weights_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Weigh
         live[rows.Y] = family.expected(live[rows.MEAN], shard.size)
         rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)
     values = np.zeros((shard.rows, 0)) if shard.sparse is None else shard.sparse.values
-    lead, further = ((part.T * live[rows.F]) @ part for part in (shard.Z, values))
+    lead, further = (crossprod(part * live[rows.F, :, None], part) for part in (shard.Z, values))
     return _Weights(lead, further, squares, extremes)
 
 

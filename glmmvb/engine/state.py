@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Floats, Ints, crossprod
 from glmmvb.engine.source import Additive
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard, pick
@@ -137,7 +137,7 @@ class Spread(Additive):
     @staticmethod
     def of(moment: Floats, covs: Floats) -> Spread:
         flat = covs.reshape(len(covs), -1)
-        return Spread(moment, covs.sum(axis=0), flat.T @ flat)
+        return Spread(moment, covs.sum(axis=0), crossprod(flat))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats, batch_inverse
+from glmmvb._arrays import Floats, batch_inverse, crossprod
 from glmmvb.engine import crossed
 from glmmvb.engine.state import NOTHING, Information, Locals, Message, Scheme, Spread, Sums
 from glmmvb.engine.tuning import joint_tuning, mix, residual_columns, variance_coupling, weighted_products
@@ -68,7 +68,7 @@ def _predict(shard: Shard, state: Locals, message: Message, scheme: Scheme) -> V
     else:
         tags, flat = dense.shape_tags(r, X.shape[1]), A.reshape(n, -1)
         dense.predict(tags, shard.starts, X, shard.Z, A, message.beta_cov, variance, np.empty(X.shape[1]))
-        carried = np.einsum("apbq,pq->ab", (flat.T @ flat).reshape(A.shape[1:] * 2), message.beta_cov)
+        carried = np.einsum("apbq,pq->ab", crossprod(flat).reshape(A.shape[1:] * 2), message.beta_cov)
         if shard.sparse is not None:
             carried += crossed.add_variance(shard, tuning_f, tuning, message, variance).sum(axis=0)
     precision = state.site + message.Lambda if scheme.anticipate else state.precision.copy()
@@ -138,7 +138,7 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
     V = residual_columns(shard, shard.X, A)
     gradient, precision = weighted_products(V, g, f)
     stacked = np.concatenate([A.reshape(n, -1), u], axis=1)
-    products = stacked.T @ stacked
+    products = crossprod(stacked)
     tuned, cross = products[:-r, :-r].reshape(A.shape[1:] * 2), products[:-r, -r:].reshape(r, -1, r)
     gradient += np.einsum("apb,ab->p", cross, message.Lambda)
     precision += np.einsum("apbq,ab->pq", tuned, message.Lambda)
@@ -172,7 +172,9 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
         work[rows.PSI_SLOPE : rows.PSI_CROSS].sum(axis=1)
         if message.layout.family.dispersion
         else np.zeros(2),
-        -0.5 * ((work[rows.F_SLOPE] * work[rows.BASE_VARIANCE]) @ V)[:p] if scheme.keep_rows else NOTHING,
+        -0.5 * crossprod(V, work[rows.F_SLOPE] * work[rows.BASE_VARIANCE])[:p]
+        if scheme.keep_rows
+        else NOTHING,
     )
     state = Locals(
         u, alpha, visit.precision, visit.site, visit.score, visit.tuning, next_tuning, visit.tuning_f, *kept

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from glmmvb._arrays import LANES, Floats
+from glmmvb._arrays import LANES, Floats, crossprod
 from glmmvb.kernels import dense
 from glmmvb.model.shards import Shard
 
@@ -32,7 +32,7 @@ def weighted_products(V: Floats, g: Floats, f: Floats) -> tuple[Floats, Floats]:
     width = V.shape[1]
     if width > 4 * LANES:
         scaled = V * np.sqrt(f)[:, None]
-        return g @ V, scaled.T @ scaled
+        return crossprod(V, g), crossprod(scaled)
     gradient, information = np.zeros(width), np.zeros((width, width))
     dense.cross_products(V, g, f, gradient, information)
     return gradient, information

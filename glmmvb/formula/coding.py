@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb._lazy import cached_property
+from glmmvb._threads import threaded_map
 from glmmvb.errors import DataError
 from glmmvb.formula.algebra import Block
 from glmmvb.formula.contrasts import contrast_matrix, contrast_names
@@ -127,19 +128,25 @@ class Layout:
                 return span
         return range(0)
 
-    def build(self, sample: Sample) -> Array:
+    def build(self, sample: Sample, threads: int = 1) -> Array:
         """The matrix in Fortran order, each column written in place."""
         matrix = self._allocate(sample.size)
-        matrix[:, : self.block.intercept] = 1.0
         data = [coding.read(sample, node) for coding, node in zip(self.codings, self.block.variables)]
-        for term, span in zip(self.terms, self.spans.values()):
-            choices = itertools.product(*(range(self.codings[i].width(c)) for i, c in reversed(term)))
-            for position, choice in zip(span, choices):
-                columns = (self.codings[i].column(data[i], c, j) for (i, c), j in zip(term, choice[::-1]))
-                target = matrix[:, position]
-                target[:] = next(columns)
-                for column in columns:
-                    target *= column
+
+        def write(rows: slice) -> None:
+            matrix[rows, : self.block.intercept] = 1.0
+            for term, span in zip(self.terms, self.spans.values()):
+                choices = itertools.product(*(range(self.codings[i].width(c)) for i, c in reversed(term)))
+                for position, choice in zip(span, choices):
+                    parts = zip(term, choice[::-1])
+                    columns = (self.codings[i].column(data[i][rows], c, j) for (i, c), j in parts)
+                    target = matrix[rows, position]
+                    target[:] = next(columns)
+                    for column in columns:
+                        target *= column
+
+        cuts = [sample.size * part // threads for part in range(threads + 1)]
+        list(threaded_map(write, list(map(slice, cuts, cuts[1:])), threads))
         return matrix
 
     def build_effects(self, sample: Sample) -> Array:

@@ -40,9 +40,10 @@ def make_design(
     offset: Any = None,
     weights: Any = None,
     contrasts: Mapping[str, Any] | None = None,
+    threads: int = 1,
 ) -> Design:
     """The arrays of a table in memory."""
-    table = Table(frame)
+    table = Table(frame, threads=threads)
     learning = _Learning(formula, lambda: [table], family, offset, weights, contrasts)
     recipe = learning.run()
     built = learning.built(recipe, table)
@@ -125,7 +126,10 @@ class _Learning:
         if "built" not in table.memo:
             sample, node = self.sample(table), self.model.response
             response = read_response(sample, node, self.family, recipe.response_levels)
-            matrices = [recipe.fixed.build(sample), *(bar.build_effects(sample) for bar in recipe.random)]
+            matrices = [
+                recipe.fixed.build(sample, table.threads),
+                *(bar.build_effects(sample) for bar in recipe.random),
+            ]
             table.memo["built"] = _Built(matrices, response, live_rows(sample, node))
         return table.memo["built"]
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import operator
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from glmmvb._threads import threaded_map
 from glmmvb.errors import DataError
 from glmmvb.formula.evaluate import blame
 from glmmvb.formula.factors import days
@@ -77,16 +80,25 @@ def survey_chunk(model: Model, predictors: dict[str, bool], table: Table, sample
         _survey_variable(found, sample, node, live)
     if is_text(sample.values[model.response.text]):
         found.factors[model.response.text] = Tally.of(sample.factor(model.response), live)
-    for name, parts in model.groups.items():
-        found.groups[name] = GroupTally.of([sample.factor(part) for part in parts], live)
     sums = sample.sums if live is None else {}
-    for name, as_label in predictors.items():
+
+    def count_units() -> None:
+        for name, parts in model.groups.items():
+            found.groups[name] = GroupTally.of([sample.factor(part) for part in parts], live)
+
+    def describe(name: str) -> None:
         node = name_node(name)
         value = (
             sample.values[node.text] if node.text in sample.values else take(table.column(name), sample.rows)
         )
         with blame(node):
-            _survey_predictor(found, name, take(value, live), as_label, sums.get(node.text))
+            _survey_predictor(found, name, take(value, live), predictors[name], sums.get(node.text))
+
+    list(
+        threaded_map(
+            operator.call, [count_units, *(partial(describe, name) for name in predictors)], table.threads
+        )
+    )
     return found
 
 

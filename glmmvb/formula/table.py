@@ -27,6 +27,7 @@ from glmmvb.formula.values import (
     tidy_numbers,
 )
 
+_THREADED_ROWS = 200_000
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _DATES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period")
 
@@ -34,14 +35,16 @@ _DATES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period"
 class Table:
     """Reads each column once. `memo` keeps whatever else was computed from these rows.
 
-    Columns in `numeric` were numbers when the model was fitted, so text in them is parsed.
+    Columns in `numeric` were numbers when the model was fitted, so text in them is parsed. A long
+    table's columns are worked on by that many `threads`.
     """
 
-    def __init__(self, frame: pd.DataFrame, numeric: Collection[str] = ()) -> None:
+    def __init__(self, frame: pd.DataFrame, numeric: Collection[str] = (), threads: int = 1) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"The data must be a table, not {type(frame).__name__}.")
         self.frame = frame
         self.size = len(frame)
+        self.threads = threads if self.size >= _THREADED_ROWS else 1
         self.names = {str(name): name for name in frame.columns.tolist()}
         self.memo: dict[Any, Any] = {}
         self._numeric = numeric

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, crossprod
 from glmmvb._threads import threaded_map
 
 _CHUNK = 250_000
@@ -44,7 +44,7 @@ class Moments:
             rows = _with_ones(block, origin)
             if weight.min() < 1 or weight.max() > 1:
                 rows *= np.sqrt(weight)[:, None]
-            products = rows.T @ rows
+            products = crossprod(rows)
             total, shift = products[-1, -1], products[-1, :-1] / products[-1, -1]
             return Moments(float(total), origin + shift, products[:-1, :-1] - total * np.outer(shift, shift))
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, crossprod
 from glmmvb.engine.monitor import Monitor
 from glmmvb.engine.source import Additive
 from glmmvb.engine.state import Locals
@@ -73,13 +73,17 @@ def _shard_curvature(
     found = integrate(shard, state, integrand, point, CURVATURE, (V, A, forms))
     means, u, flat = found.row_means[0], found.mean[0], A.reshape(len(A), -1)
     slope, information = weighted_products(V, means[0], means[1])
-    cross = (flat.T @ u).reshape(*A.shape[1:], -1)[:, :p]
-    information += np.einsum("apbq,ab->pq", (flat.T @ flat).reshape(A.shape[1:] * 2), Lambda)
+    cross = crossprod(flat, u).reshape(*A.shape[1:], -1)[:, :p]
+    information += np.einsum("apbq,ab->pq", crossprod(flat).reshape(A.shape[1:] * 2), Lambda)
     gradient, expected = np.zeros(len(found.score_cov)), np.zeros_like(found.score_cov)
     gradient[:p] = slope[:p] + np.einsum("apb,ab->p", cross, Lambda)
     expected[p : p + len(forms), :p] = -np.einsum("apb,kab->kp", cross, forms)
     if model.dispersion_prior is not None:
-        gradient[-1], expected[-1, -1], expected[-1, :p] = means[2].sum(), means[3].sum(), (means[4] @ V)[:p]
+        gradient[-1], expected[-1, -1], expected[-1, :p] = (
+            means[2].sum(),
+            means[3].sum(),
+            crossprod(V, means[4])[:p],
+        )
     expected += np.tril(expected, -1).T
     expected[:p, :p] = -information[:p, :p]
     found.slopes[:, :, :p] -= A[:, :, :p]

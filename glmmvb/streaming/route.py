@@ -17,7 +17,7 @@ from glmmvb.model.blocks import LARGEST_BLOCK
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Census, Layout, plan_layout
 from glmmvb.model.options import Control
-from glmmvb.resources import available_cores
+from glmmvb.resources import thread_count
 from glmmvb.results.state import ROW_ARGUMENTS, FitState, KnownFingerprint
 from glmmvb.sources.chunks import read_chunks
 from glmmvb.sources.frames import is_dask_frame
@@ -70,9 +70,7 @@ def _opened(data: Any, job: Job, monitor: Monitor) -> Iterator[DiskData | Cluste
             budget.file_row_bytes(data, job.formula, job.select),
         )
     with Scratch() as scratch:
-        yield DiskData(
-            scratch, frames, row_bytes, job.budget, job.control.threads or available_cores(), monitor
-        )
+        yield DiskData(scratch, frames, row_bytes, job.budget, thread_count(job.control.threads), monitor)
 
 
 def _in_memory_advice(data: Any) -> str:
