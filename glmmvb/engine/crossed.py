@@ -44,7 +44,7 @@ def add_variance(shard: Shard, f: Floats, cov: Floats, message: Message, varianc
     W: Any = shard.sparse
     blocks: Any = message.layout.blocks
     tuning, spreads = sparse_tuning(shard, f, cov)[1], np.zeros_like(cov)
-    entries = W.columns, W.values, W.slots, W.touched, W.bounds, blocks.first, blocks.base
+    entries = W.columns, W.values, W.slots, W.touched, W.bounds, W.pairs, blocks.first, blocks.base
     outputs = np.zeros_like(tuning), spreads, variance
     sparse.predict_sparse(
         size_tag(cov.shape[1]), shard.starts, shard.Z, *entries, tuning, message.b_cov, *outputs
@@ -65,7 +65,7 @@ def sparse_information(
     W: Any = shard.sparse
     blocks: Any = layout.blocks
     information = np.zeros(blocks.storage)
-    entries = W.columns, W.values, W.touched, W.bounds, blocks.first, blocks.base
+    entries = W.columns, W.values, W.touched, W.pairs, blocks.first, blocks.base
     sparse.sparse_information(size_tag(layout.r), *entries, f, *sparse_tuning(shard, f, cov), information)
     return W.matrix.T @ (V[:, : layout.p] * f[:, None]), information
 

@@ -155,10 +155,10 @@ class GlobalGaussian:
         p, beta = len(self.beta_cov), self.beta_part(gradient)
         if self._blocks is None:
             return beta
-        rough = float(gradient[p:] @ self._solve_blocks(gradient[p:, None])[:, 0])
-        return np.concatenate(
-            [beta, self._solve_b(gradient[p:, None], None, 1e-4 * rough)[:, 0] - self.coupling @ beta]
-        )
+        b = self._solve_blocks(gradient[p:, None])
+        if not self._blocks.exact:
+            b = self._solve_b(gradient[p:, None], None, 1e-4 * float(gradient[p:] @ b[:, 0]))
+        return np.concatenate([beta, b[:, 0] - self.coupling @ beta])
 
     @cached_property
     def b_cov(self) -> Floats:

@@ -161,6 +161,9 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
         b_gradient = crossed.sparse_gradient(shard, g, f, visit.next_cov, slack)
         if scheme.inform:
             border, blocks = crossed.sparse_information(shard, message.layout, V, f, visit.next_cov)
+    skew = NOTHING
+    if scheme.keep_rows:
+        skew = -0.5 * crossprod(V, work[rows.F_SLOPE] * work[rows.BASE_VARIANCE])[:p]
     sums = Sums(
         visit.before,
         visit.after,
@@ -172,9 +175,7 @@ def collect(shard: Shard, visit: Visit, message: Message, scheme: Scheme) -> tup
         work[rows.PSI_SLOPE : rows.PSI_CROSS].sum(axis=1)
         if message.layout.family.dispersion
         else np.zeros(2),
-        -0.5 * crossprod(V, work[rows.F_SLOPE] * work[rows.BASE_VARIANCE])[:p]
-        if scheme.keep_rows
-        else NOTHING,
+        skew,
     )
     state = Locals(
         u, alpha, visit.precision, visit.site, visit.score, visit.tuning, next_tuning, visit.tuning_f, *kept

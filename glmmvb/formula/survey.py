@@ -94,11 +94,8 @@ def survey_chunk(model: Model, predictors: dict[str, bool], table: Table, sample
         with blame(node):
             _survey_predictor(found, name, take(value, live), predictors[name], sums.get(node.text))
 
-    list(
-        threaded_map(
-            operator.call, [count_units, *(partial(describe, name) for name in predictors)], table.threads
-        )
-    )
+    jobs = [count_units, *(partial(describe, name) for name in predictors)]
+    list(threaded_map(operator.call, jobs, table.threads))
     return found
 
 

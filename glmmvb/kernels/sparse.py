@@ -4,12 +4,16 @@ Every row has the same number of entries. Cluster i touches the sorted columns
 touched[bounds[i]:bounds[i + 1]], and `slots` gives each entry's place among those. Matrices over the
 columns are block diagonal and stored by their lower triangles: (c, d) is at base[c] + d, for
 first[c] <= d <= c.
+
+`pairs` has a line for each place s in `touched`: the first place of the same cluster and block, then s.
+The lines come in any order. By column, they run through a large block once rather than once a cluster.
 """
 
 from __future__ import annotations
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.kernels.compiling import Kernel, inlined
+from glmmvb.kernels.compiling import Kernel
+from glmmvb.kernels.lanes import pointer
 from glmmvb.kernels.matrices import dot, effect_count, quadratic_form, span
 
 
@@ -44,7 +48,7 @@ def sparse_information(
     columns: Ints,
     values: Floats,
     touched: Ints,
-    bounds: Ints,
+    pairs: Ints,
     first: Ints,
     base: Ints,
     f: Floats,
@@ -60,20 +64,13 @@ def sparse_information(
             for m in range(values.shape[1]):
                 if first[c] <= columns[j, m] <= c:
                     blocks[base[c] + columns[j, m]] += f[j] * values[j, k] * values[j, m]
-    for i in range(len(bounds) - 1):
-        low = bounds[i]
-        for s in range(*span(bounds, i)):
-            c = touched[s]
-            low = _block_start(touched, low, first[c])
+    for pair in range(len(pairs)):
+        low, s = span(pairs[pair], 0)
+        line = pointer(blocks, base[touched[s]])
+        for a in range(r):
+            own = tuning[s, a]
             for t in range(low, s + 1):
-                blocks[base[c] + touched[t]] -= dot(tuning[s], products[t], r)
-
-
-@inlined
-def _block_start(touched: Ints, low: int, first: int) -> int:
-    while touched[low] < first:
-        low += 1
-    return low
+                line[touched[t]] -= own * products[t, a]
 
 
 @Kernel
@@ -86,6 +83,7 @@ def predict_sparse(
     slots: Ints,
     touched: Ints,
     bounds: Ints,
+    pairs: Ints,
     first: Ints,
     base: Ints,
     tuning: Floats,
@@ -96,19 +94,18 @@ def predict_sparse(
 ) -> None:
     """Add C A', A C A' and diag (W - ZA) C (W - ZA)' to the last three, with C in `blocks`."""
     r = effect_count(tag, Z.shape[1])
+    for pair in range(len(pairs)):
+        low, s = span(pairs[pair], 0)
+        line = pointer(blocks, base[touched[s]])
+        for a in range(r):
+            own = tuning[s, a]
+            running = line[touched[s]] * own
+            for t in range(low, s):
+                entry = line[touched[t]]
+                running += entry * tuning[t, a]
+                mapped[t, a] += entry * own
+            mapped[s, a] += running
     for i in range(len(starts) - 1):
-        low = bounds[i]
-        for s in range(*span(bounds, i)):
-            c = touched[s]
-            low = _block_start(touched, low, first[c])
-            for a in range(r):
-                own = tuning[s, a]
-                running = blocks[base[c] + c] * own
-                for t in range(low, s):
-                    entry = blocks[base[c] + touched[t]]
-                    running += entry * tuning[t, a]
-                    mapped[t, a] += entry * own
-                mapped[s, a] += running
         for s in range(*span(bounds, i)):
             for a in range(r):
                 for b in range(r):

@@ -18,29 +18,41 @@ if TYPE_CHECKING:
 
 SHARD_ROWS = 16_000
 """Enough to dwarf the cost of a call, and few enough to stay in the processor's cache."""
+_CACHED_BLOCK = 300
+"""The most columns of a block that stays there."""
 
 
 @dataclass(frozen=True)
 class SparseColumns:
     """W, with k entries a row. `kernels.sparse` describes the fields."""
 
-    count: int
     columns: Ints
     values: Floats
     slots: Ints
     touched: Ints
     bounds: Ints
+    pairs: Ints
+    first: Ints
 
     @staticmethod
-    def of(count: int, columns: Ints, values: Floats, starts: Ints) -> SparseColumns:
-        clusters = len(starts) - 1
+    def of(first: Ints, columns: Ints, values: Floats, starts: Ints) -> SparseColumns:
+        """`first` is that of `Blocks`."""
+        count, clusters = len(first), len(starts) - 1
         cluster = np.repeat(np.arange(clusters), np.diff(starts))[:, None]
-        pairs, place = np.unique((cluster * count + columns).ravel(), return_inverse=True)
-        bounds = np.searchsorted(pairs, np.arange(clusters + 1) * count)
+        keys, place = np.unique((cluster * count + columns).ravel(), return_inverse=True)
+        bounds = np.searchsorted(keys, np.arange(clusters + 1) * count)
         slots = (place.reshape(columns.shape) - bounds[cluster]).astype(np.int32)
-        return SparseColumns(
-            count, columns.astype(np.int32), values, slots, (pairs % count).astype(np.int32), bounds
-        )
+        touched = (keys % count).astype(np.int32)
+        places = np.arange(len(keys), dtype=np.int32)
+        opens_block = np.diff(keys - touched + first[touched], prepend=-1) > 0
+        pairs = np.column_stack([np.maximum.accumulate(places * opens_block), places])
+        if (np.arange(count) - first).max() > _CACHED_BLOCK:
+            pairs = pairs[np.argsort(touched.astype(np.min_scalar_type(count)), kind="stable")]
+        return SparseColumns(columns.astype(np.int32), values, slots, touched, bounds, pairs, first)
+
+    @property
+    def count(self) -> int:
+        return len(self.first)
 
     @cached_property
     def matrix(self) -> Any:
@@ -106,7 +118,7 @@ class Shard:
             starts = np.concatenate([[0], np.cumsum(np.diff(self.starts)[clusters])])
         sparse = self.sparse
         if sparse is not None:
-            sparse = SparseColumns.of(sparse.count, sparse.columns[rows], sparse.values[rows], starts)
+            sparse = SparseColumns.of(sparse.first, sparse.columns[rows], sparse.values[rows], starts)
         y, size, offset, X, Z = (
             pick(part, rows) for part in (self.y, self.size, self.offset, self.X, self.Z)
         )
@@ -136,7 +148,7 @@ def join_shards(shards: list[Shard]) -> Shard:
     starts = np.cumsum(np.concatenate([[0], *(np.diff(shard.starts) for shard in shards)]))
     parts, sparse = [shard.sparse for shard in shards if shard.sparse is not None], None
     if parts:
-        sparse = SparseColumns.of(parts[0].count, joined("columns", parts), joined("values", parts), starts)
+        sparse = SparseColumns.of(parts[0].first, joined("columns", parts), joined("values", parts), starts)
     return Shard(
         joined("codes"),
         starts,
@@ -167,7 +179,7 @@ def _make_shard(design: Design, layout: Layout, rows: Ints | slice, codes: Ints,
         places = layout.blocks.unit_columns
         columns = np.hstack([places[f][design.terms[layout.terms_of(f)[0]].codes[rows]] for f in places])
         sparse = SparseColumns.of(
-            layout.sparse_count, columns, np.hstack([effects(f) for f in places]), starts
+            layout.blocks.first, columns, np.hstack([effects(f) for f in places]), starts
         )
     vectors = design.y, row_sizes(design, layout.family), design.offset
     y, size, offset = (np.array(vector[rows], dtype=float) for vector in vectors)

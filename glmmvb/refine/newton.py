@@ -79,11 +79,8 @@ def _shard_curvature(
     gradient[:p] = slope[:p] + np.einsum("apb,ab->p", cross, Lambda)
     expected[p : p + len(forms), :p] = -np.einsum("apb,kab->kp", cross, forms)
     if model.dispersion_prior is not None:
-        gradient[-1], expected[-1, -1], expected[-1, :p] = (
-            means[2].sum(),
-            means[3].sum(),
-            crossprod(V, means[4])[:p],
-        )
+        gradient[-1], expected[-1, -1] = means[2].sum(), means[3].sum()
+        expected[-1, :p] = crossprod(V, means[4])[:p]
     expected += np.tril(expected, -1).T
     expected[:p, :p] = -information[:p, :p]
     found.slopes[:, :, :p] -= A[:, :, :p]

@@ -9,6 +9,7 @@ from oracles.simulation import response, simulate
 from scipy.stats import qmc
 
 from glmmvb import Control, ConvergenceWarning, GlmmvbWarning, Prior, glmer_vb, inference, lmer_vb
+from glmmvb.model import shards
 from glmmvb.refine import routes, sobol
 
 
@@ -103,3 +104,13 @@ def test_a_raw_prior_that_outweighs_the_data_is_reported():
     data = simulate("poisson").eval("x1 = x1 * 1e-6")
     with pytest.warns(GlmmvbWarning, match="prior largely decides a coefficient"):
         glmer_vb("y ~ x1 + (1 | g)", data, "poisson", prior=Prior(autoscale=False))
+
+
+def test_visiting_a_block_by_column_changes_nothing(monkeypatch):
+    data, fits = simulate("poisson", 40, r=2, items=9), []
+    for largest in (0, 1000):
+        monkeypatch.setattr(shards, "_CACHED_BLOCK", largest)
+        fits.append(
+            glmer_vb("y ~ x1 + (x1 | g) + (x1 | item)", data, "poisson", control=Control(refine=False))
+        )
+    assert_allclose(fits[0].posterior(), fits[1].posterior(), rtol=1e-7)
