@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -21,9 +22,11 @@ from glmmvb.outcome import Outcome, UnitChecks
 from glmmvb.resources import progress_bar, single_blas, thread_count
 from glmmvb.results.fit import Fit
 from glmmvb.results.state import FitState, design_fingerprint
+from glmmvb.sources.chunks import has_files
 from glmmvb.sources.selection import Select
 from glmmvb.sources.tables import read_table
 from glmmvb.streaming.budget import is_streamed
+from glmmvb.streaming.dask_frames import keepable
 
 if TYPE_CHECKING:
     from glmmvb.inference import Request
@@ -189,6 +192,8 @@ def _infer_in_memory(
 def _fit(text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState | None = None) -> Fit:
     formula, family = parse(text), _family(arguments)
     control = _options(arguments)[2]
+    # The working folder may have changed by the time that `update` reads a file again.
+    source = os.path.abspath(os.path.expanduser(data)) if has_files(data) else data
     with single_blas, progress_bar(control.progress) as report:
         monitor = Monitor(control.max_sweeps, control.max_time, report)
         if is_streamed(data, formula, select := _selector(formula, arguments), control):
@@ -196,11 +201,11 @@ def _fit(text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState |
 
             request = partial(_request, arguments=arguments, earlier=earlier)
             job = Job(formula, family, arguments, control, select, request, _shard_plan)
-            return Fit(fit_streamed(data, job, monitor))
+            return Fit(replace(fit_streamed(data, job, monitor), source=keepable(source)))
         frame, design = _read(formula, data, family, arguments, thread_count(control.threads))
         outcome = _infer_in_memory(design, family, arguments, monitor, earlier)
     recipe, fingerprint = design._recipe, design_fingerprint(design)
-    return Fit(FitState(recipe, family, outcome, recipe.notes, arguments, fingerprint, frame, design, data))
+    return Fit(FitState(recipe, family, outcome, recipe.notes, arguments, fingerprint, frame, design, source))
 
 
 def refit(state: FitState, formula: str, arguments: Mapping[str, Any]) -> Fit:

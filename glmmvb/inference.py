@@ -75,6 +75,8 @@ def _build_model(
     beta_prior = elicit.beta_prior(prior, layout, census, request.fixed_names)
     dispersion_prior = elicit.dispersion_prior(prior, layout, census)
     pooled = fit_pooled(source, layout, beta_prior, census.rows, census.response_sd, few)
+    if pooled.repeated and layout.family.quadratic:
+        raise DataError(remarks.repeated_response(request.groups[layout.lead]))
     terms = [
         elicit.term_prior(prior, layout, census, request.groups, term, columns, information)
         for term, (columns, information) in enumerate(zip(request.term_columns, pooled.term_information))
@@ -141,6 +143,7 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
     notes += [remarks.FACTORIZED] * (layout.blocks is not None and not layout.blocks.exact)
     notes += [] if request.refined else [remarks.UNREFINED]
     doubts = [remarks.separation_doubt(fit.separation, request.fixed_names)] if fit.separation else []
+    doubts += [remarks.repeated_response(request.groups[layout.lead])] * fit.pooled.repeated
     conflict = remarks.prior_conflict(position.state.model.beta_prior, fit.pooled.beta)
     if fit.separation is None:
         density, beta_cov = position.state.model.beta_prior, position.state.gaussian.beta_cov

@@ -17,6 +17,7 @@ from glmmvb.refine.weighted import weighted_moments
 
 _CONFLICT = "The prior conflicts with the data"
 _DECIDES = "The prior largely decides"
+_REPEATED = "The response is the same in all the rows of a unit"
 _COMPARE = 'Compare with Prior(covariance="huang-wand").'
 _TINY_SCALE = 0.05
 """On the scale of eta, or in SDs of a Gaussian response."""
@@ -132,6 +133,13 @@ def separation_doubt(separation: Separation, names: Sequence[str]) -> str:
     )
 
 
+def repeated_response(group: str) -> str:
+    return (
+        f"{_REPEATED} of {group}, so nothing is left to vary within units. "
+        f"If it is measured once a unit, keep one row of each and drop the term for {group}."
+    )
+
+
 def narrow_sds(shares: Floats, names: Sequence[str]) -> list[str]:
     """`shares` are the fixed effects' SDs over those under the joint tuning."""
     narrow = [name for name, share in zip(names, shares) if share < _SMALLEST_SD_SHARE]
@@ -146,7 +154,7 @@ def narrow_sds(shares: Floats, names: Sequence[str]) -> list[str]:
 
 def is_about_data(doubt: str) -> bool:
     """Whether a doubt comes from the data rather than from the fitting."""
-    return doubt.startswith(("Separation", "Complete separation", _CONFLICT, _DECIDES))
+    return doubt.startswith(("Separation", "Complete separation", _CONFLICT, _DECIDES, _REPEATED))
 
 
 def convergence_doubt(monitor: Monitor, control: Control) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from glmmvb.model.priors import BetaPrior
 from glmmvb.model.shards import Shard
 
 _MOST_PASSES = 300
+_MANY_REPEATS = 10
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class _Weights(Additive):
     """Of the residuals, weighted."""
     extremes: int
     """Rows that are fitted almost perfectly, as separation leaves them."""
+    changes: int
+    """Rows whose response differs from the one before it in its cluster."""
+    repeats: int
+    """Rows that repeat it, unless it is 0."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,8 @@ class Pooled:
     """Each term's Z'FZ over all rows."""
     psi: float
     hints_at_separation: bool
+    repeated: bool
+    """Whether each cluster has one response, copied to all its rows."""
 
 
 def _first_pass(shard: Shard, _: None, layout: Layout) -> _Pass:
@@ -84,7 +91,11 @@ def _weights_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Weigh
         rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)
     values = np.zeros((shard.rows, 0)) if shard.sparse is None else shard.sparse.values
     lead, further = (crossprod(part * live[rows.F, :, None], part) for part in (shard.Z, values))
-    return _Weights(lead, further, squares, extremes)
+    changed, follows = shard.y[1:] != shard.y[:-1], np.ones(shard.rows - 1, dtype=bool)
+    follows[shard.starts[1:-1] - 1] = False
+    changes = int(np.count_nonzero(changed & follows))
+    repeats = 0 if changes else int(np.count_nonzero(shard.y[1:][follows]))
+    return _Weights(lead, further, squares, extremes, changes, repeats)
 
 
 def _first_guess(source: Source, layout: Layout, prior: BetaPrior, scale: float) -> tuple[Floats, Floats]:
@@ -160,7 +171,13 @@ def fit_pooled(
                 "The fixed effects reproduce the response exactly: there is no variation left to model."
             )
         psi, information = 0.5 * np.log(variance), information / (1e6 * scale * variance)
-        weights = _Weights(weights.lead / variance, weights.further / variance, 0.0, 0)
+        weights = replace(weights, lead=weights.lead / variance, further=weights.further / variance)
+    repeated = not weights.changes and weights.repeats >= _MANY_REPEATS
     return Pooled(
-        beta[: layout.p], information, _term_blocks(layout, weights), float(psi), weights.extremes > 0
+        beta[: layout.p],
+        information,
+        _term_blocks(layout, weights),
+        float(psi),
+        weights.extremes > 0,
+        repeated,
     )

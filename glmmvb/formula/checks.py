@@ -13,6 +13,7 @@ import numpy as np
 from glmmvb.errors import DataError, FormulaError, warn
 from glmmvb.formula.coding import Layout
 from glmmvb.formula.evaluate import SIZE_ADVICE
+from glmmvb.formula.functions import TEXT_MAKERS
 from glmmvb.formula.levels import Levels, Tally, case_twins
 from glmmvb.formula.limits import MAX_FIXED_COLUMNS
 from glmmvb.formula.recipe import Recipe
@@ -49,7 +50,7 @@ def check_rows(survey: Survey) -> None:
 def check_text_column(node: Node, tally: Tally, locate: Callable[[Array], str]) -> None:
     """Refuse to make a factor of text that is really dates, or numbers with a stray word."""
     words, name = tally.factor.levels, node.title
-    if tally.factor.role != "text" or node.is_call("as.character", "paste", "paste0"):
+    if tally.factor.role != "text" or node.is_call(*TEXT_MAKERS):
         return
     if all(map(_DATE.fullmatch, words)):
         raise DataError(
@@ -127,7 +128,9 @@ def check_factor(name: str, tally: Tally) -> None:
         raise DataError(f"The factor {name} has only the level {only} in the rows used. It needs 2 or more.")
 
 
-def check_case(name: str, levels: Levels) -> None:
+def check_labels(name: str, levels: Levels) -> None:
+    if levels.values.dtype == object and not all(map(str.strip, levels.values)):
+        warn(f"{name} has an empty label, which counts as a level. If it means missing, make it None.")
     if twins := case_twins(levels.values):
         warn(
             f"{name} has labels that differ only in letter case or spacing, and count as different "

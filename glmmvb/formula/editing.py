@@ -64,24 +64,24 @@ def _simplified(right: str, dot: Sequence[str] | None) -> str:
     return " + ".join(terms or ["1"]) + ("" if side.block.intercept else " - 1")
 
 
-def parse_re_form(text: str, recipe: Recipe) -> list[int]:
-    """The positions in `recipe.terms` of the terms that `text` names. "~0" names none."""
+def parse_re_form(text: str, recipe: Recipe) -> dict[int, Array]:
+    """By position in `recipe.terms`, which of a term's columns `text` names. "~0" names none."""
     tree = parse_expression(text)
     if tree.text == "NA":
-        return []
+        return {}
     expander = Expander(text)
     side = expander.side(tree.args[-1] if tree.value == "~" and tree.args else tree)
     if not side.bars and (side.block.terms or side.offsets):
         raise error_at(text, tree.start, tree.end, 're_form must be "~0" or random terms, as in "~(1 | g)".')
-    chosen: set[int] = set()
+    chosen: dict[int, Array] = {}
     for node in side.bars:
         for bar in expander.bars(node):
             found = _matching_terms(bar, recipe)
             if not found:
                 known = " + ".join(fitted.text for fitted in recipe.model.bars)
                 raise expander.fail(node, f"The model has no term {bar.text}. Its random terms are {known}.")
-            chosen.update(found)
-    return sorted(chosen)
+            chosen |= {term: columns | chosen.get(term, False) for term, columns in found.items()}
+    return dict(sorted(chosen.items()))
 
 
 def _effects(bar: Bar) -> list[frozenset[str]]:
@@ -89,21 +89,17 @@ def _effects(bar: Bar) -> list[frozenset[str]]:
     return [frozenset()] * bar.block.intercept + terms
 
 
-def _matching_terms(bar: Bar, recipe: Recipe) -> list[int]:
-    """The fitted terms that together make up the bar, or none."""
-    wanted, covered, found = set(_effects(bar)), set(), []
+def _matching_terms(bar: Bar, recipe: Recipe) -> dict[int, Array]:
+    """The columns of the fitted terms that together make up the bar, or none."""
+    wanted, covered, found = set(_effects(bar)), set(), {}
     for position, term in enumerate(recipe.terms):
         fitted, layout = recipe.model.bars[term.bar], recipe.random[term.bar]
         spans = [range(1)] * fitted.block.intercept + list(layout.spans.values())
-        effects = {
-            effect
-            for effect, span in zip(_effects(fitted), spans)
-            if span.start < term.span.stop and term.span.start < span.stop
-        }
-        if {part.text for part in fitted.parts} == {part.text for part in bar.parts} and effects <= wanted:
-            covered |= effects
-            found.append(position)
-    return found if covered == wanted else []
+        effects = [effect for effect, span in zip(_effects(fitted), spans) for _ in span][term.span]
+        if {part.text for part in fitted.parts} == {part.text for part in bar.parts} and wanted & {*effects}:
+            covered |= wanted & {*effects}
+            found[position] = np.array([effect in wanted for effect in effects])
+    return found if covered == wanted else {}
 
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -139,6 +135,7 @@ class _Combination:
     def __init__(self, text: str, names: Sequence[str]) -> None:
         self.text, self.names, self.position = text, list(names), 0
         spellings = {name[1:-1]: j for j, name in enumerate(names) if name == "(Intercept)"}
+        spellings |= {name.replace(" ", ""): j for j, name in enumerate(names) if "(" in name}
         spellings |= {f"`{name}`": j for j, name in enumerate(names)}
         spellings |= {name: j for j, name in enumerate(names)}
         self.spellings = spellings

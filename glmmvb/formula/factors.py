@@ -14,13 +14,16 @@ from glmmvb.formula import options, statistics
 from glmmvb.formula.contrasts import CONTRAST_NAMES
 from glmmvb.formula.groups import GroupTally, cell_labels, distinct_cells
 from glmmvb.formula.levels import Levels, sort_order
+from glmmvb.formula.limits import MAX_BASIS
 from glmmvb.formula.statistics import Learner
 from glmmvb.formula.values import (
     Array,
     Factor,
+    Matrix,
     Unsuitable,
     Value,
     as_factor,
+    as_labels,
     as_number,
     is_date,
     is_text,
@@ -100,6 +103,27 @@ def with_contrast(x: Value, contr: Any, levels: Any) -> Factor:
     if kind not in CONTRAST_NAMES:
         raise Unsuitable("the contrast must be contr.treatment, contr.sum, contr.helmert or contr.poly")
     return replace(result, contrast=CONTRAST_NAMES[kind], reference=reference if named else result.reference)
+
+
+def learn_dummy(levelstokeep: Any) -> Learner[list[str]]:
+    """The levels that get a column: by default all but the first."""
+    found = yield from statistics.all_levels(only_factors=False)
+    known = [] if found is None else list(as_labels(found.values))
+    options.whole(len(known), "the number of levels", 2, MAX_BASIS + 1)
+    if levelstokeep is None:
+        return known
+    kept = [label(level) for level in options.as_list(levelstokeep)]
+    if unknown := [level for level in kept if level not in known]:
+        raise Unsuitable(f"{listing(unknown)} is not among the levels {listing(known, 10)}")
+    return known
+
+
+def dummy(x: Value, state: list[str], levelstokeep: Any) -> Value:
+    """lme4's: indicators as numbers, for terms such as (0 + dummy(f, "a") | g)."""
+    kept = state[1:] if levelstokeep is None else [label(level) for level in options.as_list(levelstokeep)]
+    codes = _known_codes(Levels(np.array(state, dtype=object)), as_factor(x))[:, None]
+    values = np.where(codes < 0, np.nan, codes == [state.index(level) for level in kept])
+    return values[:, 0] if len(kept) == 1 else Matrix(values, tuple(kept))
 
 
 def as_character(x: Value) -> Factor:

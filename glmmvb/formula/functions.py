@@ -156,6 +156,7 @@ FUNCTIONS: dict[str, Function] = {
         {"drop": True, "sep": ".", "lex.order": False},
         learn=factors.learn_interaction,
     ),
+    "dummy": _any_type(factors.dummy, ("f",), {"levelsToKeep": None}, learn=factors.learn_dummy),
     "paste": _any_type(factors.paste, (MANY,), {"sep": " "}),
     "paste0": _any_type(partial(factors.paste, sep=""), (MANY,)),
     "as.character": _any_type(factors.as_character),
@@ -166,7 +167,18 @@ FUNCTIONS: dict[str, Function] = {
     "as.logical": Function(lambda x: logical(x != 0, np.isnan(x))),
     "as.Date": _any_type(factors.as_date, options={"format": None}),
 }
-FACTOR_MAKERS = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "droplevels", "C", "interaction")
+FACTOR_MAKERS = (
+    "factor",
+    "as.factor",
+    "ordered",
+    "as.ordered",
+    "relevel",
+    "droplevels",
+    "C",
+    "interaction",
+    "dummy",
+)
+TEXT_MAKERS = ("as.character", "paste", "paste0")
 
 
 def is_constant(node: Node) -> bool:

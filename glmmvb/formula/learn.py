@@ -19,7 +19,7 @@ from glmmvb.formula.evaluate import Evaluator, State, check_size, learn_state
 from glmmvb.formula.functions import bind
 from glmmvb.formula.levels import Levels
 from glmmvb.formula.limits import MAX_BASIS
-from glmmvb.formula.model import Formula, Model, columns_of, suggestion
+from glmmvb.formula.model import Formula, Model, named_factors, suggestion
 from glmmvb.formula.recipe import Predictor, Recipe
 from glmmvb.formula.response import FAMILIES, Response, live_rows, read_response
 from glmmvb.formula.sample import Sample, gather
@@ -158,7 +158,7 @@ class _Learning:
         for name, parts in model.groups.items():
             named.update(zip((part.title for part in parts), groupings[name].parts))
         for name, levels in named.items():
-            checks.check_case(name, levels)
+            checks.check_labels(name, levels)
         numeric = [name for name, kind in survey.types.items() if kind == "numeric"]
         return Recipe(
             self.formula,
@@ -254,14 +254,12 @@ def _argument(given: Any) -> str | bool | None:
 
 
 def _chosen_contrasts(model: Model, survey: Survey, contrasts: Mapping[str, Any]) -> dict[str, Any]:
-    """`contrasts=` by each factor's text. A column's name also stands for factor() of that column."""
+    """`contrasts=` by each factor's text."""
     factors = [node for node in model.fixed.variables if node.text in survey.factors]
     chosen = {}
     for key, choice in contrasts.items():
         name = str(key)
-        exact = [n for n in factors if name == n.title or name.replace(" ", "") == n.text.replace(" ", "")]
-        matches = exact or [node for node in factors if columns_of([node]) == [name]]
-        if not matches:
+        if not (matches := named_factors(name, factors)):
             titles = [node.title for node in factors]
             hint = suggestion(name, titles) or f" They are: {', '.join(titles) or 'none'}."
             raise ArgumentError(

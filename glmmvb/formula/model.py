@@ -14,7 +14,7 @@ from glmmvb._lazy import cached_property
 from glmmvb.errors import FormulaError
 from glmmvb.formula.algebra import Bar, Block, Expander, Side, is_bar
 from glmmvb.formula.contrasts import CONTRAST_NAMES
-from glmmvb.formula.functions import FACTOR_MAKERS, FUNCTIONS, bind, match_arguments
+from glmmvb.formula.functions import FACTOR_MAKERS, FUNCTIONS, TEXT_MAKERS, bind, match_arguments
 from glmmvb.formula.limits import MAX_BARS
 from glmmvb.formula.syntax import Node, check_text, error_at, parse_expression
 
@@ -48,12 +48,34 @@ def _distinct(nodes: Iterable[Node]) -> tuple[Node, ...]:
     return tuple({node.text: node for node in nodes}.values())
 
 
+def named_factors(key: Any, variables: Sequence[Node]) -> list[Node]:
+    """The variables that a key of `contrasts=` names. A column's name also stands for factor() of it."""
+    name = str(key)
+    exact = [n for n in variables if name == n.title or name.replace(" ", "") == n.text.replace(" ", "")]
+    return exact or [node for node in variables if columns_of([node]) == [name]]
+
+
+def _is_text(node: Node) -> bool:
+    node = node.bare()
+    return (
+        any(map(_is_text, node.args))
+        if node.is_call("c")
+        else node.kind == "literal" and isinstance(node.value, str)
+    )
+
+
 def _uses(node: Node, as_label: bool) -> Iterator[tuple[str, bool]]:
     """Each use of a column, and whether only its labels matter there."""
     if node.kind == "name":
         yield node.value, as_label
+    if node.is_call("as.numeric", "as.double", "as.integer") and node.args[0].is_call("as.character"):
+        node, labels = node.args[0], False
+    elif node.is_operator("==", "!=", "%in%"):
+        labels = any(map(_is_text, node.args))
+    else:
+        labels = node.is_call(*FACTOR_MAKERS, *TEXT_MAKERS) or (as_label and node.kind == "paren")
     for child in node.args:
-        yield from _uses(child, node.is_call(*FACTOR_MAKERS) or (as_label and node.kind == "paren"))
+        yield from _uses(child, labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +114,7 @@ class Model:
 
     @cached_property
     def label_columns(self) -> list[str]:
-        """The columns that are used only as groups or inside factor() and its kin."""
+        """The columns that are used only as groups, inside factor() and its kin, or as text."""
         uses = [use for node in self.group_parts for use in _uses(node, True)]
         for node in (self.response, *self.coded, *self.offsets):
             uses += _uses(node, False)
@@ -136,8 +158,13 @@ class Formula:
         return columns_of(self._outline.group_parts)
 
     @property
+    def outline(self) -> Model | None:
+        """The model, unless it depends on the data's columns."""
+        return None if "." in self._names else self._outline
+
+    @property
     def label_columns(self) -> list[str]:
-        return [] if "." in self._names else list(self._outline.label_columns)
+        return list(self.outline.label_columns) if self.outline else []
 
     def columns(self, available: Iterable[Any]) -> list[str]:
         """The columns that the formula needs, in the data's order."""

@@ -66,7 +66,7 @@ def _require_same_data(states: Sequence[FitState], labels: list[str]) -> None:
         if state.fingerprint() != digest:
             raise DataError(
                 f"{labels[0]!r} and {label!r} were fitted to different responses, weights or rows, "
-                "so they cannot be compared."
+                "or to the rows in another order, so they cannot be compared."
             )
 
 
@@ -111,7 +111,10 @@ def _pointwise(state: FitState, label: str, group: str | None) -> Floats | None:
         return None
     checks, factor = state.outcome.checks, state.factor(group)
     if (reason := _refusal(state, group)) or checks is None:
-        warn(f"elpd is missing for {label!r}. {reason}")
+        warn(
+            f"elpd is missing for {label!r}. {reason} It is listed last for that reason alone: log_evidence "
+            "can compare fits that have the same fixed effects."
+        )
         return None
     return checks.leave_one_out(factor)[state.outcome.unit_rows[factor] > 0]
 

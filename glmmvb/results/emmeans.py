@@ -17,9 +17,11 @@ from glmmvb.results.grid import average_rows, combinations, read_specs, referenc
 from glmmvb.results.prediction import SCALES
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import COLUMNS, estimate_table
+from glmmvb.results.tails import tail_driven, warn_of_tails
 
 _MOST_CONTRASTS = 20_000
 _CELLS_AT_ONCE = 500
+_RATIOS = {"logit": "odds ratios", "log": "rate ratios"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,15 +53,16 @@ def emmeans(
     cells, inner = combinations(values, [*strata, *names]), combinations(values, names)
     first, second = _pairs(len(cells) // len(inner), len(inner))
     cell = _Cells(state, X, offset, level)
-    transformed = scale == "response" and state.family.link != "identity"
-    ratios = transformed and state.family.link in ("log", "logit")
+    link = "log" if _is_logged(state) else state.family.link
+    transformed = scale == "response" and link != "identity"
+    ratios = transformed and link in ("log", "logit")
 
-    means = cell.means(state.family.mean if transformed else None)
+    means = cell.means((_exp if link == "log" else state.family.mean) if transformed else None)
     if transformed and not ratios:
         contrasts = cell.response_differences(first, second)
     else:
         differences = _Cells(state, X[first] - X[second], offset[first] - offset[second], level)
-        contrasts = differences.means(_ratio if ratios else None)
+        contrasts = differences.means(_exp if ratios else None)
     if means["mean"].isna().any():
         warn(f"Some means are NaN: they depend on {', '.join(recipe.dropped_names)}, dropped as aliased.")
 
@@ -72,8 +75,14 @@ def emmeans(
     return MarginalMeans(means, contrasts, _note(state, values, [*names, *strata], scale, ratios))
 
 
-def _ratio(difference: Floats) -> Floats:
-    return np.exp(np.minimum(difference, 300.0))
+def _is_logged(state: FitState) -> bool:
+    """Whether the model is a linear one of log(y), which R's emmeans treats as a log link."""
+    response = state.recipe.model.response
+    return state.family.link == "identity" and response.is_call("log") and len(response.args) == 1
+
+
+def _exp(eta: Floats) -> Floats:
+    return np.exp(np.minimum(eta, 300.0))
 
 
 def _pairs(strata: int, size: int) -> tuple[Ints, Ints]:
@@ -124,9 +133,15 @@ class _Cells:
         )
         if transform is None:
             return table
-        moments = self._table(
-            self._estimable, lambda block: posterior.estimates(transform(self._eta(block)), 0.5)
-        )
+        unstable = np.zeros(len(rows), dtype=bool)
+
+        def summarize(block: slice) -> Any:
+            values = transform(self._eta(block))
+            unstable[block] = transform is _exp and tail_driven(values.T, posterior.weights)
+            return posterior.estimates(values, 0.5)
+
+        moments = self._table(self._estimable, summarize)
+        warn_of_tails(int((unstable & self._estimable).sum()), "means or ratios")
         return moments.assign(**{name: transform(table[name].to_numpy()) for name in ("lower", "upper")})
 
     def response_differences(self, first: Ints, second: Ints) -> pd.DataFrame:
@@ -154,9 +169,14 @@ def _note(state: FitState, values: dict[str, list[Any]], shown: list[str], scale
         for name, (value, *more) in others.items()
         if not more
     ]
-    sentences = [f"On the {scale} scale, for a unit whose random effects are 0."]
+    response, where = state.recipe.model.response, f"On the {scale} scale"
+    if state.family.link == "identity" and response.kind != "name":
+        where = (
+            f"Geometric means of {response.args[0].text}" if ratios else f"On the scale of {response.text}"
+        )
+    sentences = [f"{where}, for a unit whose random effects are 0."]
     sentences += [f"Averaged over {', '.join(averaged)}."] * bool(averaged)
     sentences += [f"At {', '.join(held)}."] * bool(held)
     sentences += ["The offset= array is taken as 0."] * (state.recipe.offset_argument is True)
-    sentences += [f"Contrasts are {'odds' if state.family.link == 'logit' else 'rate'} ratios."] * ratios
+    sentences += [f"Contrasts are {_RATIOS.get(state.family.link, 'ratios')}."] * ratios
     return " ".join(sentences)

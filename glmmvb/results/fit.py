@@ -10,7 +10,6 @@ import pandas as pd
 
 from glmmvb.errors import ArgumentError
 from glmmvb.formula.design import update_formula
-from glmmvb.model.families import find_family
 from glmmvb.results import (
     checking,
     comparison,
@@ -25,7 +24,8 @@ from glmmvb.results import (
 )
 from glmmvb.results import hypotheses as _hypotheses
 from glmmvb.results import summary as summaries
-from glmmvb.results.state import ARGUMENTS, ROW_ARGUMENTS, FitState, LeftOut
+from glmmvb.results.state import FitState
+from glmmvb.results.updating import updated_arguments
 
 if TYPE_CHECKING:
     from glmmvb.results.emmeans import MarginalMeans
@@ -209,7 +209,7 @@ class Fit:
 
         `interval` gives a DataFrame `fit, lower, upper`: "credible" for the mean, or "prediction" for a new
         response, which needs `type="response"`. `offset`, `trials` and `weights` give the new rows' values
-        where the formula does not.
+        where the formula does not: `offset` takes the place of the fit's `offset=`.
         """
         return prediction.predict(
             self._state,
@@ -295,7 +295,7 @@ class Fit:
         text = (
             state.formula if formula is None else update_formula(state.formula, formula, state.recipe.columns)
         )
-        return refit(state, text, _updated_arguments(state, arguments))
+        return refit(state, text, updated_arguments(state, text, arguments))
 
     def hypothesis(
         self, hypotheses: str | Iterable[str] | Mapping[str, str], *, level: float = 0.95
@@ -364,26 +364,6 @@ class Fit:
 
 def _optional(value: float | None) -> float | None:
     return None if value is None else float(value)
-
-
-def _updated_arguments(state: FitState, changes: dict[str, Any]) -> dict[str, Any]:
-    for name in changes:
-        if name not in ("data", *ARGUMENTS):
-            raise ArgumentError(f"update() has no argument {name!r}. It takes data, {', '.join(ARGUMENTS)}.")
-    arguments = {**state.arguments, **changes}
-    if arguments.get("data") is None:
-        if state.source is None:
-            raise state.missing_data("update()")
-        arguments["data"] = state.source
-    if "link" not in changes and find_family(arguments["family"]).name != state.family.name:
-        arguments["link"] = None  # a link belongs to its family
-    for name in ROW_ARGUMENTS:
-        if isinstance(arguments.get(name), LeftOut):
-            raise ArgumentError(
-                f"The fit's {name} was an array, which is saved only with data=True. "
-                f"Give {name}= again, or {name}=None to go without."
-            )
-    return arguments
 
 
 def _state_of(fit: Any, call: str) -> FitState:

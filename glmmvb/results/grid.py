@@ -23,10 +23,8 @@ _NAME = re.compile(r"`([^`]*)`|((?:[^`+*:,()]|\([^()]*\))+)")
 
 
 def reference_values(recipe: Recipe, at: Any) -> Values:
-    """The values that each predictor takes. An offset given as a column is 0 unless `at` sets it."""
+    """The values that each predictor takes. A column given as `offset=` is one."""
     values = {name: _usual_values(predictor) for name, predictor in recipe.predictors.items()}
-    if isinstance(recipe.offset_argument, str):
-        values.setdefault(recipe.offset_argument, [0.0])
     if at is not None and not isinstance(at, Mapping):
         raise ArgumentError(f'at must be a dict such as {{"age": [40, 60]}}, not {at!r}.')
     for key, given in (at or {}).items():

@@ -83,6 +83,10 @@ def _residual_variance(state: FitState) -> Floats:
     if state.family.link == "log":
         design = state.require_design("icc() of a count model")
         typical = max(float(np.average(design.y, weights=design.weights)), np.finfo(float).tiny)
-    return state.family.latent_variance(
+    variance = state.family.latent_variance(
         np.full(len(state.posterior.weights), typical), state.posterior.dispersion
     )
+    if state.family.name == "gaussian" and state.recipe.weights_argument is not None:
+        weights = state.require_design("icc() of a weighted model").weights
+        return variance * np.mean(1 / weights[weights > 0])
+    return variance

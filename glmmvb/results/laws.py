@@ -99,10 +99,13 @@ class Draws:
         """(rows, len(scores)) quantiles."""
         return np.sort(self._values, axis=1)[:, _positions(scores)]
 
+    @cached_property
+    def rates(self) -> Floats:
+        """(rows, n) means under a log link. They lie in the far tail of the noise, so are taken exactly."""
+        return np.exp(np.minimum(self.known + self.variance / 2, 700.0))
+
     def response_mean(self, family: Family) -> Floats:
-        # An exponential's mean lies in the far tail of the noise, so it is taken exactly.
-        eta = self.known + self.variance / 2 if family.link == "log" else self._values
-        return family.mean(eta).mean(axis=1)
+        return (self.rates if family.link == "log" else family.mean(self._values)).mean(axis=1)
 
     def averaged_at(self, family: Family, scores: Floats) -> Floats:
         """(rows, len(scores)) quantiles of the response's mean over the population of units."""

@@ -11,10 +11,11 @@ from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
 from glmmvb.results.arguments import check_choice, check_level, check_whole
 from glmmvb.results.counts import CountLaw, dispersion_nodes, require_counts
-from glmmvb.results.laws import SCORES, Laws, normal_scores
+from glmmvb.results.laws import SCORES, Cumulants, Draws, Laws, normal_scores
 from glmmvb.results.predictor import Parts, Splitter, mean_predictor
 from glmmvb.results.rows import Effects, Rows, find_rows, fitted_rows
 from glmmvb.results.state import FitState
+from glmmvb.results.tails import tail_driven, warn_of_tails
 
 SCALES = ("link", "response")
 _RESIDUALS = ("deviance", "pearson", "response", "working", "quantile")
@@ -54,9 +55,12 @@ def predict(
     )
     predictor = Predictor(state, scale, averaged)
     if interval is None:
-        return pd.Series(found.spread(predictor.means(found.rows)), found.index, name="fit")
-    figures = found.spread(predictor.intervals(found.rows, interval, level))
-    return pd.DataFrame(figures, found.index, ["fit", "lower", "upper"])
+        result = pd.Series(found.spread(predictor.means(found.rows)), found.index, name="fit")
+    else:
+        figures = found.spread(predictor.intervals(found.rows, interval, level))
+        result = pd.DataFrame(figures, found.index, ["fit", "lower", "upper"])
+    warn_of_tails(predictor.unstable, "distinct rows" if averaged and interval == "credible" else "rows")
+    return result
 
 
 def averages(re_form: Any, scale: str) -> bool:
@@ -74,6 +78,13 @@ class Predictor:
         effects = max(units.mean.shape[1] for units in state.posterior.factors)
         # A block holds each row's slopes on the globals.
         self._block = int(np.clip(2**22 // (effects * state.posterior.theta.shape[1]), 64, _ROWS_AT_ONCE))
+        self.unstable = 0
+        """How many of the means so far a far tail decided."""
+
+    def _response_mean(self, law: Cumulants | Draws) -> Floats:
+        if isinstance(law, Draws) and self._family.link == "log":
+            self.unstable += int(tail_driven(law.rates, np.full(len(law.noise), 1 / len(law.noise))).sum())
+        return law.response_mean(self._family)
 
     def means(self, rows: Rows) -> Floats:
         if self._linear:
@@ -81,7 +92,7 @@ class Predictor:
         means = np.empty(len(rows))
         for block in rows.blocks(self._block):
             for some, law in self._laws(self._split(rows[block])):
-                means[block][some] = law.response_mean(self._family)
+                means[block][some] = self._response_mean(law)
         return means
 
     def intervals(self, rows: Rows, interval: str, level: float) -> Floats:
@@ -104,7 +115,7 @@ class Predictor:
             if len(scores):
                 quantiles[some] = law.at(scores)
             if not self._linear:
-                means[some] = law.response_mean(self._family)
+                means[some] = self._response_mean(law)
         return means, quantiles
 
     def _of_means(self, parts: Parts, level: float) -> Floats:

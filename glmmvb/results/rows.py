@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,11 @@ class Effects:
     """Rows of one unit share its new effect."""
     anonymous: tuple[int, ...] = ()
     """Every row is a new unit of its own."""
+    columns: Mapping[int, Bools] = field(default_factory=dict)
+    """For the terms that are kept only in part, which of their effects."""
+
+    def kept_part(self, term: int, Z: Floats) -> Floats:
+        return Z * self.columns[term] if term in self.columns else Z
 
     @classmethod
     def from_re_form(cls, state: FitState, re_form: Any, *, redraw: bool = False) -> Effects:
@@ -93,15 +98,21 @@ class Effects:
             )
         if re_form == "marginal":
             return cls((), anonymous=every * redraw)
-        kept = tuple(parse_re_form(re_form, state.recipe))
-        return cls(kept, tuple(term for term in every if redraw and term not in kept))
+        kept = parse_re_form(re_form, state.recipe)
+        parts = {term: columns for term, columns in kept.items() if not columns.all()}
+        if redraw and parts:
+            whole = state.recipe.model.bars[state.recipe.terms[min(parts)].bar].text
+            raise ArgumentError(
+                f"The effects of {whole} are drawn together, so re_form must name all or none."
+            )
+        return cls(tuple(kept), tuple(term for term in every if redraw and term not in kept), columns=parts)
 
 
 def fitted_rows(state: FitState, what: str, effects: Effects | None = None) -> FoundRows:
     """The rows that the fit used, with all their effects by default. `what` names the caller in errors."""
     design, effects = state.require_design(what), effects or Effects.from_re_form(state, None)
     terms = [
-        TermRows(at, design.terms[at].Z, design.terms[at].codes, at in effects.redrawn)
+        TermRows(at, effects.kept_part(at, design.terms[at].Z), design.terms[at].codes, at in effects.redrawn)
         for at in (*effects.kept, *effects.redrawn)
     ]
     terms += [TermRows(at, design.terms[at].Z, np.arange(len(design.y)), True) for at in effects.anonymous]
@@ -129,12 +140,17 @@ def find_rows(
             raise ArgumentError(f"offset=, trials= and weights= describe newdata, and {what} was given none.")
         return fitted_rows(state, what, effects)
     recipe = state.recipe
+    if offset is not None and recipe.offset_argument is None and recipe.model.offsets:
+        raise ArgumentError(
+            "offset= stands in for a fit's offset= argument, but this fit has "
+            f"{recipe.model.offsets[0].text} in its formula. Give those values in newdata."
+        )
     frame = new.read(recipe, newdata, (offset, trials, weights))
     new.require_units(recipe, effects.kept, frame)
     offset = new.for_each_row(offset, frame)
     design = recipe.apply(frame, terms=effects.kept, allow_new_levels=allow_new_levels, offset=offset)
     terms = [
-        TermRows(at, term.Z, new.stable_codes(recipe, at, frame, term.codes))
+        TermRows(at, effects.kept_part(at, term.Z), new.stable_codes(recipe, at, frame, term.codes))
         for at, term in zip(effects.kept, design.terms)
     ]
     for at in (*effects.redrawn, *effects.anonymous):

@@ -15,7 +15,7 @@ import pandas as pd
 from glmmvb.errors import DataError
 from glmmvb.sources.dialect import SAMPLE_BYTES
 from glmmvb.sources.files import read_file, reading
-from glmmvb.sources.folders import Folder, list_files
+from glmmvb.sources.folders import Folder, all_categories, list_files
 from glmmvb.sources.frames import open_parquet, parquet_chunks
 from glmmvb.sources.selection import Choose, Select
 from glmmvb.sources.tables import read_table
@@ -87,7 +87,7 @@ def _specimen(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
             earlier = found.get(name, first)
             found[name] = first if earlier.hasnans else earlier
             if _is_categorical(column):
-                levels = earlier.cat.categories.append(column.cat.categories).unique()
+                levels = all_categories([earlier.cat.categories, column.cat.categories])
                 found[name] = found[name].cat.set_categories(levels)
         if not any(column.hasnans or _is_categorical(column) for column in found.values()):
             break

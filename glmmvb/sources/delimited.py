@@ -123,7 +123,9 @@ def _textual(parts: Sequence[pd.Series]) -> bool:
 def split_irregular(body: bytes, dialect: Dialect, source: str, first_line: int) -> list[grid.Row]:
     """Split any lines, passing over blank rows, repeated headers and closing notes."""
     where = f"{source}, line"
-    split = split_rows(body.decode(), dialect.delimiter, source, first_line=first_line)
+    # In a table of one column, a blank row is a missing value.
+    blanks = len(dialect.names) == 1
+    split = split_rows(body.decode(), dialect.delimiter, source, first_line=first_line, blanks=blanks)
     rows = grid.data_rows(list(split), dialect.names, where)
     total = len(dialect.names)
     named = max(at for at, name in enumerate(dialect.names) if name) + 1

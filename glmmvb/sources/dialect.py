@@ -75,9 +75,9 @@ def to_utf8(content: bytes, encoding: str, source: str) -> bytes:
 
 
 def split_rows(
-    text: str, delimiter: str, source: str, *, strict: bool = True, first_line: int = 1
+    text: str, delimiter: str, source: str, *, strict: bool = True, first_line: int = 1, blanks: bool = False
 ) -> Iterator[Row]:
-    """The rows that are not blank. `strict` refuses a stray quote that would swallow the lines after it."""
+    """The rows, less blank ones unless `blanks`. `strict` refuses a stray quote that would swallow lines."""
     lines = io.StringIO(text, newline="\n").readlines()
     if delimiter == " ":
         lines = [line.strip() + "\n" for line in lines]
@@ -89,6 +89,8 @@ def split_rows(
                 _check_long_row(lines[done : reader.line_num], delimiter)
             if not grid.is_blank(cells):
                 yield first_line + done, cells
+            elif blanks:
+                yield first_line + done, [""]
             done = reader.line_num
     except csv.Error:
         if strict:

@@ -90,6 +90,14 @@ def _kinds(frames: dict[Path, pd.DataFrame], name: str) -> dict[str, Path]:
     return {words.get(part.dtype.kind, "text"): path for path, part in present.items() if part.notna().any()}
 
 
+def all_categories(parts: Sequence[pd.Index]) -> pd.Index:
+    """In the order of a part that has them all; sorted if every part is; or else as they appear."""
+    levels = parts[0].append(list(parts[1:])).unique()
+    if whole := [part for part in parts if len(part) == len(levels)]:
+        return whole[0]
+    return levels.sort_values() if all(part.is_monotonic_increasing for part in parts) else levels
+
+
 def _stack(frames: dict[Path, pd.DataFrame], name: str) -> pd.Series:
     kinds = _kinds(frames, name)
     if len(kinds) > 1:
@@ -101,8 +109,7 @@ def _stack(frames: dict[Path, pd.DataFrame], name: str) -> pd.Series:
     typed = [part for part, has_values in zip(parts, known) if has_values] or parts[:1]
     whole = pd.concat(typed, ignore_index=True)
     if all(isinstance(part.dtype, pd.CategoricalDtype) for part in typed):
-        levels = dict.fromkeys(level for part in typed for level in part.cat.categories)
-        whole = pd.Series(pd.Categorical(whole, categories=list(levels)))
+        whole = pd.Series(pd.Categorical(whole, all_categories([part.cat.categories for part in typed])))
     if known.all():
         return whole
     rows = np.repeat(known, [len(part) for part in parts])

@@ -34,7 +34,11 @@ def read_workbook(path: Path, choose: Choose) -> pd.DataFrame:
     where = f"{path}, sheet {sheet.title!r}, row"
     at, names = _header(rows[: grid.SAMPLE_ROWS], where)
     selection = choose(names)
-    return grid.to_frame(grid.data_rows(rows[at + 1 :], names, where), selection, where, {".": "."})
+    body = rows[at + 1 :]
+    if len(names) == 1 and body:  # a blank row is then a missing value
+        filled = dict(body)
+        body = [(number, filled.get(number, [""])) for number in range(rows[at][0] + 1, body[-1][0] + 1)]
+    return grid.to_frame(grid.data_rows(body, names, where), selection, where, {".": "."})
 
 
 def _has_tall_cells(file: IO[bytes]) -> bool:

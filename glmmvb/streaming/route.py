@@ -24,7 +24,7 @@ from glmmvb.sources.frames import is_dask_frame
 from glmmvb.sources.selection import Select, choose_columns
 from glmmvb.streaming import budget
 from glmmvb.streaming.cluster import ClusterData, current_client
-from glmmvb.streaming.dask_frames import keepable, partitions, unwrapped
+from glmmvb.streaming.dask_frames import partitions, unwrapped
 from glmmvb.streaming.disk import DiskData
 from glmmvb.streaming.kept import kept_checks
 from glmmvb.streaming.records import Sharding, record_width
@@ -117,12 +117,4 @@ def fit_streamed(data: Any, job: Job, monitor: Monitor) -> FitState:
         del borrowed
         outcome = infer(source, layout, census, request, monitor)
         outcome = replace(outcome, checks=kept_checks(outcome, job.budget))
-    return FitState(
-        recipe,
-        job.family,
-        outcome,
-        recipe.notes,
-        job.arguments,
-        KnownFingerprint(digest),
-        source=keepable(data),
-    )
+    return FitState(recipe, job.family, outcome, recipe.notes, job.arguments, KnownFingerprint(digest))

@@ -99,8 +99,10 @@ def test_re_form(frame, build):
     recipe = build("y ~ (x | g) + (f || h) + (1 | site/plot)", frame)._recipe
     expected = {"~0": [], "NA": [], "~(1 + x | g)": [0], "~(1 | h)": [1], "~(f || h)": [1, 2, 3]}
     for text, positions in {**expected, "~(1 | site/plot)": [4, 5], "(1 | site:plot)": [4]}.items():
-        assert parse_re_form(text, recipe) == positions
-    for text in ("~(1 | g)", "~(1 | k)", "~x", "none"):
+        assert list(parse_re_form(text, recipe)) == positions
+    assert parse_re_form("~(1 | g)", recipe)[0].tolist() == [True, False]
+    assert parse_re_form("~(1 | g) + (0 + x | g)", recipe)[0].all()
+    for text in ("~(w | g)", "~(1 | k)", "~x", "none"):
         with pytest.raises(FormulaError):
             parse_re_form(text, recipe)
 

@@ -84,7 +84,7 @@ def test_other_responses_or_rows_are_refused(owls, load):
     with pytest.raises(DataError, match=r"different rows: 599.*598"):
         compare(owls["poisson"], glmer_vb(OWLS, frame.iloc[1:], "poisson"))
     with pytest.raises(DataError, match="different responses"):
-        compare(owls["poisson"], glmer_vb("BroodSize ~ SexParent + (1 | Nest)", frame, "poisson"))
+        compare(owls["poisson"], glmer_vb("round(ArrivalTime) ~ SexParent + (1 | Nest)", frame, "poisson"))
     with pytest.raises(ArgumentError, match="at least one"):
         compare()
 

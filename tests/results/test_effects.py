@@ -187,3 +187,33 @@ def test_icc_of_crossed_factors(load):
     variances = fit.draws(20_000).iloc[:, 1:] ** 2
     for group in ("plate", "sample"):
         assert_summarizes(fit.icc().loc[group], variances[f"sd_(Intercept)|{group}"] / variances.sum(axis=1))
+
+
+def test_emmeans_undoes_the_log_of_a_gaussian_response(load):
+    fit = glmer_vb("log(Reaction) ~ Days + (1 | Subject)", load("sleepstudy"), "gaussian")
+    found, draws = fit.emmeans("Days", at={"Days": [0, 9]}, type="response"), fit.draws()
+    assert found.means["mean"].iloc[0] == pytest.approx(np.exp(draws["(Intercept)"]).mean(), rel=0.002)
+    assert found.contrasts["mean"].iloc[0] == pytest.approx(np.exp(-9 * draws["Days"]).mean(), rel=0.002)
+    assert "Geometric means of Reaction" in str(found)
+    other = fit.update("sqrt(Reaction) ~ .").emmeans("Days", type="response")
+    assert "On the scale of sqrt(Reaction)" in str(other)
+
+
+def test_a_ratio_that_a_few_draws_decide_gets_a_warning(load):
+    frame = load("cbpp")
+    frame.loc[frame.period == 4, "incidence"] = 0
+    with pytest.warns(GlmmvbWarning, match="Separation"):
+        fit = glmer_vb(H, frame, "binomial")
+    with pytest.warns(GlmmvbWarning, match="posterior mean of 3 of the means or ratios"):
+        fit.emmeans("period", type="response")
+
+
+def test_the_unit_of_gaussian_weights_does_not_change_the_icc(load):
+    model = "Reaction ~ Days + (1 | Subject)", load("sleepstudy"), "gaussian"
+    plain, weighted = glmer_vb(*model).icc(), glmer_vb(*model, weights=np.full(180, 4.0)).icc()
+    assert weighted["mean"].iloc[0] == pytest.approx(plain["mean"].iloc[0], abs=0.01)
+
+
+def test_a_hypothesis_may_leave_the_spaces_out_of_a_name(load):
+    fit = glmer_vb("y ~ poly(Visit, 2) + (1 | id)", load("epilepsy"), "poisson")
+    assert fit.hypothesis("poly(Visit,2)1")["mean"].iloc[0] == pytest.approx(fit.fixef().iloc[1])

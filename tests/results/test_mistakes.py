@@ -6,7 +6,17 @@ import pytest
 from pandas.testing import assert_series_equal
 from results.example_fits import E, data_of, example, quietly
 
-from glmmvb import ArgumentError, DataError, Fit, FormulaError, GlmmvbWarning, build_design, compare, glmer_vb
+from glmmvb import (
+    ArgumentError,
+    DataError,
+    Fit,
+    FormulaError,
+    GlmmvbWarning,
+    Prior,
+    build_design,
+    compare,
+    glmer_vb,
+)
 
 FLAGS = [
     ("posterior", "variational"),
@@ -72,3 +82,39 @@ def test_a_bar_written_backwards_warns():
     frame = data_of("E").assign(dose=np.linspace(0, 1, 236))
     with pytest.warns(GlmmvbWarning, match="each level of dose has one row"):
         build_design("y ~ dose + (id | dose)", frame, "poisson")
+
+
+def test_an_offset_in_the_formula_is_not_counted_twice():
+    with pytest.raises(ArgumentError, match=r"offset\(log\(BroodSize\)\) in its formula"):
+        example("owls").predict(data_of("owls").head(), offset=0)
+
+
+def test_a_response_that_was_merged_onto_each_visit():
+    with pytest.warns(GlmmvbWarning, match="same in all the rows of a unit of id"):
+        glmer_vb("Trt ~ Base + (1 | id)", data_of("E"), "binomial")
+    with pytest.raises(DataError, match="same in all the rows of a unit of id"):
+        glmer_vb("Age ~ Trt + (1 | id)", data_of("E"), "gaussian")
+
+
+def test_update_drops_the_settings_of_terms_that_go():
+    prior = Prior(beta_variance={"Trt": 0.1, "Base": 2}, inflation={"id": 2, "site": 3})
+    frame = data_of("E").assign(site=lambda rows: rows.id % 9)
+    formula = "y ~ Base + Trt + factor(period) + (1 | id) + (1 | site)"
+    fit = glmer_vb(formula, frame, "poisson", contrasts={"period": "sum"}, prior=prior)
+    with pytest.warns(GlmmvbWarning, match="lacks (period|Trt|site), so update") as caught:
+        smaller = fit.update(". ~ . - Trt - factor(period) - (1 | site)")
+    assert len(caught) == 3
+    kept = Prior(beta_variance={"Base": 2}, inflation={"id": 2})
+    assert_series_equal(
+        smaller.fixef(), glmer_vb("y ~ Base + (1 | id)", frame, "poisson", prior=kept).fixef()
+    )
+
+
+def test_update_reads_the_same_file_from_another_folder(tmp_path, monkeypatch):
+    for folder, rows in (("first", 236), ("second", 100)):
+        (tmp_path / folder).mkdir()
+        data_of("E").head(rows).to_csv(tmp_path / folder / "visits.csv", index=False)
+    monkeypatch.chdir(tmp_path / "first")
+    fit = glmer_vb(E, "visits.csv", "poisson")
+    monkeypatch.chdir(tmp_path / "second")
+    assert fit.update(". ~ . - Visit").nobs == 236

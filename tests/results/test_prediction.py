@@ -333,3 +333,30 @@ def test_gaussian_residuals_are_scaled_as_in_lme4(model):
 def test_bad_arguments_are_named(model, options, message):
     with pytest.raises(ArgumentError, match=message):
         model("poisson")[0].predict(**options)
+
+
+def test_a_mean_that_a_few_draws_decide_gets_a_warning():
+    rng, g = np.random.default_rng(3), np.repeat(np.arange(5), 30)
+    fit = glmer_vb(
+        "y ~ 1 + (1 | g)", {"y": rng.poisson(np.exp(1 + rng.normal(0, 0.5, 5)[g])), "g": g}, "poisson"
+    )
+    assert fit.predict({"g": [0]}, type="response")[0] < 10
+    for options in ({"allow_new_levels": True}, {"re_form": "marginal", "interval": "credible"}):
+        with pytest.warns(GlmmvbWarning, match="extreme draws decide the posterior mean of 1 "):
+            fit.predict({"g": [99]}, type="response", **options)
+
+
+def test_prediction_with_part_of_a_term(load):
+    frame = load("sleepstudy")
+    fit = glmer_vb("Reaction ~ Days + (Days | Subject)", frame, "gaussian")
+    intercepts = fit.ranef()["Subject"].loc[frame.Subject, "(Intercept)"].to_numpy()
+    for newdata in (None, frame):
+        assert_allclose(
+            fit.predict(newdata, re_form="~(1 | Subject)"), fit.predict(re_form="~0") + intercepts
+        )
+    draws = fit.draws(effects=True)
+    by_hand = draws["(Intercept)"] + 9 * draws["Days"] + draws["(Intercept)|Subject[308]"]
+    found = fit.predict(frame.iloc[[9]], re_form="~(1 | Subject)", interval="credible")
+    assert_allclose(found.iloc[0, 1:], by_hand.quantile([0.025, 0.975]), atol=0.2 * by_hand.std())
+    with pytest.raises(ArgumentError, match="all or none"):
+        fit.simulate(re_form="~(1 | Subject)")
