@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.tables import markdown
-from glmmvb import GlmmvbError, datasets, glmer_vb
+from glmmvb import datasets, glmer_vb
+from glmmvb.datasets import _fetch
 
 _TESTS = Path(__file__).resolve().parents[1] / "tests"
 
@@ -36,12 +37,11 @@ def _data(name: str) -> pd.DataFrame:
 def main() -> None:
     lines, absent = [], []
     for reference in references():
-        try:
-            data = _data(reference["data"])
-        except GlmmvbError as error:
-            absent.append(f"Left out {reference['name']}: {error}")
+        source = _fetch.SOURCES.get(reference["data"])
+        if source is not None and not (_fetch.data_folder() / source.file).is_file():
+            absent.append(f"Left out {reference['name']}: run `glmmvb datasets --download` first.")
             continue
-        fit = glmer_vb(reference["formula"], data, reference["family"])
+        fit = glmer_vb(reference["formula"], _data(reference["data"]), reference["family"])
         plain, refined = (errors(fit.posterior(variational=flag), reference) for flag in (True, False))
         lines.append([reference["name"], fit.family.replace("_", " "), *refined, *plain])
     figures = ["mean", "SD ratio", "limits"]

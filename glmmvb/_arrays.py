@@ -32,3 +32,13 @@ def batch_inverse(matrices: Floats) -> Floats:
     # For many 2 x 2 matrices the formula is several times as fast as LAPACK.
     a, b, c, d = matrices.reshape(-1, 4).T
     return (np.array([d, -b, -c, a]) / (a * d - b * c)).T.copy().reshape(matrices.shape)
+
+
+def batch_cholesky(covs: Floats) -> Floats:
+    """Cholesky factors of (n, r, r) matrices that may be singular, from their lower triangles."""
+    roots = np.zeros_like(covs)
+    for a in range(covs.shape[1]):
+        rest = covs[:, a:, a] - np.einsum("nik,nk->ni", roots[:, a:, :a], roots[:, a, :a])
+        free = rest[:, 0] > 1e-13 * np.abs(covs[:, a, a])
+        roots[:, a:, a] = rest * (free / np.sqrt(np.where(free, rest[:, 0], 1.0)))[:, None]
+    return roots

@@ -11,7 +11,7 @@ from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
 from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb
 from glmmvb.engine import start
-from glmmvb.refine import importance
+from glmmvb.refine import axial, importance, routes
 from glmmvb.refine.profile import Profile
 
 MOST_ROWS = 250
@@ -87,6 +87,9 @@ def test_the_pilot_runs_do_not_run_away_under_separation(number):
 
 
 def test_no_time_goes_on_an_sd_that_the_quadrature_cannot_serve(monkeypatch):
+    monkeypatch.setattr(routes, "_MOST_SAMPLED_EFFECTS", 0)
+    for count in ("_PILOT", "_DRAWS"):
+        monkeypatch.setattr(axial, count, 32)
     at, widest = Profile.at, []
     monkeypatch.setattr(Profile, "at", lambda self, hyper: (widest.append(hyper.max()), at(self, hyper))[1])
     assert hard.attempt(make_case(3535)).ending == "warning"

@@ -35,13 +35,20 @@ class Blocks:
     def storage(self) -> int:
         return sum(count * size * size for size, count in self.runs)
 
+    @property
+    def work(self) -> int:
+        """In proportion to the cost of factorizing them."""
+        return sum(count * size**3 for size, count in self.runs)
+
     def stacks(self, matrix: Floats) -> Iterator[tuple[slice, Floats]]:
-        """For each size, its columns and a (count, size, size) view of its blocks."""
+        """For each size, its columns and a (..., count, size, size) view of its blocks."""
         column = entry = 0
         for size, count in self.runs:
-            stack = matrix[entry : entry + count * size * size].reshape(count, size, size)
+            stack = matrix[..., entry : entry + count * size * size].reshape(
+                *matrix.shape[:-1], count, size, size
+            )
             yield slice(column, column + count * size), stack
-            column, entry = column + count * size, entry + stack.size
+            column, entry = column + count * size, entry + count * size * size
 
     def seen_columns(self, factor: int) -> Ints:
         """(units, r) columns of the levels with weight."""

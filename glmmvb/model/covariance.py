@@ -67,3 +67,9 @@ def jacobian_slope(r: int) -> Floats:
     """log |dD / d coordinates| is r log 2 plus this vector times the coordinates."""
     rows, _, diagonal = triangle(r)
     return np.where(diagonal, r - rows + 1.0, 0.0)
+
+
+def column_scales(coordinates: Floats, r: int) -> Floats:
+    """For each coordinate below the diagonal, the diagonal entry of its column in L; 1 for the others."""
+    _, columns, diagonal = triangle(r)
+    return np.where(diagonal, 1.0, np.exp(coordinates[..., diagonal])[..., columns])

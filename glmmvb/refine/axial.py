@@ -41,15 +41,24 @@ _QUICK = 25_000
 """The most rows, or as much work on the blocks, for which h is sampled."""
 
 
-def _gaussian_bias(state: Globals) -> float:
-    """A rule of thumb, from single factors where quadrature shows the bias: 0.05 v^2 sqrt(units).
+def gaussian_bias(state: Globals) -> float:
+    """About how many posterior SDs a further factor's SD is too low, when its effects are taken as normal.
 
-    v is the posterior variance that a unit's effects give eta. On whitened columns that is a trace.
+    Let v be the posterior variance that a unit's effects give eta, a trace on whitened columns, and w the
+    share of their prior variance that the data remove. A normal misses their tails, for which single factors
+    show 0.05 v^2 sqrt(units). It also misses their skew, whose square is w^2 v for counts. The bound loses a
+    twelfth of that, which grows with the log SD at the rate 6 (1 - w).
     """
     layout, biases = state.model.layout, [0.0]
-    for factor in () if layout.family.quadratic else state.further_spreads:
-        v = np.minimum(np.einsum("naa->n", state.gaussian.unit_covs(factor, given_beta=True)), 1.3)
-        biases.append(0.05 * float(v @ v) / np.sqrt(len(v)))
+    family, lopsided = layout.family, 1.0
+    if family.link in ("logit", "probit"):
+        lopsided = float(1 - 2 * family.mean(layout.fixed.centre @ layout.fixed.to_user @ state.beta)) ** 2
+    for factor in () if family.quadratic else state.further_spreads:
+        covs = state.gaussian.unit_covs(factor, given_beta=True)
+        v = np.minimum(np.einsum("naa->n", covs), 1.3)
+        w = np.clip(1 - np.einsum("nab,ab->n", covs, state.Lambdas[factor]) / covs.shape[1], 1e-9, 1)
+        skew = 0.5 * lopsided * (w**2 * v) @ (1 - w) / np.sqrt(2 * w @ w)
+        biases.append(max(0.05 * float(v @ v) / np.sqrt(len(v)), skew))
     return float(max(biases))
 
 
@@ -188,11 +197,11 @@ def axial_posterior(
     model, layout, found = state.model, state.model.layout, None
     normals = exact_normals(layout.hyper_count + layout.p, seed)
     bent = not axes.concave or _entangled(axes, hyper_scales(model, state.hyper))
-    blocks_work = sum(count * size**3 for size, count in layout.blocks.runs) / 10_000 if layout.blocks else 0
+    blocks_work = layout.blocks.work / 10_000 if layout.blocks else 0
     if bent and model.rows + blocks_work < _QUICK and layout.hyper_count <= 7:
         found = _by_sampling(profile, axes, normals, seed)
     theta, evidence = found or _by_shape(profile, axes, normals)
-    unsure = [doubts.FLAT] * (bent and found is None) + [doubts.THIN_UNITS] * (_gaussian_bias(state) > 0.25)
+    unsure = [doubts.FLAT] * (bent and found is None) + [doubts.THIN_UNITS] * (gaussian_bias(state) > 0.25)
     return (
         _add_units(profile, axes, equally_weighted(state, theta, normal=False), unit_rows),
         evidence,

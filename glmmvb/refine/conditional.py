@@ -5,14 +5,13 @@ Its spread follows h, as the intercept's does the clusters' SD. For a Gaussian r
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from glmmvb._arrays import Floats, padded
+from glmmvb._arrays import Floats, batch_cholesky, padded
 from glmmvb.engine.position import Position, Run
 from glmmvb.engine.state import Locals, Scheme
 from glmmvb.engine.tuning import joint_tuning
@@ -22,9 +21,12 @@ from glmmvb.model.shards import Shard
 from glmmvb.refine.marginal import Draws, Integrand, Target, prior_gradient
 from glmmvb.refine.variational import sparse_loading
 
-# With more clusters than this their D is so well known that its effect on the spread can be ignored.
-_FEW_CLUSTERS = 400
-_SMALL = 24
+# With more clusters than this, and so many more for each further effect, their D is so well known that its
+# bearing on the spread can be ignored.
+_FEW_CLUSTERS, _CLUSTERS_AN_EFFECT = 400, 10
+_SMALL, _KNOTS = 24, 24
+_CELLS = 1_500_000
+"""How many numbers the precisions of the draws at hand may take."""
 
 
 def dense_tuning(shard: Shard, state: Locals, p: int) -> Floats:
@@ -55,35 +57,56 @@ def _response_moments(shard: Shard, _: Locals, integrand: Integrand, scale: floa
 
 
 def _roots(precisions: Floats) -> Floats:
-    """Cholesky factors, NaN where there is none. It may overwrite its argument."""
+    """Cholesky factors from the lower triangles, which it may overwrite; singular where there is none."""
     if precisions.shape[1] < _SMALL:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.cholesky(precisions)
+        return batch_cholesky(precisions)
     for precision in precisions:
         if lapack.dpotrf(precision.T, overwrite_a=1)[1]:
             precision[:] = np.nan
     return precisions
 
 
-def _solve(roots: Floats, right: Floats, *, transposed: bool) -> Floats:
-    """L^-1 x, or L^-T x, for each L in `roots` and x in `right`."""
-    q, solved = right.shape[1], right.copy()
-    if q >= _SMALL:
-        return np.array([blas.dtrsv(root.T, x, trans=not transposed) for root, x in zip(roots, right)])
+def _solve(roots: Floats, right: Floats, *, transposed: bool = False) -> Floats:
+    """L^-1 X, or L^-T X, for `roots` (S count, size, size) and `right` (S, count size, m)."""
+    q = roots.shape[1]
+    solved = right.reshape(len(roots), q, right.shape[2]).copy()
+    if q >= _SMALL and solved.size:
+        for root, X in zip(roots, solved):
+            if X.shape[1] == 1:
+                blas.dtrsv(root.T, X[:, 0], trans=not transposed, overwrite_x=1)
+            else:
+                blas.dtrsm(1.0, root.T, X.T, side=1, trans_a=transposed, overwrite_b=1)
+        return solved.reshape(right.shape)
     for a in reversed(range(q)) if transposed else range(q):
         known = slice(a + 1, q) if transposed else slice(a)
         factors = roots[:, known, a] if transposed else roots[:, a, known]
-        solved[:, a] = (solved[:, a] - np.einsum("sk,sk->s", factors, solved[:, known])) / roots[:, a, a]
-    return solved
+        solved[:, a] -= np.einsum("sk,skm->sm", factors, solved[:, known])
+        solved[:, a] /= roots[:, a, a, None]
+    return solved.reshape(right.shape)
+
+
+_BlockRoots = list[tuple[slice, Floats]]
+"""For each size of block, its columns in b and the Cholesky factors of all the draws' blocks."""
+
+
+def _solve_blocks(blocks: _BlockRoots, right: Floats, *, transposed: bool = False) -> Floats:
+    parts = [_solve(roots, right[:, at], transposed=transposed) for at, roots in blocks]
+    return np.concatenate(parts, axis=1) if parts else right
 
 
 @dataclass(frozen=True)
 class Normals:
-    """For each of some draws of h, a normal over gamma, as a map from a standard normal z."""
+    """For each of some draws of h, a normal over gamma, as a map from a standard normal z.
+
+    With b ahead of beta, the precision's Cholesky factor is [[blocks, 0], [border', roots]].
+    """
 
     centre: Floats
     axes: Floats
-    """The rotation of beta under which `roots` are the Cholesky factors of the precisions."""
+    """The rotation of beta under which that holds."""
+    blocks: _BlockRoots
+    border: Floats
+    """(S, G, p)"""
     roots: Floats
     slope: Floats
     """Of the log density at `centre`."""
@@ -91,32 +114,36 @@ class Normals:
     @property
     def log_determinant(self) -> Floats:
         """Of z in gamma."""
-        return np.log(np.einsum("sii->si", self.roots)).sum(axis=1)
+        factors = [self.roots, *(roots for _, roots in self.blocks)]
+        logs = (np.log(np.einsum("sii->si", roots)).reshape(len(self.roots), -1) for roots in factors)
+        return np.sum([each.sum(axis=1) for each in logs], axis=0)
 
     def slope_in_z(self, slope: Floats) -> Floats:
         p = len(self.axes)
-        return _solve(self.roots, np.hstack([slope[:, :p] @ self.axes, slope[:, p:]]), transposed=False)
+        b = _solve_blocks(self.blocks, slope[:, p:, None])
+        beta = _solve(self.roots, (slope[:, :p] @ self.axes)[:, :, None] - self.border.transpose(0, 2, 1) @ b)
+        return np.hstack([beta, b])[:, :, 0]
 
     def gamma(self, z: Floats) -> Floats:
-        p, move = len(self.axes), _solve(self.roots, z + self.slope_in_z(self.slope), transposed=True)
-        return self.centre + np.hstack([move[:, :p] @ self.axes.T, move[:, p:]])
+        p, white = len(self.axes), (z + self.slope_in_z(self.slope))[:, :, None]
+        beta = _solve(self.roots, white[:, :p], transposed=True)
+        b = _solve_blocks(self.blocks, white[:, p:] - self.border @ beta, transposed=True)
+        return self.centre + np.hstack([beta[:, :, 0] @ self.axes.T, b[:, :, 0]])
 
 
 class Conditional:
     def __init__(self, target: Target, position: Position) -> None:
         self._target, self._state = target, position.state
-        layout, information = (
-            target.model.layout,
-            Run(target.source, Scheme()).informed(position).sums.information,
-        )
-        p, q = layout.p, len(position.state.mean)
-        self._expansion = np.zeros((q, q + 1))
-        self._expansion[:p, :p], self._expansion[:, q] = information.dense, position.sums.gradient
-        self._expansion[p:, :p], self._expansion[:p, p:q] = information.border, information.border.T
-        if layout.blocks is not None:
-            rows, columns = np.nonzero(np.tril(layout.blocks.first[:, None] == layout.blocks.first))
-            entries = information.blocks[layout.blocks.base[rows] + columns]
-            self._expansion[p + rows, p + columns] = self._expansion[p + columns, p + rows] = entries
+        layout, sums = target.model.layout, Run(target.source, Scheme()).informed(position).sums
+        p, q, information = layout.p, len(position.state.mean), sums.information
+        # gamma's slope, the columns of its information that belong to beta, and b's blocks, end to end.
+        columns = np.vstack([information.dense, information.border])
+        self._expansion = np.concatenate([sums.gradient, columns.ravel(), information.blocks])
+        # Where the same entries are in the information with the slope beside it, (q, q + 1).
+        places = np.arange(q * (q + 1)).reshape(q, q + 1)
+        first = layout.blocks.first if layout.blocks else np.zeros(0)
+        within = places[p:, p:q][first[:, None] == first]
+        self._places = np.concatenate([places[:, q], places[:, :p].ravel(), within])
         # Axes for beta that the responses fix, so that the draws are the same under every contrast coding.
         moments = target.read(
             _response_moments, np.exp(position.state.psi * layout.family.quadratic), position.state.beta
@@ -124,27 +151,55 @@ class Conditional:
         axes = np.linalg.eigh(moments[:, :p])[1]
         self._axes = axes * np.where(moments[:, p] @ axes < 0, -1, 1)
 
-    def _normals(self, hyper: Floats) -> Normals:
-        model, layout, state = self._target.model, self._target.model.layout, self._state
-        p, q, stiffness = layout.p, len(state.mean), self._target.integrand.stiffness(hyper)[:, None, None]
-        expansion = np.broadcast_to(self._expansion, (len(hyper), q, q + 1))
-        if layout.units[layout.lead] <= _FEW_CLUSTERS or layout.family.quadratic:
-            changes = model.precision(hyper, layout.lead) / stiffness - state.Lambdas[layout.lead]
-            expansion = self._target.read(_shifts, changes)
-            expansion += self._expansion
-        precision, slope = expansion[:, :, :q] * stiffness, expansion[:, :, q] * stiffness[:, 0]
-        precision = np.ascontiguousarray(precision)
-        slope += prior_gradient(model, Draws(np.broadcast_to(state.mean, slope.shape).copy(), hyper))
-        precision[:, :p, :p] += model.beta_prior.precision
-        for factor, columns in layout.further_columns.items():
-            own = p + columns
-            precision[:, own[:, :, None], own[:, None, :]] += model.precision(hyper, factor)[:, None]
-        precision[:, :p] = self._axes.T @ precision[:, :p]
-        precision[:, :, :p] = precision[:, :, :p] @ self._axes
-        return Normals(state.mean, self._axes, _roots(precision), slope)
+    def _shifted(self, Lambdas: Floats) -> Floats:
+        """The expansion for each of those precisions of the clusters' effects."""
+        changes = Lambdas - self._state.Lambdas[self._target.model.layout.lead]
+        runs = _runs(len(changes), (len(self._state.mean) + 8) ** 2)
+        shifts = (self._target.read(_shifts, changes[at]) for at in runs)
+        return self._expansion + np.vstack([each.reshape(len(each), -1)[:, self._places] for each in shifts])
+
+    def _expansions(self, Lambdas: Floats) -> Callable[[slice], Floats]:
+        """The same for any run of them, by the cheapest way that serves."""
+        layout = self._target.model.layout
+        few = _FEW_CLUSTERS + _CLUSTERS_AN_EFFECT * layout.sparse_count
+        if layout.units[layout.lead] > few and not layout.family.quadratic:
+            return lambda _: self._expansion
+        if layout.r > 1 or len(Lambdas) <= 2 * _KNOTS:
+            return lambda at: self._shifted(Lambdas[at])
+        # Between knots, which crowd where the draws do, a straight line keeps the precision positive.
+        logs = np.log(Lambdas[:, 0, 0]).clip(-300, 300)
+        centre, sd = np.median(logs), logs.std()
+        low, high = np.arcsinh((np.array([logs.min(), logs.max()]) - centre) / sd)
+        knots = centre + sd * np.sinh(np.linspace(low, high, _KNOTS))
+        table = self._shifted(np.exp(knots)[:, None, None])
+        shares = np.column_stack([np.interp(logs, knots, one) for one in np.eye(_KNOTS)])
+        return lambda at: shares[at] @ table
+
+    def _normals(self, hyper: Floats, expansions: Floats) -> Normals:
+        model, layout, state, axes = self._target.model, self._target.model.layout, self._state, self._axes
+        S, p, q = len(hyper), layout.p, len(state.mean)
+        slope, columns, entries = np.split(expansions, [q, q + q * p], axis=1)
+        slope = slope + prior_gradient(model, Draws(np.tile(state.mean, (S, 1)), hyper))
+        columns, blocks = columns.reshape(S, q, p), []
+        if layout.blocks is not None:
+            for factor in layout.further_columns:
+                entries[:, layout.blocks.own_entries(factor)] += model.precision(hyper, factor)[:, None]
+            for at, stack in layout.blocks.stacks(entries):
+                blocks.append((at, _roots(np.ascontiguousarray(stack).reshape(-1, *stack.shape[2:]))))
+        border = _solve_blocks(blocks, columns[:, p:] @ axes)
+        corner = axes.T @ (columns[:, :p] + model.beta_prior.precision) @ axes
+        return Normals(
+            state.mean, axes, blocks, border, _roots(corner - border.transpose(0, 2, 1) @ border), slope
+        )
 
     def given(self, hyper: Floats) -> Iterator[tuple[slice, Normals]]:
         """The normals for `hyper` (S, k), a few draws at a time."""
-        step = max(1, 500_000 // (len(self._state.mean) + 8) ** 2)
-        for start in range(0, len(hyper), step):
-            yield slice(start, start + step), self._normals(hyper[start : start + step])
+        model, stiffness = self._target.model, self._target.integrand.stiffness(hyper)[:, None]
+        expansions = self._expansions(model.precision(hyper, model.layout.lead) / stiffness[:, None])
+        for at in _runs(len(hyper), len(self._expansion) + 64):
+            yield at, self._normals(hyper[at], expansions(at) * stiffness[at])
+
+
+def _runs(draws: int, cells: int) -> Iterator[slice]:
+    step = max(1, _CELLS // cells)
+    return (slice(start, start + step) for start in range(0, draws, step))

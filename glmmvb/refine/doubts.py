@@ -11,6 +11,10 @@ SKEWED = (
     f"{_OPENING}it is skewed, as a predictor with few events makes it, and the data is too large for "
     "importance sampling. A normal stands for it."
 )
+UNSETTLED_TAIL = (
+    f"{_OPENING}the quadrature over each unit's effects has not settled where their SDs are large, so the "
+    "upper limits of those may be too low."
+)
 FLAT = f"{_OPENING}the data can hardly tell some of the variances apart."
 THIN_UNITS = (
     f"{_OPENING}more than one grouping factor has many units with few events each. Only the largest "

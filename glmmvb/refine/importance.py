@@ -1,8 +1,9 @@
 """Importance sampling of the globals.
 
-h is drawn from a Student t, or a mixture where its posterior bends. Given h, gamma is `Conditional`'s
-normal, shifted by a quadratic in h and reshaped, with t tails. Pilot runs fit those parts, first to the
-gradients and then to the weights.
+h is drawn from a Student t, or a mixture where its posterior bends. It is drawn with each column of L over
+its diagonal entry, as regression slopes, in which the posterior is nearer normal. Given h, gamma is
+`Conditional`'s normal, shifted by a quadratic in h and reshaped, with t tails. Pilot runs fit those parts,
+first to the gradients and then to the weights.
 """
 
 from __future__ import annotations
@@ -13,6 +14,8 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.engine.monitor import Monitor
+from glmmvb.model.covariance import column_scales
+from glmmvb.model.layout import Layout
 from glmmvb.refine.conditional import Conditional, Normals
 from glmmvb.refine.marginal import Draws, Target, finite_or_lowest, log_prior, prior_gradient, shard_slopes
 from glmmvb.refine.noise import sobol_normals
@@ -27,28 +30,42 @@ WORK_LIMIT = 2e10
 """Evaluations of a row at a node, about a minute's worth, past which no more draws are taken."""
 
 
+def _scales(layout: Layout, hyper: Floats) -> Floats:
+    """What h (S, k) is divided by to give slopes. It rests on the entries that this leaves alone."""
+    scales = np.ones_like(hyper)
+    for at, term in zip(layout.coordinates, layout.terms):
+        scales[:, at] = column_scales(hyper[:, at], term.size)
+    return scales
+
+
 @dataclass(frozen=True)
 class Proposal:
+    layout: Layout
     hyper: Mixture
+    """Over h with its entries as slopes."""
     frame: Student
-    """Standardizes h for `features`."""
+    """Standardizes those for `features`."""
     drift: Floats | None
     """z's mean is the features times this."""
     noise: Student
     """What is added to that mean."""
 
     @staticmethod
-    def around(centre: Floats, cov: Floats, q: int) -> Proposal:
-        hyper = Student(centre, np.linalg.cholesky(cov), 4 + 1.5 * len(centre))
-        return Proposal(Mixture((hyper,)), hyper, None, Student(np.zeros(q), np.eye(q), 30 + 4 * q))
+    def around(layout: Layout, centre: Floats, cov: Floats) -> Proposal:
+        q, steps = layout.p + layout.sparse_count, 1e-4 * np.linalg.cholesky(cov).T
+        points = centre + np.vstack([np.zeros(len(centre)), steps])
+        points /= _scales(layout, points)
+        axes = (points[1:] - points[0]) / 1e-4
+        hyper = Student(points[0], np.linalg.cholesky(axes.T @ axes), 4 + 1.5 * len(centre))
+        return Proposal(layout, Mixture((hyper,)), hyper, None, Student(np.zeros(q), np.eye(q), 30 + 4 * q))
 
     @property
     def shape(self) -> tuple[int, int]:
         """The lengths of h and gamma."""
         return len(self.frame.centre), len(self.noise.centre)
 
-    def features(self, hyper: Floats) -> Floats:
-        x = self.frame.standardize(hyper)
+    def features(self, scaled: Floats) -> Floats:
+        x = self.frame.standardize(scaled)
         # Far out in the tails a quadratic would run away.
         x, k = 6 * np.tanh(x / 6), x.shape[1]
         first, second = np.triu_indices(k) if k <= 4 else (np.arange(k * (k <= 12)),) * 2
@@ -60,6 +77,8 @@ class Batch:
     """Draws from a proposal."""
 
     draws: Draws
+    scaled: Floats
+    """h as the proposal draws it."""
     z: Floats
     log_hyper: Floats
     """The log density of h, plus the log determinant of z in gamma."""
@@ -71,7 +90,7 @@ class Batch:
         return finite_or_lowest(self.log_target - self.log_hyper - self.log_z)
 
     def __add__(self, other: Batch) -> Batch:
-        parts = zip(*((b.z, b.log_hyper, b.log_z, b.log_target) for b in (self, other)))
+        parts = zip(*((b.scaled, b.z, b.log_hyper, b.log_z, b.log_target) for b in (self, other)))
         return Batch(self.draws + other.draws, *map(np.concatenate, parts))
 
 
@@ -83,18 +102,19 @@ def _propose(
 ) -> Batch:
     """`normals` is (S, k + q + 3). The normals of gamma are added to `kept`, if it is given."""
     k = proposal.shape[0]
-    hyper, noise = (
+    scaled, noise = (
         proposal.hyper.draw(np.roll(normals[:, : k + 2], 2, axis=1)),
         proposal.noise.draw(normals[:, k + 2 :]),
     )
-    z = noise if proposal.drift is None else noise + proposal.features(hyper) @ proposal.drift
-    gamma, log_hyper = np.empty_like(z), proposal.hyper.log_density(hyper)
+    z = noise if proposal.drift is None else noise + proposal.features(scaled) @ proposal.drift
+    gamma, scales = np.empty_like(z), _scales(proposal.layout, scaled)
+    hyper, log_hyper = scaled * scales, proposal.hyper.log_density(scaled) - np.log(scales).sum(axis=1)
     for at, normal in conditional.given(hyper):
         gamma[at] = normal.gamma(z[at])
         log_hyper[at] += normal.log_determinant
         if kept is not None:
             kept.append((at, normal))
-    return Batch(Draws(gamma, hyper), z, log_hyper, proposal.noise.log_density(noise), np.zeros(0))
+    return Batch(Draws(gamma, hyper), scaled, z, log_hyper, proposal.noise.log_density(noise), np.zeros(0))
 
 
 def _regress(features: Floats, values: Floats, weights: Floats) -> Floats:
@@ -106,9 +126,9 @@ def _fit_gradients(proposal: Proposal, batch: Batch, slopes: Floats) -> tuple[Pr
     """Fit z's normal to its `slopes`, then h's t. Also gives the share of effective draws in h."""
     weights, (S, q) = tempered(batch.log_weights, 0.6 * len(slopes)), slopes.shape
     used = weights > 1e-12
-    z, hyper, slopes, weights = batch.z[used], batch.draws.hyper[used], slopes[used], weights[used]
+    z, scaled, slopes, weights = batch.z[used], batch.scaled[used], slopes[used], weights[used]
     proposal = replace(proposal, frame=proposal.hyper.parts[0])
-    features = proposal.features(hyper)
+    features = proposal.features(scaled)
     z_fit, slope_fit = _regress(features, z, weights), _regress(features, slopes, weights)
     z_rest, slope_rest = z - features @ z_fit, slopes - features @ slope_fit
     if 4 * q <= S:
@@ -120,7 +140,7 @@ def _fit_gradients(proposal: Proposal, batch: Batch, slopes: Floats) -> tuple[Pr
     distances = np.sum(np.linalg.solve(z_root, (z - features @ drift).T) ** 2, axis=0)
     log_weights = (batch.log_target - batch.log_hyper)[used] + 0.5 * distances
     log_weights = np.minimum(log_weights, np.quantile(log_weights, 0.98))
-    moved = proposal.hyper.moved(hyper, tempered(log_weights, 0.25 * S))
+    moved = proposal.hyper.moved(scaled, tempered(log_weights, 0.25 * S))
     proposal = replace(proposal, hyper=moved, drift=drift, noise=replace(proposal.noise, root=z_root))
     return proposal, effective_size(normalized(log_weights)) / S
 
@@ -130,9 +150,9 @@ def _fit_weights(proposal: Proposal, batch: Batch) -> Proposal:
     k, q = proposal.shape
     weights = tempered(batch.log_weights, 0.1 * len(batch.z))
     used = weights > 1e-14
-    z, hyper, weights = batch.z[used], batch.draws.hyper[used], weights[used]
+    z, scaled, weights = batch.z[used], batch.scaled[used], weights[used]
     features, size, drift, noise = (
-        proposal.features(hyper),
+        proposal.features(scaled),
         effective_size(weights),
         proposal.drift,
         proposal.noise,
@@ -143,9 +163,8 @@ def _fit_weights(proposal: Proposal, batch: Batch) -> Proposal:
             size + q * features.shape[1]
         )
         noise = Student(noise.centre, noise.moved(z - features @ drift, weights).root, 6 + q)
-    return Proposal(
-        proposal.hyper.moved(hyper, weights, 3 if k <= 6 else 0).guarded(), proposal.frame, drift, noise
-    )
+    moved = proposal.hyper.moved(scaled, weights, 3 if k <= 6 else 0).guarded()
+    return replace(proposal, hyper=moved, drift=drift, noise=noise)
 
 
 def adapt(

@@ -14,7 +14,7 @@ from glmmvb.engine.scoring import score
 from glmmvb.engine.start import SETTLED
 from glmmvb.model.covariance import triangle
 from glmmvb.refine import doubts, importance, rules
-from glmmvb.refine.axial import axial_posterior
+from glmmvb.refine.axial import axial_posterior, gaussian_bias
 from glmmvb.refine.condensed import condense
 from glmmvb.refine.conditional import Conditional
 from glmmvb.refine.importance import Proposal, Sampled
@@ -24,6 +24,7 @@ from glmmvb.refine.newton import Expansion, climb, expand
 from glmmvb.refine.noise import exact_normals
 from glmmvb.refine.posterior import Posterior
 from glmmvb.refine.profile import Profile
+from glmmvb.refine.recheck import recheck_rule
 from glmmvb.refine.subsample import Subsample
 from glmmvb.refine.units import gather_units
 from glmmvb.refine.variational import equally_weighted
@@ -35,6 +36,9 @@ _SLIGHT_SKEW, _BEARABLE_SKEW = 0.12, 0.25
 _FEW_CLUSTERS, _HYPER_PROBES = 200, 6
 _QUICK_WORK = 1e5
 _MOST_SAMPLED_EFFECTS = 300
+# Where taking them as normal would bias an SD by this many posterior SDs, more are sampled: up to so many,
+# if nesting keeps their blocks as cheap.
+_SLIGHT_BIAS, _MOST_SKEWED_EFFECTS = 0.15, 1000
 _FEWEST_DRAWS, _ENOUGH_DRAWS = 20, 200
 _SHORTFALL = 5.0
 """Draws whose log evidence is this far under the lower bound have missed the posterior."""
@@ -104,18 +108,21 @@ def _by_sampling(job: _Job, mean: Floats, cov: Floats, condensed: Target | None 
     """Start from that mean and covariance of h."""
     target, seed, monitor = condensed or job.target, job.seed, job.monitor
     conditional = Conditional(job.target, job.position)
-    proposal = Proposal.around(mean, cov, len(job.position.state.mean))
+    proposal = Proposal.around(target.model.layout, mean, cov)
     proposal = importance.adapt(target, conditional, proposal, seed, monitor)
     if monitor.out_of_time:
         return Refinement(doubts=[doubts.OUT_OF_TIME])
     sampled = importance.sample(target, conditional, proposal, seed, monitor)
+    rule, sampled, error = recheck_rule(target, sampled)
+    whole, condensed = job.target.with_rule(rule), condensed and condensed.with_rule(rule)
     effective, k, evidence = sampled.effective, sampled.pareto_k, float(log_mean_exp(sampled.log_weights))
     if effective < _FEWEST_DRAWS or evidence < job.position.bound - job.position.slack - _SHORTFALL:
         return Refinement(doubts=[doubts.FAILED])
     poor = effective < _ENOUGH_DRAWS or sampled.heavy_tailed
     found = [doubts.poor_weights(effective, len(sampled.draws), k)] if poor else []
-    posterior, route = mixed_posterior(target, sampled, job.unit_rows), "importance sampling"
-    return Refinement(posterior, route, evidence, effective, k, found, job.target, sampled, condensed)
+    found += [doubts.UNSETTLED_TAIL] * (error > _BEARABLE_SKEW)
+    posterior, route = mixed_posterior(condensed or whole, sampled, job.unit_rows), "importance sampling"
+    return Refinement(posterior, route, evidence, effective, k, found, whole, sampled, condensed)
 
 
 def _by_normal(job: _Job, top: Expansion, shift: Floats, *, doubtful: bool) -> Refinement:
@@ -170,12 +177,21 @@ def _one_factor(job: _Job, rough_rule: Floats, offset: Floats | None) -> Refinem
     return _by_sampling(job, centre[layout.p :], here.cov[layout.p :, layout.p :], condensed)
 
 
+def _worth_sampling(job: _Job) -> bool:
+    layout = job.target.model.layout
+    if layout.blocks is None or job.target.work >= 1.5e6:
+        return False
+    if layout.sparse_count <= _MOST_SAMPLED_EFFECTS // (3 if layout.family.quadratic else 1):
+        return True
+    affordable = (
+        layout.sparse_count <= _MOST_SKEWED_EFFECTS and layout.blocks.work <= _MOST_SAMPLED_EFFECTS**3
+    )
+    return affordable and gaussian_bias(job.position.state) > _SLIGHT_BIAS
+
+
 def _several_factors(job: _Job) -> Refinement:
     layout, position = job.target.model.layout, job.position
-    if (
-        layout.sparse_count <= _MOST_SAMPLED_EFFECTS // (3 if layout.family.quadratic else 1)
-        and job.target.work < 1.5e6
-    ):
+    if _worth_sampling(job):
         refinement = _by_sampling(
             job, position.state.hyper, 1.3 * (job.root @ job.root.T)[layout.p :, layout.p :]
         )

@@ -79,6 +79,12 @@ def rule(r: int, rung: int) -> Floats:
     return _finish(*build(r, count))
 
 
+def ladder_from(first: Floats) -> list[Floats]:
+    """That rule, and the larger ones."""
+    r = len(first) - 1
+    return [first, *(rule(r, rung) for rung in range(rungs(r)) if rule(r, rung).size > first.size)]
+
+
 @cache
 def exact_rule(r: int, degree: int) -> Floats:
     """A small rule that is exact to degree 1, 3 or 5 where the integrand is normal; nearly so past r = 10."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Floats, Ints, batch_cholesky
 from glmmvb.refine.posterior import UnitEffects
 
 
@@ -25,16 +25,6 @@ class UnitBatch:
     shared_cov: Floats | float = 0.0
     """What the shared noise explains."""
     loading: Any = None
-
-
-def _roots(covs: Floats) -> Floats:
-    """Cholesky factors of (n, r, r) matrices that may be singular."""
-    roots = np.zeros_like(covs)
-    for a in range(covs.shape[1]):
-        rest = covs[:, a:, a] - np.einsum("nik,nk->ni", roots[:, a:, :a], roots[:, a, :a])
-        free = rest[:, 0] > 1e-13 * np.abs(covs[:, a, a])
-        roots[:, a:, a] = rest * (free / np.sqrt(np.where(free, rest[:, 0], 1.0)))[:, None]
-    return roots
 
 
 def _noise_skew(roots: Floats, third: Floats) -> Floats:
@@ -55,7 +45,7 @@ def gather_units(batches: list[UnitBatch], unit_rows: Ints, theta_cov: Floats) -
     cov, root, loadings = np.zeros((levels, r, r)), np.zeros((levels, r, r)), []
     while batches:
         batch = batches.pop()
-        codes, own_root = batch.codes, _roots(batch.own_cov)
+        codes, own_root = batch.codes, batch_cholesky(batch.own_cov)
         scaled = (batch.slope.reshape(-1, d) @ theta_cov).reshape(-1, r, d)
         mean[codes], slope[codes], root[codes] = batch.mean, batch.slope, own_root
         cov[codes] = batch.own_cov + batch.shared_cov + np.einsum("nad,nbd->nab", scaled, batch.slope)

@@ -109,3 +109,14 @@ def test_a_parametrization_that_shrinks_an_sd_says_so(parametrization, method):
     joint = glmer_vb(*arguments, method=method)
     assert narrow.posterior().sd["year"] < 0.25 * joint.posterior().sd["year"]
     assert "does not suit" in str(narrow.summary())
+
+
+def test_many_nested_units_with_few_events_are_sampled_and_crossed_ones_warn():
+    rng, rows = np.random.default_rng(0), np.arange(1600)
+    data = {"pair": rows // 2, "nested": rows // 4, "crossed": rng.integers(400, size=1600)}
+    eta = rng.normal(-1, 0.5, 800)[data["pair"]]
+    for name in ("nested", "crossed"):
+        data[f"y_{name}"] = rng.poisson(np.exp(eta + rng.normal(0, 0.9, 400)[data[name]]))
+    assert glmer_vb("y_nested ~ (1 | pair) + (1 | nested)", data, "poisson").effective_draws > 200
+    with pytest.warns(ConvergenceWarning, match="many units with few events each"):
+        glmer_vb("y_crossed ~ (1 | pair) + (1 | crossed)", data, "poisson")

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 
 from glmmvb import Control, ConvergenceWarning, GlmmvbWarning, Prior, glmer_vb, inference, lmer_vb
 from glmmvb.model import shards
-from glmmvb.refine import routes, sobol
+from glmmvb.refine import conditional, recheck, routes, rules, sobol, subsample
 
 
 @pytest.mark.parametrize(("kind", "family"), [("logit", "binomial"), ("gaussian", "gaussian")])
@@ -114,3 +114,23 @@ def test_visiting_a_block_by_column_changes_nothing(monkeypatch):
             glmer_vb("y ~ x1 + (x1 | g) + (x1 | item)", data, "poisson", control=Control(refine=False))
         )
     assert_allclose(fits[0].posterior(), fits[1].posterior(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("terms", ["(1 | g) + (1 | item)", "(1 | school/g)"])
+def test_the_proposals_shortcuts_change_nothing(terms, monkeypatch):
+    """Its knots, and LAPACK for large blocks."""
+    model = f"y ~ x1 + {terms}", simulate("poisson", 40, items=9), "poisson"
+    usual = glmer_vb(*model)
+    monkeypatch.setattr(conditional, "_KNOTS", 10**6)
+    monkeypatch.setattr(conditional, "_SMALL", 0)
+    assert_near(usual.posterior(), glmer_vb(*model).posterior(), 0.01, 0.01, 0.05)
+
+
+def test_the_rule_for_few_clusters_serves_the_tail_of_their_sd(monkeypatch):
+    model = "y ~ x1 + (x1 | g)", simulate("logit", 10, 12, r=2, sd=3, seed=1), "binomial"
+    usual, finest = glmer_vb(*model), rules.rule(2, rules.rungs(2) - 2)
+    with monkeypatch.context() as patch, pytest.warns(ConvergenceWarning, match="upper limits"):
+        patch.setattr(recheck, "WORK_LIMIT", 0)
+        glmer_vb(*model)
+    monkeypatch.setattr(subsample.Subsample, "choose_rule", lambda *_: (finest, finest, 0.0))
+    assert_near(usual.posterior(), glmer_vb(*model).posterior())
