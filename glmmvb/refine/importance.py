@@ -163,7 +163,7 @@ def _fit_weights(proposal: Proposal, batch: Batch) -> Proposal:
             size + q * features.shape[1]
         )
         noise = Student(noise.centre, noise.moved(z - features @ drift, weights).root, 6 + q)
-    moved = proposal.hyper.moved(scaled, weights, 3 if k <= 6 else 0).guarded()
+    moved = proposal.hyper.moved(scaled, weights, 3 if k <= 6 else 0).guarded(1.1)
     return replace(proposal, hyper=moved, drift=drift, noise=noise)
 
 
@@ -223,15 +223,26 @@ class Sampled:
 
 
 def sample(
-    target: Target, conditional: Conditional, proposal: Proposal, seed: int, monitor: Monitor
+    target: Target,
+    conditional: Conditional,
+    proposal: Proposal,
+    seed: int,
+    monitor: Monitor,
+    *,
+    long_tail: bool = False,
 ) -> Sampled:
-    """Draw until the effective draws are enough and their weights light-tailed, or the work runs out."""
+    """Draw until the effective draws are enough and their weights light-tailed, or the work runs out.
+
+    `long_tail` says that an SD reaches further than the proposal was fitted to.
+    """
     d = sum(proposal.shape) + 3
     # Drawing further factors' effects too is dearer, so there fewer draws have to do sooner.
     cheap = 4e4 if target.model.layout.blocks else 3e5
     first = 2048 if target.work + d**3 / 20 < cheap else 1024 if target.work < 4e6 else 512
     # With many variance parameters, Sobol points are little better than independent ones.
     wanted = 1800 if proposal.shape[0] > 4 and target.work < 1e6 else 0.45 * first
+    if long_tail:
+        proposal, wanted = replace(proposal, hyper=proposal.hyper.guarded(1.5)), max(wanted, first)
 
     def run(start: int, stop: int, stream: int) -> Batch:
         batch = _propose(conditional, proposal, sobol_normals(stop, d, seed + stream)[start:])

@@ -13,7 +13,7 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.refine import rules
 from glmmvb.refine.importance import WORK_LIMIT, Sampled
-from glmmvb.refine.marginal import Draws, Target, finite_or_lowest
+from glmmvb.refine.marginal import Draws, Target
 from glmmvb.refine.weighted import resample
 
 _FEW_CLUSTERS, _FEWEST_DRAWS = 60, 100
@@ -34,15 +34,15 @@ def _probes(target: Target, sampled: Sampled) -> Draws:
     return sampled.draws[order[np.concatenate(picks)]]
 
 
-def recheck_rule(target: Target, sampled: Sampled) -> tuple[Floats, Sampled, float]:
-    """The least rule that serves the tail too, as far as the work allows; the draws under it; its error."""
+def recheck_rule(target: Target, sampled: Sampled) -> tuple[Floats, float]:
+    """The least rule that serves the tail too, as far as the work allows, and its error."""
     layout, first = target.model.layout, target.integrand.rule
     if (
         layout.family.quadratic
         or layout.units[layout.lead] > _FEW_CLUSTERS
         or sampled.effective < _FEWEST_DRAWS
     ):
-        return first, sampled, 0.0
+        return first, 0.0
     probes, ladder = _probes(target, sampled), [target.with_rule(rule) for rule in rules.ladder_from(first)]
 
     @cache
@@ -56,7 +56,4 @@ def recheck_rule(target: Target, sampled: Sampled) -> tuple[Floats, Sampled, flo
     rung = 0
     while error(rung) > _TOLERANCE and ladder[rung + 1].work * len(sampled.draws) < WORK_LIMIT / 20:
         rung += 1
-    if rung:
-        change = ladder[rung].log_density(sampled.draws) - target.log_density(sampled.draws)
-        sampled = Sampled(sampled.draws, finite_or_lowest(sampled.log_weights + change))
-    return ladder[rung].integrand.rule, sampled, error(rung)
+    return ladder[rung].integrand.rule, error(rung)

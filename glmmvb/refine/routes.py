@@ -113,8 +113,10 @@ def _by_sampling(job: _Job, mean: Floats, cov: Floats, condensed: Target | None 
     if monitor.out_of_time:
         return Refinement(doubts=[doubts.OUT_OF_TIME])
     sampled = importance.sample(target, conditional, proposal, seed, monitor)
-    rule, sampled, error = recheck_rule(target, sampled)
+    rule, error = recheck_rule(target, sampled)
     whole, condensed = job.target.with_rule(rule), condensed and condensed.with_rule(rule)
+    if rule is not target.integrand.rule:
+        sampled = importance.sample(condensed or whole, conditional, proposal, seed, monitor, long_tail=True)
     effective, k, evidence = sampled.effective, sampled.pareto_k, float(log_mean_exp(sampled.log_weights))
     if effective < _FEWEST_DRAWS or evidence < job.position.bound - job.position.slack - _SHORTFALL:
         return Refinement(doubts=[doubts.FAILED])

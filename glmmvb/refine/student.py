@@ -70,9 +70,9 @@ class Mixture:
     def log_density(self, points: Floats) -> Floats:
         return np.logaddexp.reduce(self._log_parts(points), axis=0)
 
-    def guarded(self) -> Mixture:
+    def guarded(self, stretch: float) -> Mixture:
         """With a wider and heavier copy of the first part, which keeps the largest weights down."""
-        wide = Student(self.parts[0].centre, 1.1 * self.parts[0].root, 5)
+        wide = Student(self.parts[0].centre, stretch * self.parts[0].root, 5)
         return Mixture((*self.parts, wide), (*(0.75 * share for share in self.shares), 0.25))
 
     def moved(self, points: Floats, weights: Floats, pieces: int = 0) -> Mixture:
