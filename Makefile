@@ -46,5 +46,5 @@ $(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(VENV)/pyvenv.cfg
-	$(RUN) pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	$(RUN) pip install --quiet --disable-pip-version-check --no-compile --editable ".[dev]"
 	touch $@ $(VENV)/installed
