@@ -10,6 +10,7 @@ from benchmarks import calibrate, calibration_report, hard
 from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
 from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb
+from glmmvb.diagnostics.checks import Checks
 from glmmvb.engine import start
 from glmmvb.refine import axial, importance, routes
 from glmmvb.refine.profile import Profile
@@ -95,6 +96,13 @@ def test_no_time_goes_on_an_sd_that_the_quadrature_cannot_serve(monkeypatch):
     assert hard.attempt(make_case(3535)).ending == "warning"
     assert len(widest) > 100
     assert np.exp(max(widest)) < 70
+
+
+def test_a_fit_that_needed_many_dear_draws_is_not_repeated_for_each_unit(monkeypatch):
+    refits = []
+    monkeypatch.setattr(Checks, "_refit", lambda _, unit: refits.append(unit))
+    assert hard.attempt(make_case(666)).ending == "warning"
+    assert len(refits) <= 1
 
 
 def test_draws_that_miss_the_posterior_are_not_trusted_for_their_even_weights(monkeypatch):

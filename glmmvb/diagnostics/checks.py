@@ -33,8 +33,8 @@ from glmmvb.refine.weighted import log_mean_exp
 from glmmvb.resources import single_blas
 
 _REFIT_WORK = 8e5
-"""The sum of `Target.work` over the refits of one call: some seconds."""
-_NORMAL_DRAWS = 256
+"""The sum of `Target.effort` over the refits of one call: some seconds."""
+_NORMAL_DRAWS, _USUAL_DRAWS = 256, 2048
 
 
 def pick_units(shard: Shard, state: Locals, _: object, codes: Ints) -> list[tuple[Shard, Locals]]:
@@ -174,7 +174,9 @@ class Checks:
     def _affordable(self) -> int:
         """How many refits one call may make."""
         layout = self._target.model.layout
-        work = self._target.work + (layout.p + layout.sparse_count) ** 3 / 20 + 5e3
+        work = self._target.effort + (layout.p + layout.sparse_count) ** 3 / 20 + 5e3
+        # A refit will need about as many draws as the fit did.
+        work *= max(1, len(self._sampled().draws) / _USUAL_DRAWS)
         return int(_REFIT_WORK // (work * max(1, layout.hyper_count / 4))) * self.can_refit
 
     def _left_out(self, units: list[tuple[Shard, Locals]]) -> list[tuple[Sampled, float]]:

@@ -48,6 +48,8 @@ class Family(ABC):
     """Whether the curvature in eta is free of y."""
     quadratic: ClassVar[bool] = False
     """Whether the log-likelihood is quadratic in eta, which makes Gaussian integrals exact."""
+    effort: ClassVar[float] = 1.0
+    """The time that its row function takes, against the logit's. It scales the budgets of work."""
 
     @abstractmethod
     def mean(self, eta: Floats) -> Floats:
@@ -154,6 +156,7 @@ class NegativeBinomial(Poisson):
     canonical = False
     dispersion = "theta"
     dispersion_power = -0.5
+    effort = 2.0
 
     def tally(self, y: Floats, size: Floats) -> Floats:
         return merge_tally(np.stack([y[y > 0], size[y > 0]]))
@@ -253,6 +256,7 @@ class Logit(Binomial):
 class Probit(Binomial):
     link = kernel = "probit"
     _latent = 1.0
+    effort = 4.0
 
     def mean(self, eta: Floats) -> Floats:
         return _special().ndtr(eta)
@@ -264,6 +268,7 @@ class Probit(Binomial):
 class Cloglog(Binomial):
     link = kernel = "cloglog"
     _latent = math.pi**2 / 6
+    effort = 4.0
 
     def mean(self, eta: Floats) -> Floats:
         return -np.expm1(-np.exp(np.minimum(eta, 700.0)))

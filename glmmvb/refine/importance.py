@@ -250,7 +250,7 @@ def sample(
         return replace(batch, log_target=target.log_density(batch.draws))
 
     def affordable(count: int) -> bool:
-        return count * (target.work + d**3 / 20) < WORK_LIMIT and not monitor.out_of_time
+        return count * (target.effort + d**3 / 20) < WORK_LIMIT and not monitor.out_of_time
 
     batch, stream = run(0, first, 0), 0
     best = Sampled(batch.draws, batch.log_weights)

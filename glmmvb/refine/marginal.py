@@ -225,6 +225,11 @@ class Target:
         cells = (self.rows or self.model.rows) + layout.r**2 * layout.units[layout.lead]
         return cells * self.integrand.rule_for(quadrature.VALUES).shape[1] * (0.9 + layout.r / 10)
 
+    @property
+    def effort(self) -> float:
+        """The same, with a dear row function counted as several."""
+        return self.work * self.model.layout.family.effort
+
     def with_rule(self, rule: Floats) -> Target:
         return replace(self, integrand=replace(self.integrand, rule=rule))
 

@@ -54,6 +54,6 @@ def recheck_rule(target: Target, sampled: Sampled) -> tuple[Floats, float]:
         return float(abs(far - usual))
 
     rung = 0
-    while error(rung) > _TOLERANCE and ladder[rung + 1].work * len(sampled.draws) < WORK_LIMIT / 20:
+    while error(rung) > _TOLERANCE and ladder[rung + 1].effort * len(sampled.draws) < WORK_LIMIT / 20:
         rung += 1
     return ladder[rung].integrand.rule, error(rung)
