@@ -155,6 +155,9 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
     # A prior that the user shaped may be meant to hold against the data.
     (notes if remarks.is_shaped(request.prior) else doubts).extend(conflict)
     doubts += [] if fit.converged else [remarks.convergence_doubt(monitor, request.control)]
+    # A refit would start from a separated coefficient's mean, far out where the steps flounder.
+    can_refit = fit.separation is None
+    checks = Checks(refinement, layout.lead, tuple(request.groups), census.unit_rows, seed, can_refit)
     return Outcome(
         posterior=posterior,
         variational=variational,
@@ -172,9 +175,7 @@ def _infer(source: Source, layout: Layout, census: Census, request: Request, mon
         messages=all_messages(source, position, census.unit_rows),
         notes=tuple(notes),
         doubts=(*doubts, *refinement.doubts),
-        checks=Checks(refinement, layout.lead, tuple(request.groups), census.unit_rows, seed)
-        if refined
-        else None,
+        checks=checks if refined else None,
     )
 
 

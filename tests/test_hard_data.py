@@ -98,11 +98,12 @@ def test_no_time_goes_on_an_sd_that_the_quadrature_cannot_serve(monkeypatch):
     assert np.exp(max(widest)) < 70
 
 
-def test_a_fit_that_needed_many_dear_draws_is_not_repeated_for_each_unit(monkeypatch):
+@pytest.mark.parametrize(("number", "most"), [(666, 1), (1893, 0)])
+def test_many_dear_draws_or_separation_leave_few_refits(number, most, monkeypatch):
     refits = []
     monkeypatch.setattr(Checks, "_refit", lambda _, unit: refits.append(unit))
-    assert hard.attempt(make_case(666)).ending == "warning"
-    assert len(refits) <= 1
+    assert hard.attempt(make_case(number)).ending == "warning"
+    assert len(refits) <= most
 
 
 def test_draws_that_miss_the_posterior_are_not_trusted_for_their_even_weights(monkeypatch):

@@ -97,7 +97,7 @@ class Checks:
     unit_rows: tuple[Ints, ...]
     seed: int
     can_refit: bool = True
-    """False where the target's shards are not all the data, or not in memory."""
+    """False where the target's shards are not all the data or not in memory, and under separation."""
     report: Callable[[str], None] = partial(warn, category=ConvergenceWarning)  # noqa: RUF009
     """Takes each doubt."""
     _refits: dict[int, tuple[Sampled, float] | None] = field(default_factory=dict, init=False)
