@@ -128,7 +128,7 @@ def _kind(message: str) -> str:
     """A message's opening, without the names and figures of one case."""
     message = re.sub(r"^The response .* is constant", "The response is constant", message)
     message = re.sub(r"^\(.*\) has [\d,]+ effects for [\d,]+", "A term has N effects for N", message)
-    message = re.sub(r"(an SD|the units) of [ghc]\b", r"\1 of a factor", message)
+    message = re.sub(r"(an SD|the units|a unit) of [ghc]\b", r"\1 of a factor", message)
     opening = re.match(
         r"(The posterior's accuracy is in doubt: )?.*?(?= by |[:,.]\s|\.?$)", message, re.DOTALL
     )
