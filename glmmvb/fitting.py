@@ -20,8 +20,9 @@ from glmmvb.model.options import Control, Prior, check_choice
 from glmmvb.model.shards import SHARD_ROWS, make_shards
 from glmmvb.outcome import Outcome, UnitChecks
 from glmmvb.resources import progress_bar, single_blas, thread_count
+from glmmvb.results.fingerprint import DesignFingerprint
 from glmmvb.results.fit import Fit
-from glmmvb.results.state import FitState, design_fingerprint
+from glmmvb.results.state import FitState
 from glmmvb.sources.chunks import has_files
 from glmmvb.sources.selection import Select
 from glmmvb.sources.tables import read_table
@@ -160,7 +161,7 @@ def _shape(recipe: Recipe) -> tuple[Any, ...]:
 def _shard_plan(request: Request, layout: Layout, census: Census) -> tuple[int, int | None]:
     """The rows of a shard, and the seed that deals the clusters among them."""
     if request.method != "sncvmp":
-        return SHARD_ROWS, None
+        return max(SHARD_ROWS, min(_LARGE_SHARD_ROWS, census.rows // 16)), None
     batch_rows = (request.control.batch_size or 0) * census.rows // layout.units[layout.lead]
     return max(_STOCHASTIC_SHARD_ROWS, 16 * batch_rows), request.control.seed
 
@@ -183,9 +184,7 @@ def _infer_in_memory(
     kept = row_sizes(design, family) > 0 if census.rows < len(design.y) else slice(None)
     layout = plan_layout(census, family, [codes[kept] for codes in groups.values()])
     check_request(request, layout)
-    shard_rows, seed = _shard_plan(request, layout, census)
-    shard_rows = max(shard_rows, min(_LARGE_SHARD_ROWS, census.rows // 16))
-    shards = make_shards(design, layout, shard_rows, seed, threads)
+    shards = make_shards(design, layout, *_shard_plan(request, layout, census), threads)
     return infer(MemorySource(shards, threads), layout, census, request, monitor)
 
 
@@ -204,7 +203,7 @@ def _fit(text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState |
             return Fit(replace(fit_streamed(data, job, monitor), source=keepable(source)))
         frame, design = _read(formula, data, family, arguments, thread_count(control.threads))
         outcome = _infer_in_memory(design, family, arguments, monitor, earlier)
-    recipe, fingerprint = design._recipe, design_fingerprint(design)
+    recipe, fingerprint = design._recipe, DesignFingerprint(design)
     return Fit(FitState(recipe, family, outcome, recipe.notes, arguments, fingerprint, frame, design, source))
 
 

@@ -99,7 +99,7 @@ class _Variational:
 
 
 def _fit(source: Source, layout: Layout, census: Census, request: Request, monitor: Monitor) -> _Variational:
-    few = head_start(source, layout.units[0], census.rows) if layout.blocks is None else None
+    few = head_start(source, layout, census.rows) if layout.blocks is None else None
     model, pooled, terms = _build_model(source, layout, census, request, few)
     separation = find_separation(source, layout, pooled, model.beta_prior, np.sqrt(census.fixed.variances))
     if separation is not None and layout.family.link != "logit":

@@ -8,9 +8,11 @@ import numpy as np
 
 from glmmvb.engine.source import MemorySource, Source, States
 from glmmvb.engine.state import Locals, join_locals
+from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard, join_shards
 
 _MOST_ROWS = 500_000
+_CHEAP_CELLS = 1_200_000
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,12 @@ def thin(source: Source, states: States, clusters: int, rows: int, share: float)
     return Thinned(MemorySource([shard]), [join_locals(kept)] if kept else None, clusters / shard.clusters)
 
 
-def head_start(source: Source, clusters: int, rows: int) -> Thinned | None:
-    """A subsample to start the fit on, where that pays."""
-    share = max(min(1 / 16, 30_000 / rows), 800 / clusters)
+def head_start(source: Source, layout: Layout, rows: int) -> Thinned | None:
+    """A subsample to start the fit on, where that pays.
+
+    Its fit is about sqrt(weight) posterior SDs from the answer, so it grows with the data while it is cheap.
+    """
+    clusters, wanted = layout.units[layout.lead], max(30_000, min(rows / 100, _CHEAP_CELLS / layout.width))
+    share = max(min(1 / 16, wanted / rows), 800 / clusters)
     few = thin(source, None, clusters, rows, share) if share < 0.13 and rows > 40_000 else None
     return few if few and few.weight > 1 else None

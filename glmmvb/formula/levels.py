@@ -80,12 +80,22 @@ class Levels:
     def _lookup(self) -> pd.Index:
         return searchable(pd.Index(self.values, dtype=self.values.dtype))
 
+    @cached_property
+    def _consecutive(self) -> bool:
+        """Whether the levels count up by one, as ids often do. They need no hash table then."""
+        known = self.values
+        if known.dtype != np.int64 or not len(known) or int(known[-1]) - int(known[0]) != len(known) - 1:
+            return False
+        return bool((known[1:] > known[:-1]).all())
+
     def find(self, labels: Array) -> Array:
         """Each label's position, or -1. The number 10, 10.0 and the text "10" are one label."""
         known = self.values
         if labels.dtype == known.dtype:
             if np.array_equal(labels, known):
                 return np.arange(len(known))
+            if self._consecutive:
+                return np.where((labels >= known[0]) & (labels <= known[-1]), labels - known[0], -1)
             return self._lookup.get_indexer(pd.Index(labels, dtype=labels.dtype))
         if known.dtype != object:
             positions = {level: j for j, level in enumerate(known.tolist())}

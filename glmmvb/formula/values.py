@@ -183,7 +183,7 @@ def date_labels(dates: Array) -> Array:
 
 
 def _integer_factor(numbers: Array) -> Factor:
-    """Ids are mostly dense or sorted, and neither needs a hash table."""
+    """Ids that are dense or sorted need no hash table."""
     low, high = int(numbers.min()), int(numbers.max())
     if high - low <= 2 * len(numbers) + 1000:
         codes = numbers - low
@@ -193,9 +193,21 @@ def _integer_factor(numbers: Array) -> Factor:
             codes = (np.cumsum(seen) - 1)[codes]
         return Factor(codes, np.flatnonzero(seen) + low)
     if (numbers[1:] >= numbers[:-1]).all():
-        starts = np.append(True, numbers[1:] != numbers[:-1])
-        return Factor(np.cumsum(starts) - 1, numbers[starts])
-    return Factor(*pd.factorize(numbers))
+        return _sorted_factor(numbers)
+    shift, first = len(numbers).bit_length(), numbers[:1000]
+    if (high - low) >> (63 - shift) or 2 * len(pd.unique(first)) < len(first):
+        return Factor(*pd.factorize(numbers))
+    # Many distinct ids outgrow the processor's cache as a hash table. They sort quickly with each row's
+    # position folded in, and sorted levels are quick to merge and to look up.
+    folded = np.sort(numbers - low << shift | np.arange(len(numbers)))
+    ordered, codes = _sorted_factor((folded >> shift) + low), np.empty(len(numbers), dtype=np.intp)
+    codes[folded & ((1 << shift) - 1)] = ordered.codes
+    return replace(ordered, codes=codes)
+
+
+def _sorted_factor(numbers: Array) -> Factor:
+    starts = np.append(True, numbers[1:] != numbers[:-1])
+    return Factor(np.cumsum(starts) - 1, numbers[starts])
 
 
 def tidy_numbers(levels: Array) -> Array:

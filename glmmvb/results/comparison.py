@@ -7,7 +7,7 @@ from collections.abc import Sequence, Sized
 import numpy as np
 import pandas as pd
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, Ints
 from glmmvb.errors import ArgumentError, DataError, warn
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import unique_names
@@ -27,7 +27,7 @@ def compare(
             "comparable only roughly, for large counts, and not at all for a 0/1 response."
         )
     group = _common_group(states, group)
-    pointwise = [_pointwise(state, label, group) for state, label in zip(states, labels)]
+    pointwise = [_pointwise(state, label, group, states[0]) for state, label in zip(states, labels)]
     if group is None:
         warn("elpd is missing: the fits share no grouping factor whose clusters could be left out in turn.")
     best = max((values for values in pointwise if values is not None), key=np.sum, default=None)
@@ -72,7 +72,8 @@ def _require_same_data(states: Sequence[FitState], labels: list[str]) -> None:
 
 def _common_group(states: Sequence[FitState], group: str | None) -> str | None:
     """The factor to leave out: of those that all fits share, the first that the most can serve."""
-    shared = [name for name in states[0].groups if all(_same_clusters(states[0], s, name) for s in states)]
+    first = states[0]
+    shared = [name for name in first.groups if all(_matching(first, s, name) is not None for s in states[1:])]
     if group is None:
         return min(
             shared, key=lambda name: sum(bool(_refusal(state, name)) for state in states), default=None
@@ -83,17 +84,23 @@ def _common_group(states: Sequence[FitState], group: str | None) -> str | None:
     return group
 
 
-def _same_clusters(first: FitState, second: FitState, group: str) -> bool:
+def _matching(first: FitState, second: FitState, group: str) -> Ints | None:
+    """The second fit's place for each of the first's clusters, or None if their clusters differ."""
     if group not in second.groups:
-        return False
+        return None
     a, b = first.factor(group), second.factor(group)
+    rows, other_rows = first.outcome.unit_rows[a], second.outcome.unit_rows[b]
+    places = np.arange(len(rows))
+    if len(rows) != len(other_rows):
+        return None
     if first.design is not None and second.design is not None:
-        codes = (
-            first.design.terms[first.terms_of(a)[0]].codes,
-            second.design.terms[second.terms_of(b)[0]].codes,
-        )
-        return np.array_equal(*codes)
-    return np.array_equal(first.outcome.unit_rows[a], second.outcome.unit_rows[b])
+        codes = first.design.terms[first.terms_of(a)[0]].codes
+        places[codes] = other_codes = second.design.terms[second.terms_of(b)[0]].codes
+        return places if np.array_equal(places[codes], other_codes) else None
+    if not first.units(a).equals(second.units(b)):
+        found = second.units(b).get_indexer(first.units(a))
+        places = found if (found >= 0).all() else places
+    return places if np.array_equal(rows, other_rows[places]) else None
 
 
 def _refusal(state: FitState, group: str) -> str | None:
@@ -105,8 +112,8 @@ def _refusal(state: FitState, group: str) -> str | None:
     return state.outcome.checks.refusal(state.factor(group))
 
 
-def _pointwise(state: FitState, label: str, group: str | None) -> Floats | None:
-    """log p(y_i | the other clusters), for the clusters that have weight."""
+def _pointwise(state: FitState, label: str, group: str | None, first: FitState) -> Floats | None:
+    """log p(y_i | the other clusters), for the clusters that have weight, in the `first` fit's order."""
     if group is None:
         return None
     checks, factor = state.outcome.checks, state.factor(group)
@@ -116,7 +123,9 @@ def _pointwise(state: FitState, label: str, group: str | None) -> Floats | None:
             "can compare fits that have the same fixed effects."
         )
         return None
-    return checks.leave_one_out(factor)[state.outcome.unit_rows[factor] > 0]
+    places = _matching(first, state, group)
+    assert places is not None
+    return checks.leave_one_out(factor)[places[state.outcome.unit_rows[factor][places] > 0]]
 
 
 def _against(values: Floats | None, best: Floats | None) -> tuple[float, float, float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -106,30 +105,3 @@ class FitState:
             f"{what} needs the data, which this fit does not hold. Save the original with "
             "save(path, data=True) to keep it, or give the rows where the call takes them."
         )
-
-
-@dataclass(frozen=True)
-class KnownFingerprint:
-    """A fingerprint that is already worked out."""
-
-    digest: str
-
-    def __call__(self) -> str:
-        return self.digest
-
-
-@dataclass(frozen=True, eq=False)
-class _DesignFingerprint:
-    design: Design
-
-    def __call__(self) -> str:
-        design, digest = self.design, hashlib.sha256()
-        for values in (design.rows, design.y, design.trials, design.weights):
-            column = np.ones(len(design.y)) if values is None else values + 0.0  # -0.0 becomes 0.0
-            digest.update(np.ascontiguousarray(column, dtype="<f8").data)
-        return digest.hexdigest()
-
-
-def design_fingerprint(design: Design) -> Callable[[], str]:
-    """A fingerprint that costs nothing until it is asked for."""
-    return _DesignFingerprint(design)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
+from glmmvb.sources.categories import Decoder, is_categorical
 from glmmvb.sources.dialect import SAMPLE_BYTES
 from glmmvb.sources.files import read_file, reading
 from glmmvb.sources.folders import Folder, all_categories, list_files
@@ -59,8 +60,8 @@ def _listing(path: Path, select: Select | None) -> tuple[Folder, list[Path]]:
 class _File:
     """A file's chunks, none of them empty. It may be iterated many times."""
 
-    def __init__(self, path: Path, choose: Choose) -> None:
-        self._path, self._choose = path, choose
+    def __init__(self, path: Path, choose: Choose, decode: Callable[[pd.DataFrame], pd.DataFrame]) -> None:
+        self._path, self._choose, self._decode = path, choose, decode
         self._text: TextFile | None = None
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -73,11 +74,21 @@ class _File:
                 chunks = self._text = self._text or TextFile(path, self._choose, CHUNK_BYTES)
             else:
                 chunks = [read_file(path, self._choose)]
-            yield from filter(len, chunks)
+            yield from map(self._decode, filter(len, chunks))
+
+    def specimen(self) -> pd.DataFrame:
+        """One row that shows the file's types. In most Parquet files the very first does."""
+        with reading(self._path) as kind:
+            first = next(parquet_chunks(self._path, self._choose, 1), None) if kind == "Parquet" else None
+        return self._decode(first if first is not None and _settles(first.items()) else _specimen(self))
+
+
+def _settles(columns: Iterable[tuple[Any, pd.Series]]) -> bool:
+    return not any(column.hasnans or is_categorical(column) for _, column in columns)
 
 
 def _specimen(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """One row that shows a file's types: each column's first value, with all its categories."""
+    """A row of each column's first value, with all its categories."""
     found: dict[str, pd.Series] = {}
     rows = 0
     for chunk in chunks:
@@ -86,30 +97,30 @@ def _specimen(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
             first = column.iloc[[column.notna().argmax()]].reset_index(drop=True)
             earlier = found.get(name, first)
             found[name] = first if earlier.hasnans else earlier
-            if _is_categorical(column):
+            if is_categorical(column):
                 levels = all_categories([earlier.cat.categories, column.cat.categories])
                 found[name] = found[name].cat.set_categories(levels)
-        if not any(column.hasnans or _is_categorical(column) for column in found.values()):
+        if _settles(found.items()):
             break
     return pd.DataFrame(found, index=pd.RangeIndex(rows))
 
 
-def _is_categorical(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype)
-
-
 def _stacked_chunks(path: Path, select: Select | None) -> Iterator[pd.DataFrame]:
     """Stacking a row of each file settles the types and the folders' columns, as stacking them all would."""
-    folder, paths = _listing(path, select)
+    (folder, paths), decoder = _listing(path, select), Decoder()
+
+    def decode(chunk: pd.DataFrame) -> pd.DataFrame:
+        return decoder(chunk, folder.selection.labels if folder.selection else ())
+
     with reading(paths[0]) as kind:
         if paths == [path] and kind != "Parquet":
-            yield from _File(path, partial(folder.choose, path, frozenset()))
+            yield from _File(path, partial(folder.choose, path, frozenset()), decode)
             return
     files: dict[Path, _File] = {}
 
     def specimen(path: Path, choose: Choose) -> pd.DataFrame:
-        file = _File(path, choose)
-        if len(row := _specimen(file)):
+        file = _File(path, choose, decode)
+        if len(row := file.specimen()):
             files[path] = file
         return row
 
@@ -127,9 +138,9 @@ def _conform(chunk: pd.DataFrame, name: str, specimens: pd.Series, file: int) ->
     column = chunk[name]
     if column.isna().all():
         return specimens.iloc[:0].reindex(chunk.index)
-    if _is_categorical(specimens):
+    if is_categorical(specimens):
         return column.cat.set_categories(specimens.cat.categories)
-    return column.astype(object) if _is_categorical(column) else column
+    return column.astype(object) if is_categorical(column) else column
 
 
 @dataclass(frozen=True)

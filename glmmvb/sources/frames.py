@@ -11,7 +11,8 @@ import pandas as pd
 
 from glmmvb._extras import require
 from glmmvb.errors import DataError
-from glmmvb.sources.selection import Choose
+from glmmvb.sources import categories
+from glmmvb.sources.selection import Choose, Selection
 
 
 def is_dask_frame(data: Any) -> bool:
@@ -54,28 +55,44 @@ def open_parquet(path: Path, **options: Any) -> Any:
     return require("pyarrow.parquet", "parquet").ParquetFile(path, page_checksum_verification=True, **options)
 
 
-def _parquet_columns(file: Any, choose: Choose) -> list[str]:
-    header = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
-    return list(choose(header).columns.values())
+def _parquet_selection(file: Any, choose: Choose) -> Selection:
+    return choose(["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names])
 
 
-def _named_columns(table: Any, names: list[str], rows: int) -> pd.DataFrame:
-    columns = {name: _column(table[name], name) for name in names}
+def _parquet_column(values: Any, name: str) -> pd.Series:
+    """Plain numbers stay in Arrow's buffer, which nothing else can reach."""
+    types = require("pyarrow", "parquet").types
+    if not values.null_count and (types.is_float64(values.type) or types.is_int64(values.type)):
+        return pd.Series(values.to_numpy(), copy=False)
+    return _column(values, name)
+
+
+def _decoded(values: Any) -> Any:
+    """Ids as plain values, before pandas spends its time on their categories."""
+    crowded = hasattr(values, "dictionary") and len(values.dictionary) > categories.MOST_CATEGORIES
+    return values.dictionary_decode() if crowded else values
+
+
+def _parquet_frame(arrays: dict[str, Any], rows: int) -> pd.DataFrame:
+    columns = {name: _parquet_column(values, name) for name, values in arrays.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
 
 
 def read_parquet(path: Path, choose: Choose) -> pd.DataFrame:
     with open_parquet(path) as file:
-        names = _parquet_columns(file, choose)
-        return _named_columns(file.read(columns=names), names, file.metadata.num_rows)
+        names = list(_parquet_selection(file, choose).columns.values())
+        table = file.read(columns=names)
+        return _parquet_frame({name: table[name] for name in names}, file.metadata.num_rows)
 
 
 def parquet_chunks(path: Path, choose: Choose, rows: int) -> Iterator[pd.DataFrame]:
     # With a buffer, a row group of any size is read a few pages at a time.
     with open_parquet(path, pre_buffer=False, buffer_size=1 << 16) as file:
-        names, done = _parquet_columns(file, choose), 0
+        selection, done = _parquet_selection(file, choose), 0
+        names, labels = list(selection.columns.values()), selection.labels
         for batch in file.iter_batches(rows, columns=names, use_threads=False):
-            yield _named_columns(batch, names, batch.num_rows)
+            arrays = {name: _decoded(batch[name]) if name in labels else batch[name] for name in names}
+            yield _parquet_frame(arrays, batch.num_rows)
             done += batch.num_rows
         # Arrow would keep its freed buffers for itself.
         require("pyarrow", "parquet").default_memory_pool().release_unused()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.streaming.scratch import Shelf
+from glmmvb.streaming.shelf import Shelf
 
 _SCRAMBLER = np.uint64(0xBF58476D1CE4E5B9)
 

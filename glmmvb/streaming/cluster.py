@@ -29,8 +29,8 @@ from glmmvb.model.layout import Census, Layout
 from glmmvb.resources import single_blas
 from glmmvb.streaming.dask_frames import computing
 from glmmvb.streaming.learning import learn_remotely
-from glmmvb.streaming.records import Sharding, record_width, to_records
-from glmmvb.streaming.scratch import array_bytes
+from glmmvb.streaming.records import Sharding, column_count
+from glmmvb.streaming.shelf import array_bytes
 from glmmvb.streaming.summaries import EachSummary, Summary, design_of, summarize
 
 # A task costs the scheduler a few milliseconds, so it gets many shards.
@@ -186,22 +186,22 @@ def _summary(recipe: Recipe, family: Family, frame: pd.DataFrame) -> Summary:
     return summarize(len(frame), design_of(frame, recipe), family)
 
 
-def _record_names(layout: Layout) -> list[str]:
-    return [str(at) for at in range(record_width(layout))]
+def _record_names(sharding: Sharding) -> list[str]:
+    return [str(at) for at in range(sharding.form.width)]
 
 
-def _record_frame(recipe: Recipe, layout: Layout, frame: pd.DataFrame, start: int) -> pd.DataFrame:
+def _record_frame(recipe: Recipe, sharding: Sharding, frame: pd.DataFrame, start: int) -> pd.DataFrame:
     """A partition's records, with their positions in the data."""
-    records, rows = np.zeros((0, record_width(layout))), np.zeros(0, dtype=np.int64)
+    records, rows = np.zeros((0, sharding.form.width)), np.zeros(0, dtype=np.int64)
     if (design := design_of(frame, recipe)) is not None:
-        records, rows = to_records(design, layout.family), design.rows.astype(np.int64)
-    return pd.DataFrame(records, columns=_record_names(layout), copy=False).assign(position=rows + start)
+        records, rows = sharding.form.records(design, sharding.layout.family), design.rows.astype(np.int64)
+    return pd.DataFrame(records, columns=_record_names(sharding), copy=False).assign(position=rows + start)
 
 
 def _make_group(sharding: Sharding, frame: pd.DataFrame) -> _Held:
     # A shuffle leaves the rows in any order, and a group that is made again must be the same.
     order = np.argsort(frame["position"].to_numpy())
-    shards = sharding.shards(frame[_record_names(sharding.layout)].to_numpy()[order])
+    shards = sharding.shards(frame[_record_names(sharding)].to_numpy()[order])
     return _Held(shards, (len(shards), sum(shard.rows for shard in shards)))
 
 
@@ -229,8 +229,8 @@ class ClusterData:
     def source(self, recipe: Recipe, census: Census, sharding: Sharding) -> ClusterSource:
         layout, workers = sharding.layout, self._workers
         starts = [0, *itertools.accumulate(self._sizes[:-1])]
-        records = workers.start(_Task(_record_frame, recipe, layout), self._parts, starts)
-        empty = _record_frame(recipe, layout, self._empty, 0)
+        records = workers.start(_Task(_record_frame, recipe, sharding), self._parts, starts)
+        empty = _record_frame(recipe, sharding, self._empty, 0)
         frame = require("dask.dataframe", "dask").from_delayed(records, meta=empty, verify_meta=False)
         shuffled = frame.shuffle(
             str(layout.lead), ignore_index=True, npartitions=self._group_count(census, layout)
@@ -249,4 +249,4 @@ class ClusterData:
     def _group_count(self, census: Census, layout: Layout) -> int:
         """The frame's own number of partitions, within reason. No sum depends on the number of workers."""
         usual = min(len(self._sizes), max(_FEWEST_TASKS, census.rows // _LEAST_TASK_ROWS))
-        return max(usual, -(-census.rows * 8 * record_width(layout) // _TASK_BYTES))
+        return max(usual, -(-census.rows * 8 * column_count(layout) // _TASK_BYTES))

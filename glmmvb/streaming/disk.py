@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,8 +19,9 @@ from glmmvb.model.families import Family
 from glmmvb.model.layout import Census
 from glmmvb.model.shards import Shard
 from glmmvb.streaming.buckets import Buckets
-from glmmvb.streaming.records import Sharding, record_width, to_records
-from glmmvb.streaming.scratch import Scratch, Shelf, array_bytes
+from glmmvb.streaming.records import RecordForm, Sharding
+from glmmvb.streaming.scratch import Scratch
+from glmmvb.streaming.shelf import Shelf, array_bytes
 from glmmvb.streaming.spool import Spool
 from glmmvb.streaming.summaries import EachSummary, design_of, summarize
 from glmmvb.streaming.threads import in_order
@@ -33,7 +33,7 @@ _CHUNKS_IN_BUDGET, _BUCKETS_IN_BUDGET, _MOST_PREPARERS = 12, 32, 3
 
 @dataclass(frozen=True)
 class _Generation:
-    """A state for each shard. Its file is given up when the last reference to it goes."""
+    """A state for each shard. Its space is given up when the last reference to it goes."""
 
     shelf: Shelf
     stored: list[Any]
@@ -42,17 +42,11 @@ class _Generation:
         return self.shelf.get(self.stored[index])
 
 
-def _retire(shelf: Shelf, spare: list[Shelf]) -> None:
-    """Keep one file for the next generation, since writing over a file is much faster than extending one."""
-    spare[:] = [shelf]
-
-
 class DiskSource:
     """A `Source` that holds one shard for each thread."""
 
     def __init__(self, scratch: Scratch, shards: Iterable[Shard], threads: int, budget: int) -> None:
-        self._scratch, self._shards, largest = scratch, _Generation(scratch.shelf(), []), 1
-        self._spare: list[Shelf] = []
+        self._scratch, self._shards, largest = scratch, _Generation(Shelf(scratch), []), 1
         for shard in shards:
             self._shards.stored.append(self._shards.shelf.put(shard))
             largest = max(largest, array_bytes(shard))
@@ -60,11 +54,7 @@ class DiskSource:
         self._threads = min(threads, len(self), budget // (6 * largest))
 
     def _new_generation(self) -> _Generation:
-        shelf = self._spare.pop() if self._spare else self._scratch.shelf()
-        shelf.rewind()
-        generation = _Generation(shelf, [None] * len(self))
-        weakref.finalize(generation, _retire, shelf, self._spare)
-        return generation
+        return _Generation(Shelf(self._scratch), [None] * len(self))
 
     def __len__(self) -> int:
         return len(self._shards.stored)
@@ -118,8 +108,8 @@ class DiskData:
     ) -> None:
         self._scratch, self._budget, self._threads, self._monitor = scratch, budget, threads, monitor
         rows = min(max(budget // (_CHUNKS_IN_BUDGET * row_bytes), 1), _MOST_CHUNK_ROWS)
-        self._spool = Spool(scratch.shelf(), self._ticking(frames, "reading"), rows)
-        self._summaries, self._preparers = scratch.shelf(), min(threads, _MOST_PREPARERS)
+        self._spool = Spool(Shelf(scratch), self._ticking(frames, "reading"), rows)
+        self._summaries, self._preparers = Shelf(scratch), min(threads, _MOST_PREPARERS)
 
     def _ticking(self, items: Iterable[Result], stage: str) -> Iterator[Result]:
         for item in items:
@@ -134,13 +124,13 @@ class DiskData:
 
     def _visit(self, recipe: Recipe, family: Family, lead: int) -> list[Any]:
         """Deal the rows into buckets by the units of factor `lead`, and store each chunk's summary."""
-        width = len(recipe.fixed_names) + sum(len(term.columns) + 1 for term in recipe.terms) + 3
-        count = -(-recipe.nobs * 8 * width * _BUCKETS_IN_BUDGET // self._budget)
-        self._buckets, shelf = Buckets(self._scratch.shelf(), lead, count), self._summaries
+        form = RecordForm.of(recipe)
+        count = -(-recipe.nobs * 8 * len(form.fills) * _BUCKETS_IN_BUDGET // self._budget)
+        self._buckets, shelf = Buckets(Shelf(self._scratch), lead, count), self._summaries
 
         def visit(frame: pd.DataFrame) -> tuple[Any, Ints | None]:
             design = design_of(frame, recipe)
-            offsets = None if design is None else self._buckets.write(to_records(design, family))
+            offsets = None if design is None else self._buckets.write(form.records(design, family))
             return shelf.put(summarize(len(frame), design, family)), offsets
 
         with in_order(visit, self._frames(), self._preparers) as results:
@@ -162,7 +152,7 @@ class DiskData:
             self._visit(recipe, sharding.layout.family, sharding.layout.lead)
         self._spool.close()
         self._summaries.close()
-        buckets, width = self._buckets, record_width(sharding.layout)
+        buckets, width = self._buckets, sharding.form.width
         numbers = self._ticking(range(buckets.count), "grouping")
         with in_order(lambda at: sharding.shards(buckets.read(at, width)), numbers, self._preparers) as made:
             source = DiskSource(self._scratch, chain.from_iterable(made), self._threads, self._budget)

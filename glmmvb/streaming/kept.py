@@ -16,7 +16,7 @@ from glmmvb.model.shards import Shard
 from glmmvb.outcome import Conflicts, Outcome, UnitChecks
 from glmmvb.refine.marginal import Integrand
 from glmmvb.results.conflict import MOST_RECHECKED, SCREEN
-from glmmvb.streaming.records import record_width
+from glmmvb.streaming.records import column_count
 
 KEPT_WHOLE_BYTES = 16_000_000
 """Data as small as this stays with the fit. Only on such data does a check ever refit."""
@@ -113,7 +113,7 @@ def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     checks = outcome.checks
     if not isinstance(checks, Checks) or (target := checks.refinement.target) is None:
         return checks
-    row_bytes = 8 * (record_width(target.model.layout) + 2)
+    row_bytes = 8 * (column_count(target.model.layout) + 2)
     if outcome.nobs * row_bytes <= KEPT_WHOLE_BYTES:
         return _holding(checks, target.read(_whole))
     checks, codes = replace(checks, can_refit=False), _extreme_units(outcome.messages[checks.lead])

@@ -1,7 +1,4 @@
-"""A design's rows as one matrix of doubles, the form in which they are grouped by cluster.
-
-A record is the unit of each factor, y, the size, the offset, X and each term's Z.
-"""
+"""A design's rows as one matrix of doubles, the form in which they are grouped by cluster."""
 
 from __future__ import annotations
 
@@ -12,6 +9,7 @@ import numpy as np
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.formula.arrays import Design, Term
+from glmmvb.formula.design import Recipe
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Layout, row_sizes
 from glmmvb.model.shards import Shard, make_shards
@@ -19,19 +17,62 @@ from glmmvb.model.shards import Shard, make_shards
 _CACHED_ROWS = 2048
 
 
-def record_width(layout: Layout) -> int:
+def column_count(layout: Layout) -> int:
+    """A row has the unit of each factor, y, the size, the offset, X and each term's Z."""
     return len(layout.units) + 3 + layout.p + sum(layout.widths)
 
 
-def to_records(design: Design, family: Family) -> Floats:
-    codes = {term.group: term.codes for term in design.terms}.values()
-    vectors = design.y, row_sizes(design, family), design.offset
-    columns = [*codes, *vectors, *design.X.T, *(column for term in design.terms for column in term.Z.T)]
-    records = np.empty((len(design.y), len(columns)))
-    for start in range(0, len(records), _CACHED_ROWS):
-        block = slice(start, start + _CACHED_ROWS)
-        records[block] = np.array([column[block] for column in columns], dtype=float).T
-    return records
+@dataclass(frozen=True)
+class RecordForm:
+    """A record is a row's columns, less those that the formula fixes, such as an intercept."""
+
+    fills: tuple[float | None, ...]
+    """Each column's value in every row, or None if it is stored."""
+
+    @staticmethod
+    def of(recipe: Recipe) -> RecordForm:
+        def matrix(width: int, intercept: bool) -> list[float | None]:
+            return [1.0 if intercept and at == 0 else None for at in range(width)]
+
+        model = recipe.model
+        has_trials = recipe.family == "binomial" and model.response.kind != "name"
+        fills: list[float | None] = [None] * (len(recipe.groupings) + 1)
+        fills.append(None if has_trials or recipe.weights_argument is not None else 1.0)
+        fills.append(None if model.offsets or recipe.offset_argument is not None else 0.0)
+        fills += matrix(len(recipe.kept), model.fixed.intercept)
+        for term in recipe.terms:
+            fills += matrix(len(term.columns), model.bars[term.bar].block.intercept and term.span.start == 0)
+        return RecordForm(tuple(fills))
+
+    @property
+    def stored(self) -> list[int]:
+        return [at for at, fill in enumerate(self.fills) if fill is None]
+
+    @property
+    def width(self) -> int:
+        return len(self.stored)
+
+    def records(self, design: Design, family: Family) -> Floats:
+        codes = {term.group: term.codes for term in design.terms}.values()
+        vectors = design.y, row_sizes(design, family), design.offset
+        columns = [*codes, *vectors, *design.X.T, *(column for term in design.terms for column in term.Z.T)]
+        columns = [column for column, fill in zip(columns, self.fills, strict=True) if fill is None]
+        records = np.empty((len(design.y), len(columns)))
+        for start in range(0, len(records), _CACHED_ROWS):
+            block = slice(start, start + _CACHED_ROWS)
+            records[block] = np.array([column[block] for column in columns], dtype=float).T
+        return records
+
+    def columns(self, records: Floats, order: Ints) -> Floats:
+        """(columns, rows): all the columns of the records, with the rows in that order."""
+        columns, stored = np.empty((len(self.fills), len(order))), self.stored
+        for column, fill in zip(columns, self.fills):
+            if fill is not None:
+                column[:] = fill
+        for start in range(0, len(order), _CACHED_ROWS):
+            block = slice(start, start + _CACHED_ROWS)
+            columns[stored, block] = records.take(order[block], axis=0).T
+        return columns
 
 
 def stable_order(keys: Floats) -> Ints:
@@ -42,20 +83,24 @@ def stable_order(keys: Floats) -> Ints:
 
 @dataclass(frozen=True)
 class Sharding:
-    """How records that hold whole clusters become shards. The fields are `make_shards`' arguments."""
+    """How records that hold whole clusters become shards. The last fields are `make_shards`' arguments."""
 
+    form: RecordForm
     layout: Layout
     shard_rows: int
     seed: int | None
 
     def shards(self, records: Floats) -> list[Shard]:
         layout = self.layout
-        if self.seed is None:
-            # Whole records move faster than their parts.
-            records = records.take(stable_order(records[:, layout.lead]), axis=0)
+        # The shards are dealt at random under a seed, and then the records' order will do.
+        order = stable_order(records[:, layout.lead]) if self.seed is None else np.arange(len(records))
         widths = [len(layout.units), 3, layout.p, *(term.size for term in layout.terms)]
-        units, vectors, X, *effects = np.split(records, np.cumsum(widths)[:-1], axis=1)
-        codes, (y, size, offset) = units.T.astype(np.int64, order="C"), vectors.T
+        parts = np.split(self.form.columns(records, order), np.cumsum(widths)[:-1])
+        codes, (y, size, offset), (X, *effects) = (
+            parts[0].astype(np.int64),
+            parts[1],
+            map(np.transpose, parts[2:]),
+        )
         unnamed: Any = None  # shards need neither the names nor the recipe
         terms = [Term("", [], Z, unnamed, codes[term.factor]) for term, Z in zip(layout.terms, effects)]
         design = Design(unnamed, y, size, offset, size, X, [], terms, unnamed)

@@ -6,8 +6,11 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
+
+import pandas as pd
 
 from glmmvb.engine.monitor import Monitor
 from glmmvb.errors import ArgumentError, DataError
@@ -18,7 +21,9 @@ from glmmvb.model.families import Family
 from glmmvb.model.layout import Census, Layout, plan_layout
 from glmmvb.model.options import Control
 from glmmvb.resources import thread_count
-from glmmvb.results.state import ROW_ARGUMENTS, FitState, KnownFingerprint
+from glmmvb.results.fingerprint import KnownFingerprint
+from glmmvb.results.state import ROW_ARGUMENTS, FitState
+from glmmvb.sources.categories import Decoder
 from glmmvb.sources.chunks import read_chunks
 from glmmvb.sources.frames import is_dask_frame
 from glmmvb.sources.selection import Select, choose_columns
@@ -27,7 +32,7 @@ from glmmvb.streaming.cluster import ClusterData, current_client
 from glmmvb.streaming.dask_frames import partitions, unwrapped
 from glmmvb.streaming.disk import DiskData
 from glmmvb.streaming.kept import kept_checks
-from glmmvb.streaming.records import Sharding, record_width
+from glmmvb.streaming.records import RecordForm, Sharding, column_count
 from glmmvb.streaming.scratch import Scratch
 from glmmvb.streaming.summaries import fingerprint, total_census
 
@@ -55,12 +60,13 @@ class Job:
 def _opened(data: Any, job: Job, monitor: Monitor) -> Iterator[DiskData | ClusterData]:
     if is_dask_frame(data):
         names = {str(name): name for name in data.columns}
-        chosen = choose_columns(list(map(str, data.columns)), job.select, "The data").columns.values()
+        selection = choose_columns(list(map(str, data.columns)), job.select, "The data")
+        chosen = selection.columns.values()
         frame = data[[names[name] for name in chosen]]
         if (client := current_client()) is not None:
             yield ClusterData(client, frame, monitor)
             return
-        frames = partitions(frame)
+        frames: Iterator[pd.DataFrame] = map(partial(Decoder(), labels=selection.labels), partitions(frame))
         first = next(frames)
         row_bytes = budget.row_bytes(job.formula, list(chosen), first.rename(columns=str))
         frames = chain([first], frames)
@@ -88,7 +94,7 @@ def _check_scope(data: Any, groups: list[str], census: Census, layout: Layout) -
             f"Drop one of their terms, or merge levels. {_in_memory_advice(data)}"
         )
     largest = int(census.unit_rows[layout.lead].max())
-    if not is_dask_frame(data) and 3 * 8 * record_width(layout) * largest > budget.available_memory():
+    if not is_dask_frame(data) and 3 * 8 * column_count(layout) * largest > budget.available_memory():
         raise DataError(
             f"A unit's rows must fit in memory together, and one of {lead} has {largest:,}. Add up the rows "
             "that share their predictors, as counts with an offset or as successes out of trials."
@@ -113,7 +119,8 @@ def fit_streamed(data: Any, job: Job, monitor: Monitor) -> FitState:
         request, layout = job.request(recipe), plan_layout(census, job.family, None)
         _check_scope(data, list(request.groups), census, layout)
         check_request(request, layout)
-        source = parts.source(borrowed, census, Sharding(layout, *job.shard_plan(request, layout, census)))
+        sharding = Sharding(RecordForm.of(recipe), layout, *job.shard_plan(request, layout, census))
+        source = parts.source(borrowed, census, sharding)
         del borrowed
         outcome = infer(source, layout, census, request, monitor)
         outcome = replace(outcome, checks=kept_checks(outcome, job.budget))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
-from glmmvb.streaming.scratch import Shelf, narrowed
+from glmmvb.streaming.shelf import Shelf, narrowed
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -17,7 +15,8 @@ from glmmvb._arrays import Ints
 from glmmvb.formula.design import Design, Recipe
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Census, row_sizes
-from glmmvb.streaming.scratch import narrowed
+from glmmvb.results.fingerprint import digest_of
+from glmmvb.streaming.shelf import narrowed
 
 
 @dataclass(frozen=True)
@@ -83,25 +82,14 @@ def total_census(each: EachSummary, recipe: Recipe) -> Census:
     return replace(total, unit_rows=unit_rows)
 
 
-def _response(position: int, summary: Summary) -> NDArray[Any]:
-    return summary.responses[position]
-
-
-def _fingerprinted(each: EachSummary) -> Iterator[NDArray[Any]]:
-    start, counts = 0, []
-    for size, complete in each(attrgetter("size", "complete")):
+def _fitted_rows(each: EachSummary) -> Iterator[Any]:
+    start = 0
+    for size, complete, responses in each(attrgetter("size", "complete", "responses")):
         rows = np.flatnonzero(np.unpackbits(complete))
-        yield rows + start
+        yield rows + start, *(np.broadcast_to(values, len(rows)) for values in responses)
         start += size
-        counts.append(len(rows))
-    for position in range(3):
-        for values, count in zip(each(partial(_response, position)), counts, strict=True):
-            yield np.broadcast_to(values, count)
 
 
 def fingerprint(each: EachSummary) -> str:
-    """The digest that `results.state.design_fingerprint` gives the same rows in memory."""
-    digest = hashlib.sha256()
-    for values in _fingerprinted(each):
-        digest.update(np.ascontiguousarray(values + 0.0, dtype="<f8").data)
-    return digest.hexdigest()
+    """The digest that the same rows have in memory."""
+    return digest_of(_fitted_rows(each))

@@ -23,3 +23,10 @@ def test_a_saved_file_gives_its_figures(path):
     for name, rows in expected["figures"].items():
         assert_frame_equal(pd.DataFrame(found[name]), pd.DataFrame(rows), rtol=1e-8, atol=1e-10, obj=name)
     assert "Divergent units" in str(fit.summary())
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*_epilepsy.zip")), ids=lambda path: path.stem)
+def test_a_saved_fit_can_be_compared_with_a_new_one(path):
+    formula, family, _ = MODELS["epilepsy"]
+    new = glmmvb.glmer_vb(formula, glmmvb.datasets.load("epilepsy"), family)
+    assert glmmvb.compare(glmmvb.load(path), new)["elpd_diff"].abs().max() < 1

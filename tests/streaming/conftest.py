@@ -63,6 +63,8 @@ def scratch(tmp_path, monkeypatch):
     """Makes small data behave like large, and gives the folder for temporary files."""
     monkeypatch.setattr(budget, "LEAST_BUDGET", 1_500_000)
     monkeypatch.setattr(kept, "KEPT_WHOLE_BYTES", 0)
+    for module in ("scratch", "shelf"):
+        monkeypatch.setattr(f"glmmvb.streaming.{module}.PAGE_BYTES", 20_001)
     (folder := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     return folder

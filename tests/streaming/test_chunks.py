@@ -16,6 +16,7 @@ from glmmvb import DataError
 from glmmvb.sources import chunks, text_chunks
 from glmmvb.sources.tables import read_table
 from glmmvb.streaming.scratch import Scratch
+from glmmvb.streaming.shelf import Shelf
 from glmmvb.streaming.spool import Spool
 
 
@@ -144,7 +145,7 @@ def test_a_spool_gives_back_every_type():
     }
     frame = pd.DataFrame(columns)
     with Scratch() as scratch:
-        found = list(Spool(scratch.shelf(), [frame, frame[:1], frame[:1]], 2))
+        found = list(Spool(Shelf(scratch), [frame, frame[:1], frame[:1]], 2))
     assert list(map(len, found)) == [2, 2, 1]
     expected = pd.concat([frame, frame[:1], frame[:1]], ignore_index=True)
     pd.testing.assert_frame_equal(pd.concat(found, ignore_index=True), expected)

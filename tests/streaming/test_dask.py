@@ -100,3 +100,10 @@ def test_a_killed_worker_costs_only_time(client, parts, monkeypatch):
 def test_without_a_client_the_partitions_are_streamed(parts, visits, agree):
     fit = glmer_vb(MODEL, dd.read_parquet(parts), "binomial", method="ncvmp")
     agree(fit, glmer_vb(MODEL, visits, "binomial", method="ncvmp"), 1e-6)
+
+
+def test_many_categories_are_not_kept_for_each_partition(visits, agree, monkeypatch):
+    monkeypatch.setattr("glmmvb.sources.categories.MOST_CATEGORIES", 550)
+    frame = visits.assign(id=pd.Categorical(visits["id"] + 2**60).remove_categories([2**60 + 7]))
+    fit = glmer_vb(MODEL, dd.from_pandas(frame, npartitions=3), "binomial", method="ncvmp")
+    agree(fit, glmer_vb(MODEL, frame, "binomial", method="ncvmp"), 1e-6)

@@ -11,6 +11,7 @@ import pytest
 
 import glmmvb
 from glmmvb import ArgumentError, Control, DataError, GlmmvbWarning, glmer_vb
+from glmmvb.sources.chunks import read_chunks
 from glmmvb.streaming import budget, disk, kept
 from glmmvb.streaming import scratch as scratch_module
 
@@ -31,6 +32,8 @@ def streamed(formula, data, family="binomial", control=None, **options):
         ("count ~ x + (1 | id)", "negative_binomial", {"offset": "t"}),
         ("score ~ site + (1 + t | id)", "gaussian", {"weights": "w"}),
         ("score ~ x + (1 | clinic) + (1 | id)", "gaussian", {"contrasts": {}}),
+        ("score ~ 0 + site + (t || id) + (0 + t | clinic)", "gaussian", {"method": "ncvmp"}),
+        ("cbind(k, n - k) ~ x + (1 | id)", "binomial", {"method": "ncvmp"}),
         ("y ~ x + (1 | id) + (1 | site:clinic)", "binomial", {"method": "ncvmp"}),
     ],
 )
@@ -59,6 +62,32 @@ def test_hive_partitions_csv_and_text_ids(visits, tmp_path, agree):
     frame.to_csv(tmp_path / "visits.csv", index=False)
     for path in (tmp_path / "hive", tmp_path / "visits.csv"):
         agree(streamed(MODEL, path, method="ncvmp"), glmer_vb(MODEL, path, "binomial", method="ncvmp"), 1e-6)
+
+
+@pytest.mark.parametrize("categories", ["shared", "each file's own", "one file's only"])
+def test_many_categorical_ids_are_read_as_their_values(categories, visits, tmp_path, agree, monkeypatch):
+    monkeypatch.setattr("glmmvb.sources.categories.MOST_CATEGORIES", 550)
+    frame = visits.assign(id=visits["id"].map("p{:03d}".format).mask(visits.index % 97 == 0))
+    shared = pd.CategoricalDtype(sorted(frame["id"].dropna().unique()))
+    (folder := tmp_path / "data").mkdir()
+    for at in range(4):
+        kind = {"shared": shared, "each file's own": "category"}.get(
+            categories, shared if at == 2 else object
+        )
+        frame[900 * at : 900 * (at + 1)].astype({"id": kind}).to_parquet(folder / f"part{at}.parquet")
+    chunks = list(read_chunks(folder, lambda names: (["id", "y"], ["id"])))
+    assert not any(isinstance(chunk["id"].dtype, pd.CategoricalDtype) for chunk in chunks)
+    agree(streamed(MODEL, folder, method="ncvmp"), glmer_vb(MODEL, frame, "binomial", method="ncvmp"), 1e-6)
+
+
+def test_compare_matches_clusters_that_are_listed_in_another_order(parts, visits):
+    backwards = visits.assign(id=pd.Categorical(visits["id"], np.arange(600)[::-1]))
+    formula = "y ~ x + (1 | id)"
+    usual, reordered = (glmer_vb("y ~ t + (1 | id)", frame, "binomial") for frame in (visits, backwards))
+    for other in (streamed(formula, parts), glmer_vb(formula, visits, "binomial")):
+        expected = glmmvb.compare(other, usual)["se_diff"].max()
+        assert glmmvb.compare(other, reordered)["se_diff"].max() == pytest.approx(expected, rel=0.01)
+        assert glmmvb.compare(reordered, other)["se_diff"].max() == pytest.approx(expected, rel=0.01)
 
 
 def test_a_file_of_missing_values_and_an_aliased_column(visits, write_parts, tmp_path, agree):
@@ -182,35 +211,35 @@ def test_a_bad_file_is_named(damage, words, parts, visits, scratch):
 @pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
 def test_a_full_disk_or_ctrl_c_leaves_nothing_behind(fault, writes, parts, scratch, monkeypatch):
     before = {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in parts.iterdir()}
-    write, shelves = scratch_module.Shelf._write, []
+    write, spaces = scratch_module.Scratch._write, []
 
-    def failing(shelf, buffer, offset):
-        shelves.append(shelf)
-        if len(shelves) > writes:
+    def failing(space, buffer, offset):
+        spaces.append(space)
+        if len(spaces) > writes:
             raise fault
-        return write(shelf, buffer, offset)
+        return write(space, buffer, offset)
 
-    monkeypatch.setattr(scratch_module.Shelf, "_write", failing)
+    monkeypatch.setattr(scratch_module.Scratch, "_write", failing)
     with pytest.raises((DataError, KeyboardInterrupt)) as caught:
         streamed(MODEL, parts, control={"threads": 2})
     assert caught.value is fault or (
         str(scratch) in str(caught.value) and "No space left" in str(caught.value)
     )
-    assert os.listdir(scratch) == [] and all(shelf._file.closed for shelf in shelves)
+    assert os.listdir(scratch) == [] and all(space._file.closed for space in spaces)
     assert not any(thread.name.startswith("glmmvb") for thread in threading.enumerate())
     assert before == {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in parts.iterdir()}
 
 
-def test_old_generations_are_freed(parts, monkeypatch):
-    sweep, counts = disk.DiskSource.map, []
+def test_the_scratch_file_stops_growing(parts, monkeypatch):
+    sweep, sizes = disk.DiskSource.map, []
 
-    def counting(source, *arguments):
-        counts.append(sum(not shelf._file.closed for shelf in source._scratch._shelves))
+    def measuring(source, *arguments):
+        sizes.append(os.fstat(source._scratch._file.fileno()).st_size)
         return sweep(source, *arguments)
 
-    monkeypatch.setattr(disk.DiskSource, "map", counting)
+    monkeypatch.setattr(disk.DiskSource, "map", measuring)
     streamed(MODEL, parts, method="ncvmp")
-    assert len(counts) > 12 and max(counts) <= 5
+    assert len(sizes) > 12 and sizes[-1] <= sizes[4] + scratch_module.PAGE_BYTES
 
 
 def test_an_older_generation_can_be_used_again():

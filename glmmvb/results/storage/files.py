@@ -16,7 +16,8 @@ from glmmvb.formula.design import Recipe
 from glmmvb.model.families import Family, find_family
 from glmmvb.outcome import Outcome
 from glmmvb.results.arguments import check_flag
-from glmmvb.results.state import FitState, KnownFingerprint
+from glmmvb.results.fingerprint import KnownFingerprint
+from glmmvb.results.state import FitState
 from glmmvb.results.storage import archive as container
 from glmmvb.results.storage import checks, posterior, rows, settings
 from glmmvb.results.storage.archive import Archive, Members, Unreadable, entry, need, texts

@@ -8,7 +8,8 @@ import numpy as np
 
 from glmmvb.errors import DataError
 from glmmvb.formula.design import Design
-from glmmvb.results.state import FitState, design_fingerprint
+from glmmvb.results.fingerprint import DesignFingerprint
+from glmmvb.results.state import FitState
 from glmmvb.results.storage import frame
 from glmmvb.results.storage.archive import Archive, Members, need
 
@@ -32,5 +33,5 @@ def restore(archive: Archive, state: FitState) -> FitState:
     design = Design(
         rows, **vectors, X=built.X, fixed_names=recipe.fixed_names, terms=built.terms, _recipe=recipe
     )
-    need(built.complete.all() and design_fingerprint(design)() == state.fingerprint(), "its data has changed")
+    need(built.complete.all() and DesignFingerprint(design)() == state.fingerprint(), "its data has changed")
     return replace(state, frame=table, design=design, source=table)
