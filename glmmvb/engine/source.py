@@ -16,6 +16,10 @@ from glmmvb.model.shards import Shard
 Result = TypeVar("Result")
 States = Any
 """A source's handle on one state for each shard; None before there are any. States are never mutated."""
+Part = tuple[Shard, Any]
+"""A shard and its state."""
+Pick = Callable[[Shard, Any], list[Part]]
+Join = Callable[[list[Part]], Part]
 
 
 class Source(Protocol):
@@ -24,6 +28,9 @@ class Source(Protocol):
     The functions are pure and picklable. Their results are added with `+` in the order of the shards, so
     that neither threads nor workers change a sum.
     """
+
+    room: float
+    """The bytes of rows that a step may gather in this process."""
 
     def __len__(self) -> int:
         """The number of shards, none of them empty."""
@@ -40,6 +47,9 @@ class Source(Protocol):
         self, function: Callable[..., tuple[Any, Result]], states: States, order: Sequence[int], carry: Result
     ) -> tuple[States, Result]:
         """In `order`, run `function(shard, state, carry)`, which gives a new state and carry."""
+
+    def subset(self, pick: Pick, join: Join, states: States) -> tuple[Source, States]:
+        """A source of what `pick` takes from each shard, perhaps nothing, joined into fewer shards."""
 
 
 class Additive:
@@ -64,6 +74,8 @@ def add_up(results: Iterable[Result]) -> Result:
 
 class MemorySource:
     """Shards in this process, worked on by threads that live only as long as a pass."""
+
+    room = np.inf
 
     def __init__(self, shards: Sequence[Shard], threads: int = 1) -> None:
         self._shards, self._threads = list(shards), min(threads, len(shards))
@@ -99,3 +111,12 @@ class MemorySource:
         for index in order:
             states[index], carry = quietly(function, self._shards[index], states[index], carry)
         return states, carry
+
+    def subset(self, pick: Pick, join: Join, states: States) -> tuple[Source, States]:
+        return held_together(self.read(pick, states), join)
+
+
+def held_together(parts: list[Part], join: Join) -> tuple[Source, States]:
+    """The parts as one shard in memory."""
+    joined = [join(parts)] if parts else []
+    return MemorySource([shard for shard, _ in joined]), [state for _, state in joined]

@@ -1,12 +1,13 @@
-"""An evenly spread few of the clusters, held in memory, to stand for them all."""
+"""An evenly spread few of the clusters, to stand for them all."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from glmmvb.engine.source import MemorySource, Source, States
+from glmmvb.engine.source import Part, Source, States
 from glmmvb.engine.state import Locals, join_locals
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard, join_shards
@@ -23,19 +24,28 @@ class Thinned:
     """How many clusters each of its own stands for."""
 
 
-def _some_clusters(shard: Shard, state: Locals | None, share: float) -> list[tuple[Shard, Locals | None]]:
+def _some_clusters(shard: Shard, state: Locals | None, share: float) -> list[Part]:
     # Multiples of the golden ratio follow no pattern that the labels might have.
     chosen = np.flatnonzero(shard.codes * 0.6180339887498949 % 1 < share)
     return [(shard.take(chosen), state and state.take(chosen, shard.rows_of(chosen)))] if len(chosen) else []
 
 
+def _joined(parts: list[Part]) -> Part:
+    shards, states = zip(*parts)
+    return join_shards(list(shards)), states[0] and join_locals(list(states))
+
+
+def _clusters(shard: Shard, _: None) -> int:
+    return shard.clusters
+
+
 def thin(source: Source, states: States, clusters: int, rows: int, share: float) -> Thinned:
     """About that `share` of the source's `clusters`; all of them if that is most, or too large."""
-    parts = source.read(_some_clusters, states, share) if share < 0.7 and share * rows < _MOST_ROWS else []
-    if not parts:
-        return Thinned(source, states, 1.0)
-    shard, kept = join_shards([part[0] for part in parts]), [part[1] for part in parts if part[1]]
-    return Thinned(MemorySource([shard]), [join_locals(kept)] if kept else None, clusters / shard.clusters)
+    if share < 0.7 and share * rows < _MOST_ROWS:
+        few, kept = source.subset(partial(_some_clusters, share=share), _joined, states)
+        if len(few):
+            return Thinned(few, kept, clusters / few.read(_clusters, None))
+    return Thinned(source, states, 1.0)
 
 
 def head_start(source: Source, layout: Layout, rows: int) -> Thinned | None:

@@ -74,7 +74,8 @@ def condense(target: Target, message: Message) -> Target | None:
     if family.dispersion is not None and not family.quadratic:
         return None
     left = target.read(_rows_left, message)
-    if left > min(target.model.rows / 2, _MOST_ROWS):
+    row_bytes = 8 * (message.layout.width + message.layout.r + 5)
+    if left > min(target.model.rows / 2, _MOST_ROWS, target.source.room / row_bytes):
         return None
     found: list[_Part] = target.read(_split, message)
     parts = [part for part in found if not isinstance(part[0], StandIn)]

@@ -31,8 +31,7 @@ class Buckets:
 
     def read(self, bucket: int, width: int) -> Floats:
         starts, stops = self.offsets[:, bucket : bucket + 2].T
-        rows = (stops - starts) // (8 * width)
-        records = np.empty((rows.sum(), width))
-        for piece, start in zip(np.split(records, np.cumsum(rows)[:-1]), starts.tolist()):
-            self.shelf.read_into(piece, start)
+        sizes = stops - starts
+        records = np.empty((sizes.sum() // (8 * width), width))
+        self.shelf.read_into(records, zip(starts.tolist(), sizes.tolist()))
         return records

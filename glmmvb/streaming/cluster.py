@@ -21,7 +21,17 @@ import pandas as pd
 from glmmvb._extras import require
 from glmmvb._lazy import cached_property
 from glmmvb.engine.monitor import Monitor
-from glmmvb.engine.source import MemorySource, Result, States, add_up, quietly
+from glmmvb.engine.source import (
+    Join,
+    MemorySource,
+    Pick,
+    Result,
+    Source,
+    States,
+    add_up,
+    held_together,
+    quietly,
+)
 from glmmvb.errors import DataError
 from glmmvb.formula.design import Formula, Recipe
 from glmmvb.model.families import Family
@@ -149,6 +159,8 @@ def _result(held: _Held) -> Any:
 class ClusterSource:
     """A `Source` whose states are a future for each group of shards."""
 
+    room = np.inf
+
     def __init__(self, workers: _Workers, groups: list[Any], sizes: list[int]) -> None:
         self._workers, self._groups = workers, groups
         self._places = [(group, at) for group, size in enumerate(sizes) for at in range(size)]
@@ -180,6 +192,9 @@ class ClusterSource:
             [states[group]] = self._workers.start(task, [self._groups[group]], [states[group]])
             [carry] = self._workers.each(_Task(_result), [states[group]])
         return states, carry
+
+    def subset(self, pick: Pick, join: Join, states: States) -> tuple[Source, States]:
+        return held_together(self.read(pick, states), join)
 
 
 def _summary(recipe: Recipe, family: Family, frame: pd.DataFrame) -> Summary:

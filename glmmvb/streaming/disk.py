@@ -13,7 +13,7 @@ import pandas as pd
 
 from glmmvb._arrays import Ints
 from glmmvb.engine.monitor import Monitor
-from glmmvb.engine.source import Result, States, add_up, quietly
+from glmmvb.engine.source import Join, Part, Pick, Result, Source, States, add_up, quietly
 from glmmvb.formula.design import Formula, Recipe, learn_recipe
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Census
@@ -42,6 +42,18 @@ class _Generation:
         return self.shelf.get(self.stored[index])
 
 
+def _batches(parts: Iterable[Part], least_bytes: int) -> Iterator[list[Part]]:
+    batch, size = [], 0
+    for part in parts:
+        batch.append(part)
+        size += array_bytes(part)
+        if size >= least_bytes:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
 class DiskSource:
     """A `Source` that holds one shard for each thread."""
 
@@ -50,6 +62,7 @@ class DiskSource:
         for shard in shards:
             self._shards.stored.append(self._shards.shelf.put(shard))
             largest = max(largest, array_bytes(shard))
+        self._budget, self.room = budget, budget / 3
         # A visit's states and work arrays take a few times as much as its shard.
         self._threads = min(threads, len(self), budget // (6 * largest))
 
@@ -92,6 +105,20 @@ class DiskSource:
         for index in waiting:
             new.stored[index] = new.shelf.put(states[index])
         return new, carry
+
+    def subset(self, pick: Pick, join: Join, states: States) -> tuple[Source, States]:
+        kept = _Generation(Shelf(self._scratch), [])
+
+        def shards(picked: Iterable[list[Part]]) -> Iterator[Shard]:
+            for batch in _batches(chain.from_iterable(picked), self._budget // _BUCKETS_IN_BUDGET):
+                shard, state = join(batch)
+                kept.stored.append(kept.shelf.put(state))
+                yield shard
+
+        with in_order(
+            lambda index: self._call(pick, index, states), range(len(self)), self._threads
+        ) as picked:
+            return DiskSource(self._scratch, shards(picked), self._threads, self._budget), kept
 
 
 class DiskData:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
 from typing import Any
@@ -23,6 +23,10 @@ class Place:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     fill: Any = None
+
+
+def _bytes_of(array: NDArray[Any]) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
 
 
 def _give_up(scratch: Scratch, pages: list[int]) -> None:
@@ -46,8 +50,12 @@ class Shelf:
         """The inverse of `put`. Each array is new, so that keeping one keeps no other in memory."""
         return _swap(stored, Place, self._get_array, {})
 
-    def read_into(self, array: NDArray[Any], offset: int) -> None:
-        self._by_page(self._scratch.read, array, offset)
+    def read_into(self, array: NDArray[Any], pieces: Iterable[tuple[int, int]]) -> None:
+        """Fill the array from pieces of the shelf, each given by its offset and its bytes."""
+        rest = _bytes_of(array)
+        for offset, size in pieces:
+            self._by_page(self._scratch.read, rest[:size], offset)
+            rest = rest[size:]
 
     def append(self, array: NDArray[Any]) -> int:
         """Write one array in C order, and give its offset."""
@@ -55,7 +63,7 @@ class Shelf:
             offset, self._end = self._end, self._end + array.nbytes
             while len(self._pages) * PAGE_BYTES < self._end:
                 self._pages.append(self._scratch.lend_page())
-        self._by_page(self._scratch.write, np.ascontiguousarray(array), offset)
+        self._by_page(self._scratch.write, _bytes_of(np.ascontiguousarray(array)), offset)
         return offset
 
     def _put_array(self, array: NDArray[Any]) -> Any:
@@ -70,11 +78,10 @@ class Shelf:
         if place.offset is None:
             return np.full(place.shape, place.fill, place.dtype)
         array = np.empty(place.shape, place.dtype)
-        self.read_into(array, place.offset)
+        self.read_into(array, [(place.offset, array.nbytes)])
         return array
 
-    def _by_page(self, move: Callable[[memoryview, int], None], array: NDArray[Any], offset: int) -> None:
-        rest = array.reshape(-1).view(np.uint8).data
+    def _by_page(self, move: Callable[[memoryview, int], None], rest: memoryview, offset: int) -> None:
         page, within = divmod(offset, PAGE_BYTES)
         while rest:
             move(rest[: PAGE_BYTES - within], self._pages[page] + within)

@@ -11,6 +11,8 @@ import pytest
 
 import glmmvb
 from glmmvb import ArgumentError, Control, DataError, GlmmvbWarning, glmer_vb
+from glmmvb.engine import thinning
+from glmmvb.refine import routes
 from glmmvb.sources.chunks import read_chunks
 from glmmvb.streaming import budget, disk, kept
 from glmmvb.streaming import scratch as scratch_module
@@ -151,6 +153,29 @@ def test_one_pair_of_draws_a_shard_gives_the_elpd(make_visits, write_parts, tmp_
     found, wanted = (each._state.outcome.checks.leave_one_out(0) for each in (fit, expected))
     assert 1e-6 < np.abs(found - wanted).max() < 0.02
     assert abs(found.sum() - wanted.sum()) < 0.3
+
+
+def test_the_subsamples_stay_within_the_limit(make_visits, write_parts, tmp_path, agree, monkeypatch):
+    frame, formula = make_visits(7000), "y ~ x + factor(clinic) + (1 | id)"
+    expected, join, sizes = glmer_vb(formula, frame, "binomial"), thinning.join_shards, []
+
+    def measuring(shards):
+        sizes.append((joined := join(shards)).X.nbytes)
+        return joined
+
+    monkeypatch.setattr(thinning, "join_shards", measuring)
+    agree(streamed(formula, write_parts(frame, tmp_path / "data")), expected, 1e-6)
+    assert sum(sizes) > budget.LEAST_BUDGET / 2 and max(sizes) < budget.LEAST_BUDGET / 16
+
+
+def test_condensed_rows_are_gathered_only_if_they_fit(make_visits, write_parts, tmp_path, agree, monkeypatch):
+    monkeypatch.setattr(routes, "_QUICK_WORK", 0)
+    frame, formula = make_visits(600), "score ~ x + (1 | clinic)"
+    folder, expected = write_parts(frame, tmp_path / "data"), glmer_vb(formula, frame, "gaussian")
+    for limit, condensed in ((1_500_000, True), (15_000, False)):
+        monkeypatch.setattr(budget, "LEAST_BUDGET", limit)
+        agree(fit := streamed(formula, folder, "gaussian"), expected)
+        assert (fit._state.outcome.checks.checks.refinement.condensed is not None) == condensed
 
 
 def test_units_too_large_to_keep_fall_back_on_messages(make_visits, write_parts, tmp_path, monkeypatch):
