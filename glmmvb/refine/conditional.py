@@ -23,7 +23,7 @@ from glmmvb.refine.variational import sparse_loading
 
 # With more clusters than this, and so many more for each further effect, their D is so well known that its
 # bearing on the spread can be ignored.
-_FEW_CLUSTERS, _CLUSTERS_AN_EFFECT = 400, 10
+_PINNING_CLUSTERS, _CLUSTERS_AN_EFFECT = 400, 10
 _SMALL, _KNOTS = 24, 24
 _CELLS = 1_500_000
 """How many numbers the precisions of the draws at hand may take."""
@@ -161,7 +161,7 @@ class Conditional:
     def _expansions(self, Lambdas: Floats) -> Callable[[slice], Floats]:
         """The same for any run of them, by the cheapest way that serves."""
         layout = self._target.model.layout
-        few = _FEW_CLUSTERS + _CLUSTERS_AN_EFFECT * layout.sparse_count
+        few = _PINNING_CLUSTERS + _CLUSTERS_AN_EFFECT * layout.sparse_count
         if layout.units[layout.lead] > few and not layout.family.quadratic:
             return lambda _: self._expansion
         if layout.r > 1 or len(Lambdas) <= 2 * _KNOTS:

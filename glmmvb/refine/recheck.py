@@ -11,12 +11,13 @@ from functools import cache
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb.engine.monitor import Monitor
 from glmmvb.refine import rules
 from glmmvb.refine.importance import WORK_LIMIT, Sampled
 from glmmvb.refine.marginal import Draws, Target
 from glmmvb.refine.weighted import resample
 
-_FEW_CLUSTERS, _FEWEST_DRAWS = 60, 100
+_LONG_TAILED_CLUSTERS, _FEWEST_DRAWS = 60, 100
 _PROBES, _AHEAD = 16, 3
 _TOLERANCE = 0.03
 """On the relative error of an SD's posterior variance."""
@@ -34,12 +35,12 @@ def _probes(target: Target, sampled: Sampled) -> Draws:
     return sampled.draws[order[np.concatenate(picks)]]
 
 
-def recheck_rule(target: Target, sampled: Sampled) -> tuple[Floats, float]:
-    """The least rule that serves the tail too, as far as the work allows, and its error."""
+def recheck_rule(target: Target, sampled: Sampled, monitor: Monitor) -> tuple[Floats, float]:
+    """The least rule that serves the tail too, as far as the work and the time allow, and its error."""
     layout, first = target.model.layout, target.integrand.rule
     if (
         layout.family.quadratic
-        or layout.units[layout.lead] > _FEW_CLUSTERS
+        or layout.units[layout.lead] > _LONG_TAILED_CLUSTERS
         or sampled.effective < _FEWEST_DRAWS
     ):
         return first, 0.0
@@ -53,7 +54,10 @@ def recheck_rule(target: Target, sampled: Sampled) -> tuple[Floats, float]:
         usual, far = (values(rung + _AHEAD) - values(rung)).reshape(2, -1).mean(axis=1)
         return float(abs(far - usual))
 
+    def affordable(rung: int) -> bool:
+        return ladder[rung].effort * len(sampled.draws) < WORK_LIMIT / 20 and not monitor.out_of_time
+
     rung = 0
-    while error(rung) > _TOLERANCE and ladder[rung + 1].effort * len(sampled.draws) < WORK_LIMIT / 20:
+    while error(rung) > _TOLERANCE and affordable(rung + 1):
         rung += 1
     return ladder[rung].integrand.rule, error(rung)

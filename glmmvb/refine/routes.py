@@ -113,7 +113,7 @@ def _by_sampling(job: _Job, mean: Floats, cov: Floats, condensed: Target | None 
     if monitor.out_of_time:
         return Refinement(doubts=[doubts.OUT_OF_TIME])
     sampled = importance.sample(target, conditional, proposal, seed, monitor)
-    rule, error = recheck_rule(target, sampled)
+    rule, error = recheck_rule(target, sampled, monitor)
     whole, condensed = job.target.with_rule(rule), condensed and condensed.with_rule(rule)
     if rule is not target.integrand.rule:
         sampled = importance.sample(condensed or whole, conditional, proposal, seed, monitor, long_tail=True)

@@ -82,6 +82,7 @@ def _is_logged(state: FitState) -> bool:
 
 
 def _exp(eta: Floats) -> Floats:
+    """Capped where the square, which an SD needs, is still finite."""
     return np.exp(np.minimum(eta, 300.0))
 
 

@@ -112,7 +112,8 @@ def fit_streamed(data: Any, job: Job, monitor: Monitor) -> FitState:
     with _opened(data, job, monitor) as parts:
         recipe = parts.learn(job.formula, job.family, **options)
         # Looking labels up leaves a table of them all in a recipe, which should go before the fit starts.
-        borrowed = copy.deepcopy(recipe)
+        labels = (part.values for grouping in recipe.groupings.values() for part in grouping.parts)
+        borrowed = copy.deepcopy(recipe, {id(values): values for values in labels})
         summaries = parts.summaries(borrowed, job.family)
         census, digest = total_census(summaries, recipe), fingerprint(summaries)
         del summaries

@@ -10,8 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmvb._extras import require
 from glmmvb.errors import DataError
 from glmmvb.streaming.shelf import Shelf, narrowed
+
+
+def _arrow_bytes(words: pd.Index) -> Any:
+    """Text that is in Arrow's buffers stays there, as a Python string for each label is slow to make."""
+    arrow = require("pyarrow", "parquet")
+    column = arrow.table({"text": words.array})[0].cast(arrow.large_string()).combine_chunks()
+    return np.frombuffer(arrow.record_batch([column], ["text"]).serialize(), np.uint8)
+
+
+def _arrow_text(stored: Any) -> Any:
+    arrow = require("pyarrow", "parquet")
+    schema = arrow.schema([("text", arrow.large_string())])
+    return pd.arrays.ArrowStringArray(arrow.ipc.read_record_batch(arrow.py_buffer(stored), schema)[0])
 
 
 @dataclass(frozen=True)
@@ -22,8 +36,8 @@ class _Column:
     values: Any
     """The values themselves, or each one's place among the categories or in `distinct`."""
     distinct: Any = None
-    text: bool = False
-    """Whether `distinct` is the bytes of a JSON list."""
+    text: str | None = None
+    """Where `distinct` is bytes: "arrow" for a batch of Arrow's, or "json" for a list."""
 
     @staticmethod
     def of(column: pd.Series) -> _Column:
@@ -40,9 +54,11 @@ class _Column:
         codes = codes.astype(np.int32)
         if dtype.kind in "biuf":
             return _Column(dtype, codes, distinct.to_numpy(getattr(dtype, "numpy_dtype", None)))
+        if isinstance(dtype, pd.StringDtype) and dtype.storage == "pyarrow":
+            return _Column(dtype, codes, _arrow_bytes(distinct), "arrow")
         if pd.api.types.infer_dtype(distinct) == "string":
             return _Column(
-                dtype, codes, np.frombuffer(json.dumps(distinct.tolist()).encode(), np.uint8), True
+                dtype, codes, np.frombuffer(json.dumps(distinct.tolist()).encode(), np.uint8), "json"
             )
         return _Column(dtype, codes, distinct.to_numpy(object))
 
@@ -51,9 +67,10 @@ class _Column:
             return pd.Series(pd.Categorical.from_codes(self.values, dtype=self.dtype))
         if self.distinct is None:
             return pd.Series(self.values.astype(self.dtype, copy=False), copy=False)
-        distinct = pd.Series(
-            json.loads(self.distinct.tobytes()) if self.text else self.distinct, dtype=self.dtype
-        )
+        distinct = self.distinct
+        if self.text:
+            distinct = _arrow_text(distinct) if self.text == "arrow" else json.loads(distinct.tobytes())
+        distinct = pd.Series(distinct, dtype=self.dtype)
         return pd.Series(distinct.array.take(self.values, allow_fill=True), dtype=self.dtype)
 
 

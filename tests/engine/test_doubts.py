@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from oracles.agreement import assert_near
-from oracles.simulation import simulate
+from oracles.simulation import response, simulate
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from glmmvb import Control, ConvergenceWarning, glmer_vb
 from glmmvb.engine.monitor import Monitor
+from glmmvb.refine import routes
 from glmmvb.refine.marginal import Target
 from glmmvb.refine.weighted import pareto_k
 
@@ -76,6 +77,20 @@ def test_time_that_ends_during_the_refinement_brings_a_warning(monkeypatch):
     monkeypatch.setattr(Monitor, "tick", tick)
     with pytest.warns(ConvergenceWarning, match="max_time"):
         assert fit(max_time=600).log_evidence is None
+
+
+def test_the_rule_is_not_made_finer_once_the_time_is_spent(monkeypatch):
+    recheck, sizes = routes.recheck_rule, []
+
+    def both_ways(target, sampled, monitor):
+        rules = [recheck(target, sampled, each)[0] for each in (Monitor(1, max_time=0), monitor)]
+        sizes.extend(rule.size for rule in (target.integrand.rule, *rules))
+        return target.integrand.rule, 0.0
+
+    monkeypatch.setattr(routes, "recheck_rule", both_ways)
+    data = simulate("logit", 12, 6, sd=2.5, seed=2, trials=2)
+    glmer_vb(f"{response('logit')} ~ x1 + (1 | g)", data, "binomial")
+    assert sizes[0] == sizes[1] < sizes[2]
 
 
 @pytest.mark.parametrize(

@@ -136,6 +136,8 @@ def test_a_spool_gives_back_every_type():
         "masked truth": pd.array([True, None, False]),
         "arrow": pd.array([1.5, None, 2], dtype="double[pyarrow]"),
         "text": ["é\0", None, "007"],
+        "arrow text": pd.array(["", "é", None], dtype="string[pyarrow]"),
+        "no text": pd.array([None] * 3, dtype="string[pyarrow]"),
         "object": pd.Series(["a", np.nan, "a"], dtype=object),
         "nothing": pd.Series([np.nan] * 3, dtype=object),
         "category": pd.Categorical(["b", None, "a"], ["b", "c", "a"], ordered=True),
