@@ -26,7 +26,7 @@ from glmmvb.results.state import FitState
 from glmmvb.sources.chunks import has_files
 from glmmvb.sources.selection import Select
 from glmmvb.sources.tables import read_table
-from glmmvb.streaming.budget import is_streamed
+from glmmvb.streaming.budget import table_in_memory
 from glmmvb.streaming.dask_frames import keepable
 
 if TYPE_CHECKING:
@@ -195,13 +195,14 @@ def _fit(text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState |
     source = os.path.abspath(os.path.expanduser(data)) if has_files(data) else data
     with single_blas, progress_bar(control.progress) as report:
         monitor = Monitor(control.max_sweeps, control.max_time, report)
-        if is_streamed(data, formula, select := _selector(formula, arguments), control):
+        select = _selector(formula, arguments)
+        if (table := table_in_memory(data, formula, select, control)) is None:
             from glmmvb.streaming.route import Job, fit_streamed
 
             request = partial(_request, arguments=arguments, earlier=earlier)
-            job = Job(formula, family, arguments, control, select, request, _shard_plan)
-            return Fit(replace(fit_streamed(data, job, monitor), source=keepable(source)))
-        frame, design = _read(formula, data, family, arguments, thread_count(control.threads))
+            job = Job(formula, family, arguments, control, select, request, _shard_plan, keepable(source))
+            return Fit(fit_streamed(data, job, monitor))
+        frame, design = _read(formula, table, family, arguments, thread_count(control.threads))
         outcome = _infer_in_memory(design, family, arguments, monitor, earlier)
     recipe, fingerprint = design._recipe, DesignFingerprint(design)
     return Fit(FitState(recipe, family, outcome, recipe.notes, arguments, fingerprint, frame, design, source))

@@ -97,7 +97,7 @@ class _Learning:
         self.model = formula.resolve(first.names)
         self.columns = tuple(filter(set(self.model.columns).__contains__, first.names))
         self.state: State = {}
-        check_size(first.size, sum(map(_stated_width, self.model.variables)), "The formula's variables")
+        check_size(first.size, sum(map(stated_width, self.model.variables)), "The formula's variables")
 
     def each_chunk(self, work: Callable[[Table], T]) -> Iterator[T]:
         start = 0
@@ -228,7 +228,7 @@ class _Learning:
         return aliases.get(0, ())
 
 
-def _stated_width(node: Node) -> int:
+def stated_width(node: Node) -> int:
     """The columns that a variable computes, as far as its text tells before anything is learned."""
     if not node.is_call("poly", "ns", "bs"):
         return int(node.kind != "name")

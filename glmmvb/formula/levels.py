@@ -165,16 +165,20 @@ class Tally:
 
     @classmethod
     def merge(cls, tallies: Sequence[Tally], name: str) -> Tally:
-        """Chunks that declare different levels have no common order, so theirs get sorted."""
+        """Chunks that declare different levels get the order that a folder of such files would."""
         tallies = [tally for tally in tallies if len(tally.counts)] or tallies
         first = tallies[0].factor
         if all(np.array_equal(tally.factor.levels, first.levels) for tally in tallies[1:]):
             return cls(first, np.sum([t.counts for t in tallies], 0), np.sum([t.live for t in tallies], 0))
         labels = join_labels([tally.factor.levels for tally in tallies], name)
-        pooled = as_factor(labels) if labels.dtype.kind == "i" else Factor(*pd.factorize(labels))
+        if declared := all(tally.factor.declared for tally in tallies):
+            order = all_categories([pd.Index(t.factor.levels, dtype=labels.dtype) for t in tallies])
+            pooled = Factor(order.get_indexer(pd.Index(labels, dtype=labels.dtype)), order.to_numpy())
+        else:
+            pooled = as_factor(labels) if labels.dtype.kind == "i" else Factor(*pd.factorize(labels))
         counts = np.bincount(pooled.codes, np.concatenate([tally.counts for tally in tallies]))
         live = np.bincount(pooled.codes, np.concatenate([tally.live for tally in tallies]))
-        return cls(replace(first, levels=pooled.levels, declared=False), counts, live)
+        return cls(replace(first, levels=pooled.levels, declared=declared), counts, live)
 
     def levels(self, name: str, keep_unused: bool = False) -> Levels:
         """The levels in order: declared or sorted, and then the reference first."""
@@ -187,6 +191,14 @@ class Tally:
             order = order[self.counts[order] > 0]
         unchanged = len(order) == len(levels) and (order[1:] > order[:-1]).all()
         return Levels(levels if unchanged else levels[order])
+
+
+def all_categories(parts: Sequence[pd.Index]) -> pd.Index:
+    """In the order of a part that has them all; sorted if every part is; or else as they appear."""
+    levels = parts[0].append(list(parts[1:])).unique()
+    if whole := [part for part in parts if len(part) == len(levels)]:
+        return whole[0]
+    return levels.sort_values() if all(part.is_monotonic_increasing for part in parts) else levels
 
 
 def join_labels(pieces: Sequence[Array], name: str) -> Array:

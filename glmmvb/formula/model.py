@@ -122,6 +122,13 @@ class Model:
         return list(dict.fromkeys(name for name, _ in uses if name not in values))
 
     @cached_property
+    def id_columns(self) -> list[str]:
+        """The columns that only name units. No estimate depends on the order of their levels."""
+        computed = (node for node in self.group_parts if node.kind != "name")
+        others = set(columns_of([self.response, *self.coded, *self.offsets, *computed]))
+        return [name for name in columns_of(self.group_parts) if name not in others]
+
+    @cached_property
     def predictors(self) -> dict[str, bool]:
         """The columns behind X and the offset, and whether the formula makes a factor of each."""
         found: dict[str, bool] = {}

@@ -28,7 +28,7 @@ from glmmvb.formula.values import (
 T = TypeVar("T")
 Request: TypeAlias = Callable[[Value, str], Any]
 Learner: TypeAlias = Generator[Request, list[Any], T]
-_SKETCH_SIZE = 4096
+_LEAST_SKETCH, _LARGEST_SKETCH, _ROWS_A_POINT = 256, 4096, 64
 
 
 class Moments(NamedTuple):
@@ -83,7 +83,8 @@ def _sorted_within(value: Value, name: str, bounds: Sequence[float]) -> Array:
 def _sketch(bounds: Sequence[float], value: Value, name: str) -> tuple[Array, Array]:
     """Evenly spaced order statistics, and how many values each stands for."""
     x = _sorted_within(value, name, bounds)
-    ranks = np.unique(np.linspace(0, len(x) - 1, min(len(x), _SKETCH_SIZE)).round().astype(int))
+    size = min(max(len(x) // _ROWS_A_POINT, _LEAST_SKETCH), _LARGEST_SKETCH, len(x))
+    ranks = np.unique(np.linspace(0, len(x) - 1, size).round().astype(int))
     return x[ranks], np.diff(ranks, prepend=-1)
 
 
@@ -142,7 +143,7 @@ def _quadrature(degree: int, value: Value, name: str) -> tuple[Array, Array]:
         where = name_rows(missing_rows(value))
         raise Unsuitable(f"poly does not allow missing values, and {name} has them in {where}")
     x, counts = np.unique(_present(value, name), return_counts=True)
-    if len(x) <= max(_SKETCH_SIZE, degree + 1):
+    if len(x) <= max(_LEAST_SKETCH, 8 * (degree + 1)):
         return x, counts
     shift = x.mean()
     centres, steps = recurrence(x - shift, counts, degree)

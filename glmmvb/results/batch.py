@@ -34,7 +34,8 @@ def predict_file(state: FitState, source: str, keep: Sequence[str], **options: A
         return columns, [name for name in columns if name not in measured]
 
     done = 0
-    for chunk in read_chunks(source, select):
+    # The recipe has the order of the levels, so no column needs its own.
+    for chunk in read_chunks(source, select, {*needed, *keep} - measured):
         try:
             predicted = predict(state, chunk, **options)
         except DataError as error:

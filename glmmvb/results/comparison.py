@@ -9,6 +9,7 @@ import pandas as pd
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.errors import ArgumentError, DataError, warn
+from glmmvb.formula.levels import Levels
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import unique_names
 
@@ -98,8 +99,9 @@ def _matching(first: FitState, second: FitState, group: str) -> Ints | None:
         places[codes] = other_codes = second.design.terms[second.terms_of(b)[0]].codes
         return places if np.array_equal(places[codes], other_codes) else None
     if not first.units(a).equals(second.units(b)):
-        found = second.units(b).get_indexer(first.units(a))
-        places = found if (found >= 0).all() else places
+        places = Levels(second.units(b).to_numpy()).find(first.units(a).to_numpy())
+        if not np.array_equal(np.sort(places), np.arange(len(rows))):
+            return None
     return places if np.array_equal(rows, other_rows[places]) else None
 
 

@@ -1,4 +1,4 @@
-"""Categorical labels in data that is read in chunks.
+"""Categorical ids in data that is read in chunks.
 
 Every chunk of a categorical column carries all its categories. For ids that would cost levels times chunks,
 in time and in memory, so such a column is read as its plain values.
@@ -18,15 +18,16 @@ def is_categorical(column: pd.Series) -> bool:
 
 
 class Decoder:
-    """Follows the chunks of one table. A label column that once outgrows the limit is plain from then on."""
+    """Follows the chunks of one table. Any of `ids` that outgrows the limit is plain from then on."""
 
-    def __init__(self) -> None:
+    def __init__(self, ids: Collection[str]) -> None:
+        self.ids = ids
         self._seen: dict[str, pd.Index] = {}
         self._plain: set[str] = set()
 
-    def __call__(self, chunk: pd.DataFrame, labels: Collection[str]) -> pd.DataFrame:
+    def __call__(self, chunk: pd.DataFrame) -> pd.DataFrame:
         for name, column in chunk.items():
-            if str(name) in labels and self._is_plain(str(name), column) and is_categorical(column):
+            if str(name) in self.ids and self._is_plain(str(name), column) and is_categorical(column):
                 values = column.cat.categories.array
                 # Long integers beside a gap would be rounded as floats.
                 values = pd.array(values.to_numpy()) if values.dtype.kind in "iu" else values

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
+from glmmvb.formula.levels import all_categories
 from glmmvb.sources.categories import Decoder, is_categorical
 from glmmvb.sources.dialect import SAMPLE_BYTES
 from glmmvb.sources.files import read_file, reading
-from glmmvb.sources.folders import Folder, all_categories, list_files
+from glmmvb.sources.folders import Folder, list_files
 from glmmvb.sources.frames import open_parquet, parquet_chunks
 from glmmvb.sources.selection import Choose, Select
 from glmmvb.sources.tables import read_table
@@ -28,16 +29,19 @@ _SAMPLE_ROWS = 20_000
 _BYTES_A_ROW = 30  # a guess, for the formats that do not tell
 
 
-def read_chunks(name: str | os.PathLike[str], select: Select | None = None) -> Iterator[pd.DataFrame]:
+def read_chunks(
+    name: str | os.PathLike[str], select: Select | None = None, ids: Collection[str] = ()
+) -> Iterator[pd.DataFrame]:
     """The rows and values that `read_table` gives, in order, indexed by their position in the whole.
 
     Parquet and large text files come in several frames. A workbook, a Stata file or a pipe comes in one.
+    Columns among `ids` that have very many categories come as plain values.
     """
     path, done = Path(os.path.expanduser(name)), 0
     if not has_files(name):
         yield read_table(name, select)
         return
-    for chunk in _stacked_chunks(path, select):
+    for chunk in _stacked_chunks(path, select, Decoder(ids)):
         yield chunk.set_axis(pd.RangeIndex(done, done + len(chunk)))
         done += len(chunk)
     if not done:
@@ -60,7 +64,7 @@ def _listing(path: Path, select: Select | None) -> tuple[Folder, list[Path]]:
 class _File:
     """A file's chunks, none of them empty. It may be iterated many times."""
 
-    def __init__(self, path: Path, choose: Choose, decode: Callable[[pd.DataFrame], pd.DataFrame]) -> None:
+    def __init__(self, path: Path, choose: Choose, decode: Decoder) -> None:
         self._path, self._choose, self._decode = path, choose, decode
         self._text: TextFile | None = None
 
@@ -69,7 +73,7 @@ class _File:
         with reading(path) as kind:
             chunks: Iterable[pd.DataFrame]
             if kind == "Parquet":
-                chunks = parquet_chunks(path, self._choose, CHUNK_ROWS)
+                chunks = parquet_chunks(path, self._choose, CHUNK_ROWS, self._decode.ids)
             elif kind == "text" and path.stat().st_size > SAMPLE_BYTES:
                 chunks = self._text = self._text or TextFile(path, self._choose, CHUNK_BYTES)
             else:
@@ -79,7 +83,8 @@ class _File:
     def specimen(self) -> pd.DataFrame:
         """One row that shows the file's types. In most Parquet files the very first does."""
         with reading(self._path) as kind:
-            first = next(parquet_chunks(self._path, self._choose, 1), None) if kind == "Parquet" else None
+            rows = parquet_chunks(self._path, self._choose, 1, self._decode.ids) if kind == "Parquet" else ()
+            first = next(iter(rows), None)
         return self._decode(first if first is not None and _settles(first.items()) else _specimen(self))
 
 
@@ -105,13 +110,9 @@ def _specimen(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(found, index=pd.RangeIndex(rows))
 
 
-def _stacked_chunks(path: Path, select: Select | None) -> Iterator[pd.DataFrame]:
+def _stacked_chunks(path: Path, select: Select | None, decode: Decoder) -> Iterator[pd.DataFrame]:
     """Stacking a row of each file settles the types and the folders' columns, as stacking them all would."""
-    (folder, paths), decoder = _listing(path, select), Decoder()
-
-    def decode(chunk: pd.DataFrame) -> pd.DataFrame:
-        return decoder(chunk, folder.selection.labels if folder.selection else ())
-
+    folder, paths = _listing(path, select)
     with reading(paths[0]) as kind:
         if paths == [path] and kind != "Parquet":
             yield from _File(path, partial(folder.choose, path, frozenset()), decode)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
+from glmmvb.formula.levels import all_categories
 from glmmvb.sources.cells import Origin
 from glmmvb.sources.files import FORMATS, read_file, suffix
 from glmmvb.sources.grid import clean_cells
@@ -88,14 +89,6 @@ def _kinds(frames: dict[Path, pd.DataFrame], name: str) -> dict[str, Path]:
     words = {"i": "numbers", "u": "numbers", "f": "numbers", "b": "truth values", "M": "dates"}
     present = {path: frame[name] for path, frame in frames.items() if name in frame}
     return {words.get(part.dtype.kind, "text"): path for path, part in present.items() if part.notna().any()}
-
-
-def all_categories(parts: Sequence[pd.Index]) -> pd.Index:
-    """In the order of a part that has them all; sorted if every part is; or else as they appear."""
-    levels = parts[0].append(list(parts[1:])).unique()
-    if whole := [part for part in parts if len(part) == len(levels)]:
-        return whole[0]
-    return levels.sort_values() if all(part.is_monotonic_increasing for part in parts) else levels
 
 
 def _stack(frames: dict[Path, pd.DataFrame], name: str) -> pd.Series:

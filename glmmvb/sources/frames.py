@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,9 @@ import pandas as pd
 from glmmvb._extras import require
 from glmmvb.errors import DataError
 from glmmvb.sources import categories
-from glmmvb.sources.selection import Choose, Selection
+from glmmvb.sources.selection import Choose
+
+_CHUNK_CELLS = 2_000_000
 
 
 def is_dask_frame(data: Any) -> bool:
@@ -55,8 +57,9 @@ def open_parquet(path: Path, **options: Any) -> Any:
     return require("pyarrow.parquet", "parquet").ParquetFile(path, page_checksum_verification=True, **options)
 
 
-def _parquet_selection(file: Any, choose: Choose) -> Selection:
-    return choose(["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names])
+def _parquet_columns(file: Any, choose: Choose) -> list[str]:
+    header = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
+    return list(choose(header).columns.values())
 
 
 def _parquet_column(values: Any, name: str) -> pd.Series:
@@ -80,18 +83,20 @@ def _parquet_frame(arrays: dict[str, Any], rows: int) -> pd.DataFrame:
 
 def read_parquet(path: Path, choose: Choose) -> pd.DataFrame:
     with open_parquet(path) as file:
-        names = list(_parquet_selection(file, choose).columns.values())
+        names = _parquet_columns(file, choose)
         table = file.read(columns=names)
         return _parquet_frame({name: table[name] for name in names}, file.metadata.num_rows)
 
 
-def parquet_chunks(path: Path, choose: Choose, rows: int) -> Iterator[pd.DataFrame]:
+def parquet_chunks(
+    path: Path, choose: Choose, rows: int, ids: Collection[str] = ()
+) -> Iterator[pd.DataFrame]:
     # With a buffer, a row group of any size is read a few pages at a time.
     with open_parquet(path, pre_buffer=False, buffer_size=1 << 16) as file:
-        selection, done = _parquet_selection(file, choose), 0
-        names, labels = list(selection.columns.values()), selection.labels
+        names, done = _parquet_columns(file, choose), 0
+        rows = min(rows, max(_CHUNK_CELLS // max(len(names), 1), 1000))
         for batch in file.iter_batches(rows, columns=names, use_threads=False):
-            arrays = {name: _decoded(batch[name]) if name in labels else batch[name] for name in names}
+            arrays = {name: _decoded(batch[name]) if name in ids else batch[name] for name in names}
             yield _parquet_frame(arrays, batch.num_rows)
             done += batch.num_rows
         # Arrow would keep its freed buffers for itself.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,22 +10,19 @@ from typing import Any
 
 import pandas as pd
 
-from glmmvb.formula.algebra import Block
 from glmmvb.formula.design import Formula
-from glmmvb.formula.functions import FACTOR_MAKERS
-from glmmvb.formula.limits import MAX_ALL_RANDOM_COLUMNS, MAX_FIXED_COLUMNS
-from glmmvb.formula.model import columns_of
-from glmmvb.formula.syntax import Node
 from glmmvb.model.options import Control, parse_bytes
 from glmmvb.sources.chunks import estimate_extent, has_files, sample_rows
 from glmmvb.sources.frames import is_dask_frame
 from glmmvb.sources.selection import Select
+from glmmvb.sources.tables import read_table
 from glmmvb.streaming.dask_frames import unwrapped
+from glmmvb.streaming.width import WIDEST_ROW_BYTES, Gauge
 
 LEAST_BUDGET = 32_000_000
 """Smaller pieces would cost much time, and save nothing beside the interpreter's own memory."""
 _ASSUMED_MEMORY = 8_000_000_000
-_USUAL_WIDTH = 10
+_LEAST_ROW_BYTES = 128
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -63,30 +59,7 @@ def memory_limit(control: Control) -> int:
     return available_memory() // 2 if control.memory_limit is None else parse_bytes(control.memory_limit)
 
 
-def _variable_width(node: Node, sample: pd.DataFrame) -> int:
-    if node.is_call("poly", "ns", "bs"):
-        return _USUAL_WIDTH // 2
-    columns = [sample.get(name) for name in columns_of([node])]
-    labels = [c for c in columns if c is not None and (node.is_call(*FACTOR_MAKERS) or c.dtype.kind == "O")]
-    # A column that the sample lacks comes from the folders' names.
-    widths = [max(column.nunique() - 1, 1) for column in labels]
-    return math.prod(widths + [_USUAL_WIDTH for column in columns if column is None])
-
-
-def _block_width(block: Block, sample: pd.DataFrame) -> int:
-    widths = [_variable_width(node, sample) for node in block.variables]
-    return block.intercept + sum(math.prod(widths[at] for at in term) for term in block.terms)
-
-
-def row_bytes(formula: Formula, names: list[str], sample: pd.DataFrame) -> int:
-    """A guess at what a row takes in a fit in memory: the table, the design, the shards and their states."""
-    model = formula.resolve(names)
-    fixed = min(_block_width(model.fixed, sample), MAX_FIXED_COLUMNS)
-    random = min(sum(_block_width(bar.block, sample) for bar in model.bars), MAX_ALL_RANDOM_COLUMNS)
-    return 8 * (len(names) + 3 * (fixed + random) + 8)
-
-
-def file_row_bytes(path: Any, formula: Formula, select: Select) -> int:
+def _guessed_row_bytes(path: Any, formula: Formula, select: Select) -> int:
     names: list[str] = []
 
     def noting(available: list[str]) -> Any:
@@ -95,19 +68,21 @@ def file_row_bytes(path: Any, formula: Formula, select: Select) -> int:
         return names, labels
 
     sample = sample_rows(path, noting)
-    return 8 * 5 * _USUAL_WIDTH if sample is None else row_bytes(formula, names, sample)
+    return 0 if sample is None else Gauge(formula, names).add(sample).row_bytes
 
 
-def is_streamed(data: Any, formula: Formula, select: Select, control: Control) -> bool:
-    if has_files(data):
-        return not _fits_in_memory(data, formula, select, memory_limit(control))
-    return is_dask_frame(unwrapped(data))
-
-
-def _fits_in_memory(path: Any, formula: Formula, select: Select, limit: int) -> bool:
-    extent = estimate_extent(path)
+def table_in_memory(data: Any, formula: Formula, select: Select, control: Control) -> pd.DataFrame | None:
+    """The data as a table, if it is to be fitted in memory. Otherwise None."""
+    if not has_files(data):
+        return None if is_dask_frame(unwrapped(data)) else read_table(data, select)
+    extent, limit = estimate_extent(data), memory_limit(control)
     # A text file is held a few times over while it is parsed.
     spare = limit - 3 * extent.text_bytes
     # Most files fit however wide the design is, and need no closer look.
-    widest = 8 * 4 * (MAX_FIXED_COLUMNS + MAX_ALL_RANDOM_COLUMNS)
-    return extent.rows * widest <= spare or extent.rows * file_row_bytes(path, formula, select) <= spare
+    if extent.rows * WIDEST_ROW_BYTES <= spare:
+        return read_table(data, select)
+    if extent.rows * max(_guessed_row_bytes(data, formula, select), _LEAST_ROW_BYTES) > spare:
+        return None
+    # The table is much smaller than the design, and only all of it shows every level.
+    table = read_table(data, select)
+    return table if len(table) * Gauge(formula, table.columns).add(table).row_bytes <= limit else None

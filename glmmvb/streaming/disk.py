@@ -25,6 +25,7 @@ from glmmvb.streaming.shelf import Shelf, array_bytes
 from glmmvb.streaming.spool import Spool
 from glmmvb.streaming.summaries import EachSummary, design_of, summarize
 from glmmvb.streaming.threads import in_order
+from glmmvb.streaming.width import Gauge
 
 _MOST_CHUNK_ROWS = 1 << 20
 # Each thread that prepares holds a few copies of its chunk or bucket.
@@ -127,16 +128,23 @@ class DiskData:
     def __init__(
         self,
         scratch: Scratch,
-        frames: Iterable[pd.DataFrame],
-        row_bytes: int,
+        frames: Iterator[pd.DataFrame],
+        formula: Formula,
         budget: int,
         threads: int,
         monitor: Monitor,
     ) -> None:
         self._scratch, self._budget, self._threads, self._monitor = scratch, budget, threads, monitor
-        rows = min(max(budget // (_CHUNKS_IN_BUDGET * row_bytes), 1), _MOST_CHUNK_ROWS)
-        self._spool = Spool(Shelf(scratch), self._ticking(frames, "reading"), rows)
+        first = next(frames)
+        self._gauge = Gauge(formula, first.columns).add(first)
+        frames = self._ticking(self._gauge.watching(chain([first], frames)), "reading")
+        del first
+        self._spool = Spool(Shelf(scratch), frames, self._chunk_rows)
         self._summaries, self._preparers = Shelf(scratch), min(threads, _MOST_PREPARERS)
+
+    @property
+    def _chunk_rows(self) -> int:
+        return min(max(self._budget // (_CHUNKS_IN_BUDGET * self._gauge.row_bytes), 1), _MOST_CHUNK_ROWS)
 
     def _ticking(self, items: Iterable[Result], stage: str) -> Iterator[Result]:
         for item in items:
@@ -144,7 +152,7 @@ class DiskData:
             yield item
 
     def _frames(self) -> Iterator[pd.DataFrame]:
-        return self._ticking(self._spool, "preparing")
+        return self._ticking(self._spool.frames(self._chunk_rows), "preparing")
 
     def learn(self, formula: Formula, family: Family, **options: Any) -> Recipe:
         return learn_recipe(formula, self._frames, family.name, **options)
@@ -153,7 +161,7 @@ class DiskData:
         """Deal the rows into buckets by the units of factor `lead`, and store each chunk's summary."""
         form = RecordForm.of(recipe)
         count = -(-recipe.nobs * 8 * len(form.fills) * _BUCKETS_IN_BUDGET // self._budget)
-        self._buckets, shelf = Buckets(Shelf(self._scratch), lead, count), self._summaries
+        self._buckets, shelf = Buckets(self._scratch, lead, form.width, count), self._summaries
 
         def visit(frame: pd.DataFrame) -> tuple[Any, Ints | None]:
             design = design_of(frame, recipe)
@@ -179,9 +187,11 @@ class DiskData:
             self._visit(recipe, sharding.layout.family, sharding.layout.lead)
         self._spool.close()
         self._summaries.close()
-        buckets, width = self._buckets, sharding.form.width
-        numbers = self._ticking(range(buckets.count), "grouping")
-        with in_order(lambda at: sharding.shards(buckets.read(at, width)), numbers, self._preparers) as made:
-            source = DiskSource(self._scratch, chain.from_iterable(made), self._threads, self._budget)
-        buckets.shelf.close()
+        # Each visit, and each result that waits, holds sums as large as the further factors' block.
+        block_bytes = 8 * (sharding.layout.blocks.storage if sharding.layout.blocks else 0)
+        threads = min(self._threads, self._budget // (4 * block_bytes + 1))
+        readers = self._ticking(self._buckets.readers(), "grouping")
+        with in_order(lambda read: sharding.shards(read()), readers, self._preparers) as made:
+            source = DiskSource(self._scratch, chain.from_iterable(made), threads, self._budget)
+        self._buckets.shelf.close()
         return source

@@ -6,8 +6,6 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -50,6 +48,8 @@ class Job:
     request: Callable[[Recipe], Request]
     shard_plan: Callable[[Request, Layout, Census], tuple[int, int | None]]
     """Gives `make_shards` its size and seed."""
+    source: Any
+    """The data, as the fit keeps it for `update`."""
 
     @property
     def budget(self) -> int:
@@ -58,25 +58,19 @@ class Job:
 
 @contextmanager
 def _opened(data: Any, job: Job, monitor: Monitor) -> Iterator[DiskData | ClusterData]:
+    ids = job.formula.outline.id_columns if job.formula.outline else []
     if is_dask_frame(data):
         names = {str(name): name for name in data.columns}
-        selection = choose_columns(list(map(str, data.columns)), job.select, "The data")
-        chosen = selection.columns.values()
+        chosen = choose_columns(list(map(str, data.columns)), job.select, "The data").columns.values()
         frame = data[[names[name] for name in chosen]]
         if (client := current_client()) is not None:
             yield ClusterData(client, frame, monitor)
             return
-        frames: Iterator[pd.DataFrame] = map(partial(Decoder(), labels=selection.labels), partitions(frame))
-        first = next(frames)
-        row_bytes = budget.row_bytes(job.formula, list(chosen), first.rename(columns=str))
-        frames = chain([first], frames)
+        frames: Iterator[pd.DataFrame] = map(Decoder(ids), partitions(frame))
     else:
-        frames, row_bytes = (
-            read_chunks(data, job.select),
-            budget.file_row_bytes(data, job.formula, job.select),
-        )
+        frames = read_chunks(data, job.select, ids)
     with Scratch() as scratch:
-        yield DiskData(scratch, frames, row_bytes, job.budget, thread_count(job.control.threads), monitor)
+        yield DiskData(scratch, frames, job.formula, job.budget, thread_count(job.control.threads), monitor)
 
 
 def _in_memory_advice(data: Any) -> str:
@@ -125,4 +119,5 @@ def fit_streamed(data: Any, job: Job, monitor: Monitor) -> FitState:
         del borrowed
         outcome = infer(source, layout, census, request, monitor)
         outcome = replace(outcome, checks=kept_checks(outcome, job.budget))
-    return FitState(recipe, job.family, outcome, recipe.notes, job.arguments, KnownFingerprint(digest))
+    known = KnownFingerprint(digest)
+    return FitState(recipe, job.family, outcome, recipe.notes, job.arguments, known, source=job.source)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,14 @@ import pandas as pd
 from glmmvb._extras import require
 from glmmvb.errors import DataError
 from glmmvb.streaming.shelf import Shelf, narrowed
+
+# To text and back, for the Python objects of which a column may hold many. Any others stay in memory.
+_SPELLINGS: dict[str, tuple[Callable[[Any], str], Callable[[str], Any]]] = {
+    "string": (str, str),
+    "bytes": (bytes.hex, bytes.fromhex),
+    "decimal": (str, Decimal),
+    "integer": (str, int),
+}
 
 
 def _arrow_bytes(words: pd.Index) -> Any:
@@ -37,7 +47,7 @@ class _Column:
     """The values themselves, or each one's place among the categories or in `distinct`."""
     distinct: Any = None
     text: str | None = None
-    """Where `distinct` is bytes: "arrow" for a batch of Arrow's, or "json" for a list."""
+    """Where `distinct` is bytes: "arrow" for Arrow's batch, or a kind in `_SPELLINGS` for a JSON list."""
 
     @staticmethod
     def of(column: pd.Series) -> _Column:
@@ -56,10 +66,11 @@ class _Column:
             return _Column(dtype, codes, distinct.to_numpy(getattr(dtype, "numpy_dtype", None)))
         if isinstance(dtype, pd.StringDtype) and dtype.storage == "pyarrow":
             return _Column(dtype, codes, _arrow_bytes(distinct), "arrow")
-        if pd.api.types.infer_dtype(distinct) == "string":
-            return _Column(
-                dtype, codes, np.frombuffer(json.dumps(distinct.tolist()).encode(), np.uint8), "json"
-            )
+        if isinstance(dtype, pd.DatetimeTZDtype):
+            return _Column(dtype, codes, distinct.astype(np.int64).to_numpy())
+        if (kind := pd.api.types.infer_dtype(distinct)) in _SPELLINGS:
+            words = json.dumps(list(map(_SPELLINGS[kind][0], distinct.tolist())))
+            return _Column(dtype, codes, np.frombuffer(words.encode(), np.uint8), kind)
         return _Column(dtype, codes, distinct.to_numpy(object))
 
     def series(self) -> pd.Series:
@@ -68,14 +79,16 @@ class _Column:
         if self.distinct is None:
             return pd.Series(self.values.astype(self.dtype, copy=False), copy=False)
         distinct = self.distinct
-        if self.text:
-            distinct = _arrow_text(distinct) if self.text == "arrow" else json.loads(distinct.tobytes())
+        if self.text == "arrow":
+            distinct = _arrow_text(distinct)
+        elif self.text:
+            distinct = list(map(_SPELLINGS[self.text][1], json.loads(distinct.tobytes())))
         distinct = pd.Series(distinct, dtype=self.dtype)
         return pd.Series(distinct.array.take(self.values, allow_fill=True), dtype=self.dtype)
 
 
 class Spool:
-    """Frames of about `rows` rows. It may be iterated many times."""
+    """Frames that are stored about `rows` rows at a time."""
 
     def __init__(self, shelf: Shelf, frames: Iterable[pd.DataFrame], rows: int) -> None:
         self._shelf = shelf
@@ -84,11 +97,17 @@ class Spool:
             for frame in _evened(frames, rows)
         ]
 
-    def __iter__(self) -> Iterator[pd.DataFrame]:
-        for stored in self._stored:
-            yield pd.DataFrame(
-                {name: self._shelf.get(part).series() for name, part in stored.items()}, copy=False
-            )
+    def _frame(self, stored: dict[Any, Any]) -> pd.DataFrame:
+        return pd.DataFrame(
+            {name: self._shelf.get(part).series() for name, part in stored.items()}, copy=False
+        )
+
+    def frames(self, rows: int) -> Iterator[pd.DataFrame]:
+        """All the rows again, at most so many at a time."""
+        for frame in map(self._frame, self._stored):
+            pieces = -(-len(frame) // rows)
+            cuts = [len(frame) * at // pieces for at in range(pieces + 1)]
+            yield from (frame.iloc[start:stop] for start, stop in pairwise(cuts))
 
     def close(self) -> None:
         self._shelf.close()

@@ -126,6 +126,13 @@ def test_categories_keep_the_order_of_the_whole(tmp_path):
         assert all(list(chunk["f"].cat.categories) == levels for chunk in chunks.read_chunks(path))
 
 
+def test_a_wide_file_comes_in_shorter_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 5000)
+    monkeypatch.setattr("glmmvb.sources.frames._CHUNK_CELLS", 6000)
+    pd.DataFrame(np.ones((5000, 3)), columns=list("abc")).to_parquet(tmp_path / "wide.parquet")
+    assert list(map(len, chunks.read_chunks(tmp_path / "wide.parquet"))) == [2000, 2000, 1000]
+
+
 def test_a_spool_gives_back_every_type():
     columns = {
         "small": [1, 2, 3],
@@ -138,6 +145,12 @@ def test_a_spool_gives_back_every_type():
         "text": ["é\0", None, "007"],
         "arrow text": pd.array(["", "é", None], dtype="string[pyarrow]"),
         "no text": pd.array([None] * 3, dtype="string[pyarrow]"),
+        "binary": [b"\0\xff", np.nan, b""],
+        "decimal": [decimal.Decimal("1.50"), np.nan, decimal.Decimal("-2e30")],
+        "long": pd.Series([2**70, np.nan, 1], dtype=object),
+        "local time": pd.to_datetime(["2020-01-01", None, "2021-07-01"])
+        .tz_localize("Asia/Tokyo")
+        .as_unit("s"),
         "object": pd.Series(["a", np.nan, "a"], dtype=object),
         "nothing": pd.Series([np.nan] * 3, dtype=object),
         "category": pd.Categorical(["b", None, "a"], ["b", "c", "a"], ordered=True),
@@ -147,7 +160,9 @@ def test_a_spool_gives_back_every_type():
     }
     frame = pd.DataFrame(columns)
     with Scratch() as scratch:
-        found = list(Spool(Shelf(scratch), [frame, frame[:1], frame[:1]], 2))
+        found = list((spool := Spool(Shelf(scratch), [frame, frame[:1], frame[:1]], 2)).frames(2))
     assert list(map(len, found)) == [2, 2, 1]
+    held = {name for name, column in spool._stored[0].items() if isinstance(column.distinct, np.ndarray)}
+    assert held == {"nothing", "other"}
     expected = pd.concat([frame, frame[:1], frame[:1]], ignore_index=True)
     pd.testing.assert_frame_equal(pd.concat(found, ignore_index=True), expected)

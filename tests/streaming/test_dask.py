@@ -107,3 +107,11 @@ def test_many_categories_are_not_kept_for_each_partition(visits, agree, monkeypa
     frame = visits.assign(id=pd.Categorical(visits["id"] + 2**60).remove_categories([2**60 + 7]))
     fit = glmer_vb(MODEL, dd.from_pandas(frame, npartitions=3), "binomial", method="ncvmp")
     agree(fit, glmer_vb(MODEL, frame, "binomial", method="ncvmp"), 1e-6)
+
+
+def test_partitions_that_lack_a_category_keep_the_order_of_the_rest(visits, write_parts, tmp_path, agree):
+    frame = visits.assign(site=pd.Categorical(visits["site"], ["south", "north", "east"]))
+    folder, options = write_parts(frame, tmp_path / "data", 2), {"family": "binomial", "method": "ncvmp"}
+    first = frame[:1800].assign(site=frame["site"][:1800].cat.remove_unused_categories())
+    first.to_parquet(folder / "part0.parquet", index=False)
+    agree(glmer_vb(MODEL, dd.read_parquet(folder), **options), glmer_vb(MODEL, frame, **options), 1e-6)

@@ -77,19 +77,40 @@ def test_many_categorical_ids_are_read_as_their_values(categories, visits, tmp_p
             categories, shared if at == 2 else object
         )
         frame[900 * at : 900 * (at + 1)].astype({"id": kind}).to_parquet(folder / f"part{at}.parquet")
-    chunks = list(read_chunks(folder, lambda names: (["id", "y"], ["id"])))
+    chunks = list(read_chunks(folder, lambda names: (["id", "y"], ["id"]), ["id"]))
     assert not any(isinstance(chunk["id"].dtype, pd.CategoricalDtype) for chunk in chunks)
     agree(streamed(MODEL, folder, method="ncvmp"), glmer_vb(MODEL, frame, "binomial", method="ncvmp"), 1e-6)
+
+
+def test_a_predictor_keeps_its_order_among_many_categories(visits, write_parts, tmp_path, agree, monkeypatch):
+    monkeypatch.setattr("glmmvb.sources.categories.MOST_CATEGORIES", 3)
+    frame = visits.assign(site=pd.Categorical(visits["site"], ["south", "west", "north", "east"]))
+    formula, folder = "y ~ ordered(site) + (1 | id)", write_parts(frame, tmp_path / "data")
+    agree(
+        streamed(formula, folder, method="ncvmp"), glmer_vb(formula, frame, "binomial", method="ncvmp"), 1e-6
+    )
+
+
+def test_buckets_that_are_dealt_twice_give_the_same_shards(parts, monkeypatch):
+    expected = streamed(MODEL, parts, method="ncvmp")
+    monkeypatch.setattr("glmmvb.streaming.buckets._MOST_PILES", 3)
+    assert streamed(MODEL, parts, method="ncvmp").ranef_table().equals(expected.ranef_table())
 
 
 def test_compare_matches_clusters_that_are_listed_in_another_order(parts, visits):
     backwards = visits.assign(id=pd.Categorical(visits["id"], np.arange(600)[::-1]))
     formula = "y ~ x + (1 | id)"
-    usual, reordered = (glmer_vb("y ~ t + (1 | id)", frame, "binomial") for frame in (visits, backwards))
-    for other in (streamed(formula, parts), glmer_vb(formula, visits, "binomial")):
-        expected = glmmvb.compare(other, usual)["se_diff"].max()
-        assert glmmvb.compare(other, reordered)["se_diff"].max() == pytest.approx(expected, rel=0.01)
-        assert glmmvb.compare(reordered, other)["se_diff"].max() == pytest.approx(expected, rel=0.01)
+    usual, *others, renamed = (
+        glmer_vb("y ~ t + (1 | id)", frame, "binomial")
+        for frame in (visits, backwards, visits.astype({"id": str}), visits.assign(id=visits["id"] + 1))
+    )
+    for fit in (glmer_vb(formula, visits, "binomial"), streamed(formula, parts)):
+        expected = pytest.approx(glmmvb.compare(fit, usual)["se_diff"].max(), rel=0.01)
+        for other in others:
+            assert glmmvb.compare(fit, other)["se_diff"].max() == expected
+            assert glmmvb.compare(other, fit)["se_diff"].max() == expected
+    with pytest.warns(GlmmvbWarning, match="share no grouping factor"):
+        assert glmmvb.compare(fit, renamed)["elpd"].isna().all()
 
 
 def test_a_file_of_missing_values_and_an_aliased_column(visits, write_parts, tmp_path, agree):
@@ -288,6 +309,22 @@ def test_only_what_exceeds_the_limit_is_streamed(parts):
 
     assert in_memory("count ~ x + (1 | id)", None) and in_memory("count ~ x + (1 | id)", "1MB")
     assert not in_memory("count ~ factor(clinic) * x + (1 | id)", "1MB")
+
+
+def test_levels_that_come_late_count_towards_the_limit(visits, write_parts, tmp_path, monkeypatch):
+    folder = write_parts(visits.assign(day=visits.index // 90), tmp_path / "data")
+    design, sizes = disk.design_of, []
+
+    def measuring(frame, recipe):
+        sizes.append((found := design(frame, recipe)).X.nbytes)
+        return found
+
+    monkeypatch.setattr(disk, "design_of", measuring)
+    control = Control(memory_limit="1.5MB", refine=False)
+    assert (
+        glmer_vb("score ~ factor(day) + (1 | id)", folder, "gaussian", control=control)._state.design is None
+    )
+    assert max(sizes) < 1.5e6 / 30
 
 
 def test_the_default_limit_is_half_of_the_control_group(tmp_path, monkeypatch):

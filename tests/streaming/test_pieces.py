@@ -9,6 +9,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from glmmvb.formula import statistics
+from glmmvb.formula.bases import orthonormal
 from glmmvb.formula.levels import Levels
 from glmmvb.formula.values import as_factor
 from glmmvb.results.fingerprint import digest_of
@@ -70,3 +72,24 @@ def test_integer_labels_are_found_or_not(known):
     labels = [-(2**63), -2, 0, 2, 3, 4, 5, 6, 7, 2**63 - 1]
     expected = [known.index(label) if label in known else -1 for label in labels]
     assert Levels(np.array(known)).find(np.array(labels)).tolist() == expected
+
+
+def _learned(learner, chunks):
+    """What a learner finds, and how many numbers its first pass keeps."""
+    answers, kept = None, []
+    while True:
+        try:
+            request = learner.send(answers)
+        except StopIteration as done:
+            return done.value, kept[0]
+        answers = [request(chunk, "x") for chunk in chunks]
+        kept.append(sum(len(answer[0]) for answer in answers))
+
+
+def test_short_chunks_are_summarized_and_not_kept():
+    x, probs = np.random.default_rng(0).lognormal(size=40_000), np.array([0.1, 0.5, 0.99])
+    found, kept = _learned(statistics.quantiles(probs), np.split(x, 10))
+    assert found == pytest.approx(np.quantile(x, probs), rel=1e-14) and kept < len(x) / 10
+    found, kept = _learned(statistics.polynomials(4), np.split(x, 10))
+    basis = orthonormal(x, *found)
+    assert basis.T @ basis == pytest.approx(np.eye(4), abs=1e-9) and kept < 100
