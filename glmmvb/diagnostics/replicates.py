@@ -27,6 +27,9 @@ from glmmvb.refine.weighted import normalized, resample, weighted_moments
 _EVALUATIONS = 40_000
 """Rows times grid points times draws to spend on one unit's shapes."""
 _CHUNK = 200_000
+_WIDEST_ETA = 8.0
+"""With several effects, a unit without events or with separated rows has a replicate that runs along thin
+ridges. Where it gives a row's eta a larger SD than this, the grid is too coarse for them."""
 
 
 @cache
@@ -85,14 +88,22 @@ class _Unit:
         mass = normalized(np.where(np.isfinite(log_mass), log_mass, -np.inf))
         return mass, np.concatenate([mass[mass > 0] @ f[mass > 0] for f in weights])
 
-    def locate(self, base: Floats, psi: float, centre: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
-        """Move the grid onto the replicate: its mean, a root of its covariance, and the rows' information."""
+    def locate(
+        self, base: Floats, psi: float, centre: Floats, root: Floats
+    ) -> tuple[Floats, Floats, Floats] | None:
+        """Move the grid onto the replicate: its mean, a root of its covariance, and the rows' information.
+
+        None if no grid holds it.
+        """
+        ridged = len(centre) > 1 and not self.family.quadratic
         standard = _grid(len(centre))[0]
         for _ in range(40):
             mass, f = self.masses(base, psi, centre + standard @ root.T)
             mean, cov = weighted_moments(standard, mass)
             values, vectors = np.linalg.eigh(cov)
             centre, root = centre + root @ mean, root @ vectors * np.sqrt(np.maximum(values, 0.02))
+            if ridged and np.linalg.norm(self.Z @ root, axis=1).max() > _WIDEST_ETA:
+                return None
             if mean @ mean < 0.5 and 0.4 < values[0] <= values[-1] < 3:
                 break
         return centre, root, f
@@ -101,7 +112,7 @@ class _Unit:
 def unit_conflict(
     model: Model, shard: Shard, state: Locals, draws: Draws, weights: Floats
 ) -> tuple[float, float]:
-    """The z-score and the two-sided p-value of the one cluster in `shard`."""
+    """The z-score and the two-sided p-value of the one cluster in `shard`. NaN if they cannot be found."""
     from scipy.special import ndtr, ndtri
 
     layout, p = model.layout, model.layout.p
@@ -116,9 +127,12 @@ def unit_conflict(
     draws, weights = draws[order], weights[order] / weights[order].sum()
     mean, psis = Draws(weights[None] @ draws.gamma, weights[None] @ draws.hyper), model.psi(draws.hyper)
     root = np.linalg.cholesky(np.linalg.inv(basis.T @ state.precision[0] @ basis))
-    centre, root, f = unit.locate(
+    located = unit.locate(
         base_means(shard, mean, p)[0], float(weights @ psis), state.effects[0] @ basis, 1.5 * root
     )
+    if located is None:
+        return np.nan, np.nan
+    centre, root, f = located
 
     projection = np.linalg.pinv(unit.Z * np.sqrt(f)[:, None]) * np.sqrt(f)
     on_gamma = projection @ shard.X[:, :p]

@@ -129,7 +129,7 @@ def verdicts(state: FitState, factor: int, alternative: str = "two-sided", metho
         chosen[codes] = ~np.isnan(found.p[codes])
     else:
         found = _simulate(state, factor, np.flatnonzero(state.outcome.unit_rows[factor]), method)
-        chosen[:] = True
+        chosen = ~(found.known & np.isnan(found.p))
     z, p = np.where(chosen, found.z, message.z), np.where(chosen, found.p, message.p)
     return Verdicts(alternative, z, _sided(z, p, alternative), chosen, method)
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,7 +11,7 @@ from pandas.testing import assert_frame_equal
 from results.example_fits import E, data_of, example, quietly
 from scipy import stats
 
-from glmmvb import ArgumentError, Fit
+from glmmvb import ArgumentError, Fit, glmer_vb
 from glmmvb.results.conflict import adjust
 
 
@@ -122,3 +123,17 @@ def test_a_unit_with_no_weight_is_not_tested():
 def test_bad_arguments(name, arguments, words):
     with pytest.raises(ArgumentError, match=words):
         example(name).conflict(**arguments)
+
+
+def test_a_unit_that_no_grid_holds_keeps_its_message_whatever_the_order_of_the_rows():
+    rng, unit = np.random.default_rng(0), np.arange(400) // 10
+    data = pd.DataFrame({"unit": unit, "x": rng.normal(size=400)})
+    data["y"] = rng.poisson(np.exp(1 + rng.normal(0, 0.5, (2, 40))[:, unit].T @ [1, 0.2] + 0.2 * data["x"]))
+    # With no events, two nearly equal values at the edge leave the slope almost free.
+    data.loc[:9, ["x", "y"]] = np.column_stack([[*np.linspace(-1, 1, 8), 1.25, 1.26], np.zeros(10)])
+    fits = [glmer_vb("y ~ x + (1 + x | unit)", rows, "poisson") for rows in (data, data[::-1])]
+    for method in ("auto", "cv", "full"):
+        first, second = (fit.conflict(method=method) for fit in fits)
+        np.testing.assert_allclose(first["z"], second["z"], atol=0.01)
+        assert first.loc[0, "method"] == "message" and first.loc[0, "p"] < 0.05
+        assert method == "auto" or (first["method"][1:] == method).all()
