@@ -101,14 +101,15 @@ class _Learning:
 
     def each_chunk(self, work: Callable[[Table], T]) -> Iterator[T]:
         start = 0
-        for table in self.tables():
+        for table in (tables := iter(self.tables())):
             try:
                 if table.size:
                     yield work(table)
             except DataError as problem:
-                if not start:
+                if not start and next(tables, None) is None:
                     raise
-                raise DataError(f"In the part of the data that starts at row {start:,}: {problem}") from None
+                rows = f"rows {start:,} to {start + table.size - 1:,}"
+                raise DataError(f"In the part of the data that has {rows}: {problem}") from None
             start += table.size
         if not start:
             raise DataError("The data has no rows.")

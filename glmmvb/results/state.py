@@ -99,7 +99,7 @@ class FitState:
         if self.source is not None:
             return DataError(
                 f"{what} needs the rows of the data in memory, and this fit read them in pieces. "
-                "Give newdata where the call takes it, or fit a table that is in memory."
+                "Fit a table that is in memory, or give newdata if the call takes it."
             )
         return DataError(
             f"{what} needs the data, which this fit does not hold. Save the original with "

@@ -118,5 +118,8 @@ def _partition_column(
     if None in keys:
         raise DataError(f"{name!r} is a column of {paths[keys.index(None)]}, but names a folder elsewhere.")
     origin = Origin(lambda at: str(paths[at].parent), {".": "."})
-    values = clean_cells(pd.Series(keys, dtype=object), name, selection, origin)
+    values = clean_cells(cells := pd.Series(keys, dtype=object), name, selection, origin)
+    if values.dtype.kind == "O":
+        # Hive has a name of its own for a missing key, so among text NA is a label, such as North America.
+        values = values.where(values.notna() | (cells == ""), cells)
     return values.repeat([len(frame) for frame in frames.values()]).reset_index(drop=True)

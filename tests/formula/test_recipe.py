@@ -158,8 +158,8 @@ def test_large_chunks_give_the_whole_table_s_design(build):
 def test_faults_in_a_later_chunk(frame):
     for later, message in [
         (frame.assign(x="a"), "x is numeric in one part of the data and text in another"),
-        (frame.assign(y=-1), "starts at row 60: The response y has -1"),
-        (frame.drop(columns="x"), "starts at row 60: The data has no column 'x'"),
+        (frame.assign(y=-1), "has rows 60 to 119: The response y has -1"),
+        (frame.drop(columns="x"), "has rows 60 to 119: The data has no column 'x'"),
     ]:
         with pytest.raises(DataError, match=message):
             learn_recipe(parse("y ~ x + (1 | g)"), [frame, later].copy, "poisson")

@@ -111,6 +111,14 @@ def test_a_folder_is_typed_as_a_whole(tmp_path):
     assert set(assert_same(tmp_path / "data")[0]["id"]) == {"7", "007", None}
 
 
+@pytest.mark.parametrize(("key", "expected"), [("EU", ["EU", "NA", None]), ("7", [7, None, None])])
+def test_a_partition_named_na_is_missing_only_among_numbers(key, expected, tmp_path):
+    for name in (key, "NA", "__HIVE_DEFAULT_PARTITION__"):
+        (folder := tmp_path / "data" / f"region={name}").mkdir(parents=True)
+        (folder / "part.csv").write_text("id,x\n1,2\n")
+    assert assert_same(tmp_path / "data")[0]["region"] == expected
+
+
 def test_categories_keep_the_order_of_the_whole(tmp_path):
     def table(*levels):
         return pa.table({"f": pd.Categorical(levels * 5, levels), "id": [None] * 9 + [2**60 + 1]})

@@ -221,6 +221,11 @@ def test_refusals_say_what_to_do(parts, make_visits, write_parts, tmp_path, monk
         streamed("y ~ x + (1 | clinic)", parts)
 
 
+def test_an_error_says_which_rows_it_has_seen(visits, write_parts, tmp_path):
+    with pytest.raises(DataError, match=r"has rows 0 to \d+: The response k has"):
+        streamed("k ~ x + (1 | id)", write_parts(visits, tmp_path / "data"))
+
+
 def _cut_short(path, frame):
     path.write_bytes(path.read_bytes()[:-100])
 
