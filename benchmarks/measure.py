@@ -33,6 +33,8 @@ class Measurement:
     estimates: Estimates
     converged: bool
     version: str
+    gains: dict[str, float] | None = None
+    """By clock, the median time of the call that alternated with this one, over this one's."""
 
 
 @dataclass(frozen=True)
@@ -103,4 +105,5 @@ def measure(
         wall=statistics.median(found["wall"]),
         runs=len(found["cpu"]),
         **{name: found[name] for name in ("peak", "added", "estimates", "converged", "version")},
+        gains=found.get("gains"),
     )

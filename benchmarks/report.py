@@ -127,7 +127,8 @@ def _targets(results: Results) -> str:
         if target.workload in results.truths
     ]
     header = ["workload", "figure", "measured", "target", "verdict"]
-    return section("Targets", "Each ratio is of two measurements of this run.", header, rows)
+    note = "Each ratio is of two measurements of this run. Two calls of glmmvb on one workload alternate."
+    return section("Targets", note, header, rows)
 
 
 def markdown(results: Results, notes: Sequence[str]) -> str:

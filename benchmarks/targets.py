@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.measure import Failure, Measurement
-from benchmarks.worker import Estimates
+from benchmarks.worker import CALLS, Estimates
 
 PEERS = ("glmm", "glmm default", "GPBoost", "lme4")
 
@@ -72,6 +72,9 @@ def _ratio(above: float | None, below: float | None) -> float | None:
 
 def _speed(workload: str, ours: str, other: str, times: float, clock: str = "cpu") -> Target:
     def figure(results: Results) -> float | None:
+        if CALLS[ours].against == other:
+            found = results.measured(workload, ours)
+            return found.gains[clock] if found and found.gains else None
         return _ratio(results.figure(workload, other, clock), results.figure(workload, ours, clock))
 
     what = f"{'wall' if clock == 'wall' else 'CPU'} time, {other} / {ours}"

@@ -105,14 +105,18 @@ class Call:
     timed: Callable[[Any], tuple[Estimates, bool]]
     prepare: Callable[[Model], Any] = lambda model: model
     """Makes the argument of `timed`, off the clock."""
+    against: str | None = None
+    """A call that runs before each of this one's. Between two processes, the machine's speed may drift."""
 
 
 CALLS = {
     "variational": Call("glmmvb", partial(_glmmvb, refine=False, threads=1)),
     "default": Call("glmmvb", partial(_glmmvb, threads=1)),
-    "two threads": Call("glmmvb", partial(_glmmvb, refine=False, threads=2)),
-    "summary": Call("glmmvb", _summary, prepare=partial(_glmmvb_fit, threads=1)),
-    "update": Call("glmmvb", lambda update: _glmmvb_estimates(update()), prepare=_earlier_fit),
+    "two threads": Call("glmmvb", partial(_glmmvb, refine=False, threads=2), against="variational"),
+    "summary": Call("glmmvb", _summary, prepare=partial(_glmmvb_fit, threads=1), against="default"),
+    "update": Call(
+        "glmmvb", lambda update: _glmmvb_estimates(update()), prepare=_earlier_fit, against="default"
+    ),
     "glmm": Call("glmm", partial(_glmm, anova_test="Wald", satterthwaite=False)),
     "glmm default": Call("glmm", _glmm),
     "GPBoost": Call("gpboost", _gpboost),
@@ -129,20 +133,30 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
 
 
+def _once(call: Call, model: Model) -> tuple[tuple[float, float], Estimates, bool]:
+    """The CPU and wall seconds of a call, and its result."""
+    gc.collect()
+    argument = call.prepare(model)
+    cpu, wall = time.process_time(), time.perf_counter()
+    estimates, converged = call.timed(argument)
+    return (time.process_time() - cpu, time.perf_counter() - wall), estimates, converged
+
+
 def _repeat(call: Call, model: Model, repeats: int, budget: float) -> dict[str, Any]:
     """The first run is a warm-up, unless it uses up the budget and its package has no kernels to load."""
-    cpu: list[float] = []
-    wall: list[float] = []
+    times: list[tuple[float, float]] = []
+    others: list[tuple[float, float]] = []
     least = 2 if call.package == "glmmvb" else 1
-    while len(cpu) < least or (len(cpu) <= repeats and sum(cpu) < budget):
-        argument = None
-        gc.collect()
-        argument = call.prepare(model)
-        cpu_start, wall_start = time.process_time(), time.perf_counter()
-        estimates, converged = call.timed(argument)
-        cpu.append(time.process_time() - cpu_start)
-        wall.append(time.perf_counter() - wall_start)
-    return {"cpu": cpu[1:] or cpu, "wall": wall[1:] or wall, "estimates": estimates, "converged": converged}
+    while len(times) < least or (len(times) <= repeats and sum(cpu for cpu, _ in times) < budget):
+        if call.against:
+            others.append(_once(CALLS[call.against], model)[0])
+        seconds, estimates, converged = _once(call, model)
+        times.append(seconds)
+    cpu, wall = zip(*(times[1:] or times))
+    result = {"cpu": cpu, "wall": wall, "estimates": estimates, "converged": converged}
+    if others:
+        result["gains"] = dict(zip(("cpu", "wall"), np.median(np.divide(others, times)[1:], axis=0)))
+    return result
 
 
 def _measure(call: Call, job: dict[str, Any]) -> dict[str, Any]:

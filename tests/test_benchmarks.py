@@ -1,6 +1,8 @@
 """The benchmark's data and arithmetic. Nothing here is timed."""
 
 import sys
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -55,7 +57,7 @@ def test_gpboost_gets_rs_design():
 
 def measurement(cpu, peak=100.0, slope=0.5):
     estimates = {"x": (slope, 0.1), "sd_(Intercept)|id": (1.1, None)}
-    return Measurement(cpu, cpu, 3, peak, peak / 2, estimates, converged=True, version="1")
+    return Measurement(cpu, cpu, 3, peak, peak / 2, estimates, True, "1", gains={"cpu": 1.25, "wall": 2})
 
 
 def test_the_report_of_a_made_up_run():
@@ -85,6 +87,23 @@ def test_a_full_run_measures_what_every_target_needs():
     entered = {(name, who): measurement(1) for who, names in command._ENTRIES.items() for name in names}
     results = Results(entered, {name: {"x": 0.5} for name in workloads.NAMES})
     assert [target.what for target in TARGETS if target.figure(results) is None] == []
+
+
+def test_a_drift_in_speed_cancels_between_calls_that_alternate(monkeypatch):
+    clock, slowness = [0.0], iter([9, 9, 1, 1, 2, 2, 4, 4])
+
+    def taking(seconds, _):
+        clock[0] += seconds * next(slowness)
+        return {}, True
+
+    monkeypatch.setattr(
+        worker, "time", SimpleNamespace(process_time=lambda: clock[0], perf_counter=lambda: clock[0])
+    )
+    monkeypatch.setitem(worker.CALLS, "default", worker.Call("glmmvb", partial(taking, 5)))
+    found = worker._repeat(worker.Call("glmmvb", partial(taking, 4), against="default"), None, 3, 1000)
+    assert found["cpu"] == (4, 8, 16) and found["gains"] == {"cpu": 1.25, "wall": 1.25}
+    results = Results({("logit_1m", "update"): measurement(7), ("logit_1m", "default"): measurement(1)})
+    assert [target.figure(results) for target in TARGETS if "update" in target.what] == [1.25]
 
 
 def test_a_contender_that_fails_gives_its_cause(tmp_path):
