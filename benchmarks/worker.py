@@ -142,6 +142,11 @@ def _once(call: Call, model: Model) -> tuple[tuple[float, float], Estimates, boo
     return (time.process_time() - cpu, time.perf_counter() - wall), estimates, converged
 
 
+def _in_place_of(call: Call, other: Call, model: Model) -> Call:
+    """`other`, after `call`'s preparation. Otherwise it alone would reuse memory that is already paged in."""
+    return replace(call, timed=lambda _: other.timed(model))
+
+
 def _repeat(call: Call, model: Model, repeats: int, budget: float) -> dict[str, Any]:
     """The first run is a warm-up, unless it uses up the budget and its package has no kernels to load."""
     times: list[tuple[float, float]] = []
@@ -149,7 +154,7 @@ def _repeat(call: Call, model: Model, repeats: int, budget: float) -> dict[str, 
     least = 2 if call.package == "glmmvb" else 1
     while len(times) < least or (len(times) <= repeats and sum(cpu for cpu, _ in times) < budget):
         if call.against:
-            others.append(_once(CALLS[call.against], model)[0])
+            others.append(_once(_in_place_of(call, CALLS[call.against], model), model)[0])
         seconds, estimates, converged = _once(call, model)
         times.append(seconds)
     cpu, wall = zip(*(times[1:] or times))

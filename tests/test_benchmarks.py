@@ -106,6 +106,19 @@ def test_a_drift_in_speed_cancels_between_calls_that_alternate(monkeypatch):
     assert [target.figure(results) for target in TARGETS if "update" in target.what] == [1.25]
 
 
+def test_calls_that_alternate_get_the_same_preparation(monkeypatch):
+    steps = []
+
+    def noting(name, argument):
+        steps.append((name, argument))
+        return {}, True
+
+    monkeypatch.setitem(worker.CALLS, "default", worker.Call("glmmvb", partial(noting, "new")))
+    call = worker.Call("glmmvb", partial(noting, "update"), partial(noting, "earlier"), against="default")
+    worker._repeat(call, "rows", 1, 1000)
+    assert steps == [("earlier", "rows"), ("new", "rows"), ("earlier", "rows"), ("update", ({}, True))] * 2
+
+
 def test_a_contender_that_fails_gives_its_cause(tmp_path):
     failure = measure("absent", sys.executable, workloads.load("epilepsy"), tmp_path, Effort())
     assert failure == Failure("exit status 1: KeyError: 'absent'")
