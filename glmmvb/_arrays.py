@@ -19,6 +19,16 @@ def padded(count: int) -> int:
     return max(-(-count // LANES), 1) * LANES
 
 
+def stable_sort(keys: Ints) -> tuple[Ints, Ints]:
+    """The sorted keys, and their positions. With each position folded into its key, the fastest sort will do.
+
+    The keys must leave room for that in 63 bits.
+    """
+    shift = len(keys).bit_length()
+    folded = np.sort(keys << shift | np.arange(len(keys)))
+    return folded >> shift, folded & ((1 << shift) - 1)
+
+
 def crossprod(a: Floats, b: Floats | None = None) -> Floats:
     """a'b, or a'a. Where the result is small, `@` would keep the other threads waiting for the GIL."""
     return np.dot(a.T, a if b is None else b)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from glmmvb._arrays import stable_sort
 from glmmvb.formula.syntax import format_number
 
 Array: TypeAlias = NDArray[Any]
@@ -197,11 +198,11 @@ def _integer_factor(numbers: Array) -> Factor:
     shift, first = len(numbers).bit_length(), numbers[:1000]
     if (high - low) >> (63 - shift) or 2 * len(pd.unique(first)) < len(first):
         return Factor(*pd.factorize(numbers))
-    # Many distinct ids outgrow the processor's cache as a hash table. They sort quickly with each row's
-    # position folded in, and sorted levels are quick to merge and to look up.
-    folded = np.sort(numbers - low << shift | np.arange(len(numbers)))
-    ordered, codes = _sorted_factor((folded >> shift) + low), np.empty(len(numbers), dtype=np.intp)
-    codes[folded & ((1 << shift) - 1)] = ordered.codes
+    # Many distinct ids outgrow the processor's cache as a hash table. They sort quickly, and sorted levels
+    # are quick to merge and to look up.
+    keys, order = stable_sort(numbers - low)
+    ordered, codes = _sorted_factor(keys + low), np.empty(len(numbers), dtype=np.intp)
+    codes[order] = ordered.codes
     return replace(ordered, codes=codes)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Floats, Ints, stable_sort
 from glmmvb.formula.arrays import Design, Term
 from glmmvb.formula.design import Recipe
 from glmmvb.model.families import Family
@@ -75,12 +75,6 @@ class RecordForm:
         return columns
 
 
-def stable_order(keys: Floats) -> Ints:
-    """Sorts whole numbers. With each row's position folded into its key, the fastest sort will do."""
-    shift = len(keys).bit_length()
-    return np.sort(keys.astype(np.int64) << shift | np.arange(len(keys))) & ((1 << shift) - 1)
-
-
 @dataclass(frozen=True)
 class Sharding:
     """How records that hold whole clusters become shards. The last fields are `make_shards`' arguments."""
@@ -92,15 +86,16 @@ class Sharding:
 
     def shards(self, records: Floats) -> list[Shard]:
         layout = self.layout
-        # The shards are dealt at random under a seed, and then the records' order will do.
-        order = stable_order(records[:, layout.lead]) if self.seed is None else np.arange(len(records))
+        if self.seed is None:
+            order = stable_sort(records[:, layout.lead].astype(np.int64))[1]
+        else:
+            # The shards are dealt at random, so the records' order will do.
+            order = np.arange(len(records))
         widths = [len(layout.units), 3, layout.p, *(term.size for term in layout.terms)]
-        parts = np.split(self.form.columns(records, order), np.cumsum(widths)[:-1])
-        codes, (y, size, offset), (X, *effects) = (
-            parts[0].astype(np.int64),
-            parts[1],
-            map(np.transpose, parts[2:]),
-        )
+        columns = self.form.columns(records, order)
+        units, (y, size, offset), *matrices = np.split(columns, np.cumsum(widths)[:-1])
+        X, *effects = (matrix.T for matrix in matrices)
+        codes = units.astype(np.int64)
         unnamed: Any = None  # shards need neither the names nor the recipe
         terms = [Term("", [], Z, unnamed, codes[term.factor]) for term, Z in zip(layout.terms, effects)]
         design = Design(unnamed, y, size, offset, size, X, [], terms, unnamed)
