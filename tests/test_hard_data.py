@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from hard.frozen import NAMES, hard_case
 
 from benchmarks import calibrate, calibration_report, hard
 from benchmarks.calibration_settings import Setting
@@ -15,14 +16,12 @@ from glmmvb.engine import start
 from glmmvb.refine import axial, importance, routes
 from glmmvb.refine.profile import Profile
 
-MOST_ROWS = 250
-SLICE = [number for number in range(60) if len(make_case(number).arguments["data"]) <= MOST_ROWS]
-ONCE_FAULTY = [204, 938, 996, 1073, 1588]
+FINITE = [name for name in NAMES if name.startswith(("slice", "once_faulty"))]
 
 
-@pytest.mark.parametrize("number", SLICE + ONCE_FAULTY)
-def test_a_hard_model_ends_in_a_finite_fit_or_in_our_own_words(number):
-    result = hard.attempt(make_case(number))
+@pytest.mark.parametrize("name", FINITE)
+def test_a_hard_model_ends_in_a_finite_fit_or_in_our_own_words(name):
+    result = hard.attempt(hard_case(name))
     assert result.ending != "fault", result.messages
 
 
@@ -41,13 +40,13 @@ def test_a_case_depends_on_its_number_alone():
 )
 def test_the_sweep_notices_a_foreign_warning_or_error(misbehave, message, monkeypatch):
     monkeypatch.setattr(hard, "glmer_vb", lambda **arguments: (misbehave(), glmer_vb(**arguments))[1])
-    result = hard.attempt(make_case(103))
+    result = hard.attempt(hard_case("plain"))
     assert result.ending == "fault"
     assert message in result.messages[0]
 
 
 def test_the_sweep_notices_an_estimate_far_from_its_generating_value():
-    case = make_case(103)
+    case = hard_case("plain")
     assert list(hard.attempt(replace(case, truth={**case.truth, "x": 5.0})).astray) == ["x"]
 
 
@@ -68,7 +67,7 @@ def test_theta_does_not_take_the_spread_between_units_with_large_counts(method):
 
 def test_inexact_local_steps_do_not_stall_the_fit():
     with pytest.warns(GlmmvbWarning) as caught:
-        glmer_vb(**make_case(81).arguments | {"control": Control(max_sweeps=50)})
+        glmer_vb(**hard_case("inexact_steps").arguments | {"control": Control(max_sweeps=50)})
     assert not any("stalled" in str(given.message) for given in caught)
 
 
@@ -79,10 +78,10 @@ def test_a_refinement_that_breaks_down_leaves_the_variational_fit_with_a_warning
     pd.testing.assert_frame_equal(fit.posterior(), fit.posterior(variational=True))
 
 
-@pytest.mark.parametrize("number", [96, 1352])
-def test_the_pilot_runs_do_not_run_away_under_separation(number):
+@pytest.mark.parametrize("name", ["runaway_pilot_1", "runaway_pilot_2"])
+def test_the_pilot_runs_do_not_run_away_under_separation(name):
     with pytest.warns(GlmmvbWarning):
-        fit = glmer_vb(**make_case(number).arguments)
+        fit = glmer_vb(**hard_case(name).arguments)
     assert fit.log_evidence > fit.lower_bound
     assert -100 < fit.fixef()["treated"] < 0
 
@@ -93,16 +92,16 @@ def test_no_time_goes_on_an_sd_that_the_quadrature_cannot_serve(monkeypatch):
         monkeypatch.setattr(axial, count, 32)
     at, widest = Profile.at, []
     monkeypatch.setattr(Profile, "at", lambda self, hyper: (widest.append(hyper.max()), at(self, hyper))[1])
-    assert hard.attempt(make_case(3535)).ending == "warning"
+    assert hard.attempt(hard_case("huge_sd")).ending == "warning"
     assert len(widest) > 100
     assert np.exp(max(widest)) < 70
 
 
-@pytest.mark.parametrize(("number", "most"), [(666, 1), (1893, 0)])
-def test_many_dear_draws_or_separation_leave_few_refits(number, most, monkeypatch):
+@pytest.mark.parametrize(("name", "most"), [("dear_refits", 1), ("separated_refits", 0)])
+def test_many_dear_draws_or_separation_leave_few_refits(name, most, monkeypatch):
     refits = []
     monkeypatch.setattr(Checks, "_refit", lambda _, unit: refits.append(unit))
-    assert hard.attempt(make_case(number)).ending == "warning"
+    assert hard.attempt(hard_case(name)).ending == "warning"
     assert len(refits) <= most
 
 
