@@ -21,11 +21,11 @@ from glmmvb.errors import (
 
 if _typing.TYPE_CHECKING:
     from glmmvb import datasets
+    from glmmvb.fit import Fit, compare, load, summary
     from glmmvb.fitting import build_design, glmer_vb, lmer_vb
-    from glmmvb.formula.design import Design
+    from glmmvb.formula.design.arrays import Design
     from glmmvb.model.options import Control, Prior
-    from glmmvb.results.fit import Fit, compare, load, summary
-    from glmmvb.results.summary import Summary
+    from glmmvb.results.reports.summary import Summary
 
 __version__ = "0.1.0"
 
@@ -55,9 +55,9 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["build_design", "glmer_vb", "lmer_vb"], "fitting"),
     **dict.fromkeys(["Control", "Prior"], "model.options"),
-    **dict.fromkeys(["Fit", "compare", "load", "summary"], "results.fit"),
-    "Design": "formula.design",
-    "Summary": "results.summary",
+    **dict.fromkeys(["Fit", "compare", "load", "summary"], "fit"),
+    "Design": "formula.design.arrays",
+    "Summary": "results.reports.summary",
 }
 
 

@@ -18,7 +18,7 @@ from glmmvb._atomic import as_path, check_writable
 from glmmvb.errors import ArgumentError, GlmmvbError, GlmmvbWarning
 
 if TYPE_CHECKING:
-    from glmmvb.results.fit import Fit
+    from glmmvb.fit import Fit
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
@@ -135,7 +135,7 @@ def _fit(options: argparse.Namespace) -> None:
 
 def _predict(options: argparse.Namespace) -> None:
     """Predict a file's rows from a saved fit."""
-    from glmmvb.results.batch import predict_file, write_chunks
+    from glmmvb.results.prediction.batch import predict_file, write_chunks
 
     if options.output is not None:
         _check_output(options.output, options.fit, options.data)
@@ -196,7 +196,7 @@ def _report(fit: Fit, options: argparse.Namespace) -> None:
 
 def _render(fit: Fit, options: argparse.Namespace) -> str:
     if options.format == "json":
-        from glmmvb.results.export import to_record
+        from glmmvb.results.reports.export import to_record
 
         return json.dumps(
             to_record(fit._state, options.level, options.alternative), indent=2, allow_nan=False

@@ -10,18 +10,21 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from glmmvb.engine.monitor import Monitor
-from glmmvb.engine.source import MemorySource
 from glmmvb.errors import ArgumentError, DataError
-from glmmvb.formula.design import Design, Formula, Recipe, make_design, parse
+from glmmvb.fit import Fit
+from glmmvb.formula.design.arrays import Design
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.formula.learning.learn import make_design
+from glmmvb.formula.parsed import Formula, parse
 from glmmvb.model.families import Family, find_family
-from glmmvb.model.layout import Census, Layout, plan_layout, row_sizes
+from glmmvb.model.layout import DataSummary, Layout, plan_layout, row_sizes
 from glmmvb.model.options import Control, Prior, check_choice
 from glmmvb.model.shards import SHARD_ROWS, make_shards
+from glmmvb.model.source import MemorySource
+from glmmvb.monitor import Monitor
 from glmmvb.outcome import Outcome, UnitChecks
 from glmmvb.resources import progress_bar, single_blas, thread_count
 from glmmvb.results.fingerprint import DesignFingerprint
-from glmmvb.results.fit import Fit
 from glmmvb.results.state import FitState
 from glmmvb.sources.chunks import has_files
 from glmmvb.sources.selection import Select
@@ -105,7 +108,7 @@ def build_design(
 ) -> Design:
     """The arrays of a model, without fitting it, like lme4's `glFormula`. The arguments are `glmer_vb`'s."""
     arguments = {"offset": offset, "weights": weights, "contrasts": contrasts}
-    return _read(parse(formula), data, find_family(family, link), arguments)[1]
+    return _read(parse(formula), data, find_family(family, link), arguments)[2]
 
 
 def _selector(formula: Formula, arguments: Mapping[str, Any]) -> Select:
@@ -120,14 +123,14 @@ def _selector(formula: Formula, arguments: Mapping[str, Any]) -> Select:
 
 def _read(
     formula: Formula, data: Any, family: Family, arguments: Mapping[str, Any], threads: int = 1
-) -> tuple[pd.DataFrame, Design]:
+) -> tuple[pd.DataFrame, Recipe, Design]:
     """The columns that the model uses, and its design."""
     select = _selector(formula, arguments)
     table = read_table(data, select)
     options = {name: arguments[name] for name in ("offset", "weights", "contrasts")}
-    design = make_design(formula, table, family.name, threads=threads, **options)
+    recipe, design = make_design(formula, table, family.name, threads=threads, **options)
     wanted = set(select(list(map(str, table.columns)))[0])
-    return table.iloc[:, [at for at, name in enumerate(table.columns) if str(name) in wanted]], design
+    return table.iloc[:, [at for at, name in enumerate(table.columns) if str(name) in wanted]], recipe, design
 
 
 def _options(arguments: Mapping[str, Any]) -> tuple[Prior, str, Control]:
@@ -158,7 +161,7 @@ def _shape(recipe: Recipe) -> tuple[Any, ...]:
     return recipe.formula.text, recipe.fixed_names, [term.columns for term in recipe.terms]
 
 
-def _shard_plan(request: Request, layout: Layout, census: Census) -> tuple[int, int | None]:
+def _shard_plan(request: Request, layout: Layout, census: DataSummary) -> tuple[int, int | None]:
     """The rows of a shard, and the seed that deals the clusters among them."""
     if request.method != "sncvmp":
         return max(SHARD_ROWS, min(_LARGE_SHARD_ROWS, census.rows // 16)), None
@@ -167,6 +170,7 @@ def _shard_plan(request: Request, layout: Layout, census: Census) -> tuple[int, 
 
 
 def _infer_in_memory(
+    recipe: Recipe,
     design: Design,
     family: Family,
     arguments: Mapping[str, Any],
@@ -177,10 +181,10 @@ def _infer_in_memory(
 ) -> Outcome:
     from glmmvb.inference import check_request, infer
 
-    request = replace(_request(design._recipe, arguments, earlier), quiet=quiet)
+    request = replace(_request(recipe, arguments, earlier), quiet=quiet)
     groups = {term.group: term.codes for term in design.terms}
     threads = thread_count(request.control.threads)
-    census = Census.of(design, family, threads)
+    census = DataSummary.of(design, family, threads)
     kept = row_sizes(design, family) > 0 if census.rows < len(design.y) else slice(None)
     layout = plan_layout(census, family, [codes[kept] for codes in groups.values()])
     check_request(request, layout)
@@ -202,9 +206,9 @@ def _fit(text: str, data: Any, arguments: Mapping[str, Any], earlier: FitState |
             request = partial(_request, arguments=arguments, earlier=earlier)
             job = Job(formula, family, arguments, control, select, request, _shard_plan, keepable(source))
             return Fit(fit_streamed(data, job, monitor))
-        frame, design = _read(formula, table, family, arguments, thread_count(control.threads))
-        outcome = _infer_in_memory(design, family, arguments, monitor, earlier)
-    recipe, fingerprint = design._recipe, DesignFingerprint(design)
+        frame, recipe, design = _read(formula, table, family, arguments, thread_count(control.threads))
+        outcome = _infer_in_memory(recipe, design, family, arguments, monitor, earlier)
+    fingerprint = DesignFingerprint(design)
     return Fit(FitState(recipe, family, outcome, recipe.notes, arguments, fingerprint, frame, design, source))
 
 
@@ -218,7 +222,9 @@ def restore_checks(state: FitState) -> UnitChecks:
     """The checks of a fit that was loaded with its data. It is seeded, so fitting again gives them back."""
     design, monitor = state.require_design("This check"), Monitor(_options(state.arguments)[2].max_sweeps)
     with single_blas:
-        checks = _infer_in_memory(design, state.family, state.arguments, monitor, quiet=True).checks
+        checks = _infer_in_memory(
+            state.recipe, design, state.family, state.arguments, monitor, quiet=True
+        ).checks
     if checks is None:
         raise DataError("The saved fit could not be refined again from its data. Fit the model anew.")
     return checks

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.refine.posterior import Posterior
+from glmmvb.posterior.draws import Posterior
 
 
 @dataclass(frozen=True)

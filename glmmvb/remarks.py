@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.engine.monitor import Monitor
-from glmmvb.engine.separation import Separation
 from glmmvb.model.elicit import TermPrior
 from glmmvb.model.options import Control, Prior
 from glmmvb.model.priors import BetaPrior, InverseWishart
-from glmmvb.refine.posterior import Posterior
-from glmmvb.refine.weighted import weighted_moments
+from glmmvb.monitor import Monitor
+from glmmvb.posterior.draws import Posterior
+from glmmvb.posterior.weighted import weighted_moments
+from glmmvb.variational.separation import Separation
 
 _CONFLICT = "The prior conflicts with the data"
 _DECIDES = "The prior largely decides"

@@ -13,7 +13,7 @@ from oracles.sampling import gibbs
 from oracles.simulation import COVARIATES, response, simulate
 
 from glmmvb import Prior, build_design, glmer_vb, lmer_vb
-from glmmvb.refine import routes
+from glmmvb.samplers import routes
 
 ONE_FACTOR = (
     "bristol",

@@ -11,10 +11,10 @@ from benchmarks import calibrate, calibration_report, hard
 from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
 from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb
-from glmmvb.diagnostics.checks import Checks
-from glmmvb.engine import start
-from glmmvb.refine import axial, importance, routes
-from glmmvb.refine.profile import Profile
+from glmmvb.diagnostics.leave_out import Checks
+from glmmvb.samplers import axial, importance, routes
+from glmmvb.samplers.profile import Profile
+from glmmvb.variational import start
 
 FINITE = [name for name in NAMES if name.startswith(("slice", "once_faulty"))]
 

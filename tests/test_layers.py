@@ -11,11 +11,23 @@ from glmmvb import datasets
 PACKAGE = Path(glmmvb.__file__).parent
 LAYERS = [
     *("errors", "_arrays", "_atomic", "_extras", "_lazy", "_threads", "resources", "datasets"),
-    *("formula", "sources", "model", "kernels", "engine", "refine", "outcome", "diagnostics"),
-    *("remarks", "inference", "results", "streaming", "fitting", "cli", "__main__", "__init__"),
+    *("monitor", "formula", "sources", "model", "kernels", "variational", "posterior", "samplers"),
+    *("outcome", "diagnostics"),
+    *(
+        "remarks",
+        "inference",
+        "results",
+        "updating",
+        "fit",
+        "streaming",
+        "fitting",
+        "cli",
+        "__main__",
+        "__init__",
+    ),
 ]
 # A Fit can fit again, so two of its methods reach back to the top when they are called.
-UPWARD = {("results/fit.py", "fitting"), ("results/storage/checks.py", "fitting")}
+UPWARD = {("fit.py", "fitting"), ("results/storage/checks.py", "fitting")}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 
@@ -51,7 +63,7 @@ def test_imports_run_one_way():
     assert upward == UPWARD
 
 
-@pytest.mark.parametrize("name", ["kernels", "engine", "refine", "diagnostics"])
+@pytest.mark.parametrize("name", ["kernels", "variational", "samplers", "diagnostics"])
 def test_the_mathematics_sees_no_tables(name):
     for module in (module for module in MODULES if layer(module) == name):
         assert not {"formula", "sources"} & layers_used(module), module

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import glmmvb
 from glmmvb import Control, DataError, Fit, fitting, glmer_vb
-from glmmvb.engine.monitor import Monitor
+from glmmvb.monitor import Monitor
 
 FORMULA = "y ~ x1 + (1 | g)"
 NOTICE = "compiling"

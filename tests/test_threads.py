@@ -11,11 +11,13 @@ import pytest
 
 from glmmvb import datasets, glmer_vb
 from glmmvb._threads import threaded_map
-from glmmvb.formula import table
-from glmmvb.formula.design import make_design, parse
-from glmmvb.formula.groups import Grouping
-from glmmvb.formula.levels import Levels
-from glmmvb.formula.values import as_factor
+from glmmvb.formula.design.storage import recipe_to_json
+from glmmvb.formula.learning.learn import make_design
+from glmmvb.formula.parsed import parse
+from glmmvb.formula.variables import table
+from glmmvb.formula.variables.groups import Grouping
+from glmmvb.formula.variables.levels import Levels
+from glmmvb.formula.variables.values import as_factor
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5, 50])
@@ -116,6 +118,6 @@ def test_threads_build_the_design_that_one_would(monkeypatch):
     frame = datasets.load("epilepsy")
     frame.loc[3, "Base"] = np.nan
     formula = parse("y ~ poly(Age, 2) + Base*C(period, sum) + factor(Trt) + (Visit | id)")
-    one, three = (make_design(formula, frame, "poisson", threads=threads) for threads in (1, 3))
+    (recipe, one), (other, three) = (make_design(formula, frame, "poisson", threads=n) for n in (1, 3))
     np.testing.assert_array_equal(three.X, one.X)
-    assert three._recipe.to_json() == one._recipe.to_json()
+    assert recipe_to_json(other) == recipe_to_json(recipe)

@@ -29,7 +29,7 @@ ROOT = VIGNETTES.parent
 PICTURES = VIGNETTES / "pictures"
 PAGES = [ROOT / "README.md", ROOT / "docs" / "priors.md", *sorted(VIGNETTES.glob("*.md"))]
 
-_END_OF_BLOCK = "@@end-of-block@@"
+_END_OF_BLOCK = "end-of-block.."
 _LINES = r"(?:(?!```).*\n)*"
 
 

@@ -17,7 +17,7 @@ _TIMEOUT_SECONDS = 20
 
 
 @dataclass(frozen=True)
-class Source:
+class Download:
     """A publisher's file. The checksum fixes its layout, so `read` need not be general."""
 
     file: str
@@ -57,13 +57,13 @@ def _read_skin_cancer(path: Path) -> pd.DataFrame:
 
 _GITHUB = "https://raw.githubusercontent.com"
 SOURCES = {
-    "madras": Source(
+    "madras": Download(
         "madras.rda",
         (f"{_GITHUB}/swihart/lnMLE_1.0-2/d55f020aecbc0f9d0f1f3ff4822b0fa00cab0c90/data/madras.rda",),
         "8410c4cf509ca89b9e7ee69ec0d9a64da173a530cb5aedf6e34c39a160bf2358",
         _read_madras,
     ),
-    "polypharmacy": Source(
+    "polypharmacy": Download(
         "POLYPHARM.txt",
         (
             f"{_GITHUB}/lbraglia/aplore3/f842768f2f1333d2d9cb468b0263655cea018bc5"
@@ -72,7 +72,7 @@ SOURCES = {
         "91cd6cf8ba88af5273b38a12592b8db6aa0e84584f75c1febcbfc1ad3f4f48dd",
         _read_polypharmacy,
     ),
-    "skin_cancer": Source(
+    "skin_cancer": Download(
         "skin.dta",
         (
             "https://content.sph.harvard.edu/fitzmaur/ala2e/skin.dta",
@@ -110,7 +110,7 @@ def read(name: str) -> pd.DataFrame:
     return source.read(path)
 
 
-def _download(name: str, source: Source, path: Path) -> None:
+def _download(name: str, source: Download, path: Path) -> None:
     failures = []
     for address in source.addresses:
         try:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.engine.position import Position
-from glmmvb.engine.source import Source
-from glmmvb.engine.state import Locals
 from glmmvb.model.shards import Shard
+from glmmvb.model.source import Source
 from glmmvb.outcome import Conflicts
+from glmmvb.variational.messages import Locals
+from glmmvb.variational.state import VariationalState
 
 
 def chi_square_conflicts(statistic: Floats, df: Floats | int) -> Conflicts:
@@ -21,19 +21,19 @@ def chi_square_conflicts(statistic: Floats, df: Floats | int) -> Conflicts:
     return Conflicts(np.abs(z), p)
 
 
-def message_conflicts(site: Floats, pull: Floats, D: Floats) -> Conflicts:
+def message_conflicts(site: Floats, natural_mean: Floats, D: Floats) -> Conflicts:
     """The statistic t'(H D H + H)^+ t on rank(H) degrees of freedom, for H (n, r, r) and t (n, r)."""
     from scipy.special import ndtr
 
     r = len(D)
     if r == 1:
         H = np.maximum(site[:, 0, 0], 0)
-        z = pull[:, 0] / np.sqrt(np.where(H > 0, H * (H * D[0, 0] + 1), np.inf))
+        z = natural_mean[:, 0] / np.sqrt(np.where(H > 0, H * (H * D[0, 0] + 1), np.inf))
         return Conflicts(z, 2 * ndtr(-np.abs(z)))
-    H, t = site.transpose(1, 2, 0).copy(), pull.T.copy()
+    H, t = site.transpose(1, 2, 0).copy(), natural_mean.T.copy()
     N = np.einsum("abn,bcn->acn", H, np.tensordot(D, H, 1)) + H
     floors = 1e-9 * np.einsum("aan->an", H) + 1e-12 / np.diag(D)[:, None]
-    statistic, rank = np.zeros(len(pull)), np.zeros(len(pull))
+    statistic, rank = np.zeros(len(natural_mean)), np.zeros(len(natural_mean))
     # Elimination that skips the columns in which H depends on earlier ones.
     for a in range(r):
         free = (H[a, a] > floors[a]) & (N[a, a] > 0)
@@ -44,24 +44,29 @@ def message_conflicts(site: Floats, pull: Floats, D: Floats) -> Conflicts:
     return chi_square_conflicts(statistic, rank)
 
 
-def _cluster_conflicts(shard: Shard, state: Locals, D: Floats) -> list[tuple[Ints, Conflicts]]:
-    pull = np.einsum("nab,nb->na", state.site, state.effects) + state.score
-    return [(shard.codes, message_conflicts(state.site, pull, D))]
+def _cluster_conflicts(shard: Shard, locals_: Locals, D: Floats) -> list[tuple[Ints, Conflicts]]:
+    natural_mean = np.einsum("nab,nb->na", locals_.site, locals_.effects) + locals_.score
+    return [(shard.codes, message_conflicts(locals_.site, natural_mean, D))]
 
 
-def all_messages(source: Source, position: Position, unit_rows: tuple[Ints, ...]) -> tuple[Conflicts, ...]:
+def all_messages(
+    source: Source, state: VariationalState, unit_rows: tuple[Ints, ...]
+) -> tuple[Conflicts, ...]:
     """Every factor's conflicts, by level."""
-    state, layout = position.state, position.state.model.layout
+    globals_, layout = state.globals, state.globals.model.layout
     tables = []
-    for factor, (rows, Lambda) in enumerate(zip(unit_rows, state.Lambdas)):
+    for factor, (rows, Lambda) in enumerate(zip(unit_rows, globals_.Lambdas)):
         if layout.blocks is None or factor == layout.lead:
-            parts = source.read(_cluster_conflicts, position.states, np.linalg.inv(Lambda))
+            parts = source.read(_cluster_conflicts, state.states, np.linalg.inv(Lambda))
         else:
             # A further factor's likelihood message is its posterior divided by its prior.
-            precision = np.linalg.inv(state.gaussian.unit_covs(factor))
-            pull = np.einsum("nab,nb->na", precision, state.b[layout.blocks.seen_columns(factor)])
+            precision = np.linalg.inv(globals_.gaussian.unit_covs(factor))
+            natural_mean = np.einsum("nab,nb->na", precision, globals_.b[layout.blocks.seen_columns(factor)])
             parts = [
-                (np.flatnonzero(rows), message_conflicts(precision - Lambda, pull, np.linalg.inv(Lambda)))
+                (
+                    np.flatnonzero(rows),
+                    message_conflicts(precision - Lambda, natural_mean, np.linalg.inv(Lambda)),
+                )
             ]
         tables.append(Conflicts(np.full(len(rows), np.nan), np.full(len(rows), np.nan)))
         for codes, part in parts:

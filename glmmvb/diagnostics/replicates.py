@@ -15,14 +15,14 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.diagnostics.message import chi_square_conflicts
-from glmmvb.engine.state import Locals
 from glmmvb.kernels import rows
 from glmmvb.model.families import Family
 from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
-from glmmvb.refine.marginal import Draws, base_means
-from glmmvb.refine.noise import chi_square, sobol_normals
-from glmmvb.refine.weighted import normalized, resample, weighted_moments
+from glmmvb.posterior.noise import chi_square, sobol_normals
+from glmmvb.posterior.weighted import normalized, resample, weighted_moments
+from glmmvb.samplers.density import Draws, base_means
+from glmmvb.variational.messages import Locals
 
 _EVALUATIONS = 40_000
 """Rows times grid points times draws to spend on one unit's shapes."""
@@ -110,7 +110,7 @@ class _Unit:
 
 
 def unit_conflict(
-    model: Model, shard: Shard, state: Locals, draws: Draws, weights: Floats
+    model: Model, shard: Shard, locals_: Locals, draws: Draws, weights: Floats
 ) -> tuple[float, float]:
     """The z-score and the two-sided p-value of the one cluster in `shard`. NaN if they cannot be found."""
     from scipy.special import ndtr, ndtri
@@ -126,9 +126,9 @@ def unit_conflict(
     order = order[weights[order] > 1e-9]
     draws, weights = draws[order], weights[order] / weights[order].sum()
     mean, psis = Draws(weights[None] @ draws.gamma, weights[None] @ draws.hyper), model.psi(draws.hyper)
-    root = np.linalg.cholesky(np.linalg.inv(basis.T @ state.precision[0] @ basis))
+    root = np.linalg.cholesky(np.linalg.inv(basis.T @ locals_.precision[0] @ basis))
     located = unit.locate(
-        base_means(shard, mean, p)[0], float(weights @ psis), state.effects[0] @ basis, 1.5 * root
+        base_means(shard, mean, p)[0], float(weights @ psis), locals_.effects[0] @ basis, 1.5 * root
     )
     if located is None:
         return np.nan, np.nan

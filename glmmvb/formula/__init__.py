@@ -1,1 +1,1 @@
-"""From a formula in lme4's notation and a table to arrays. `design` has the entry points."""
+"""From a formula in lme4's notation and a table to arrays."""

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from glmmvb.errors import FormulaError, warn
-from glmmvb.formula.algebra import Bar, Expander
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.formula.grammar.algebra import Bar, Expander
+from glmmvb.formula.grammar.syntax import Node, check_text, error_at, parse_expression
 from glmmvb.formula.limits import MAX_DEPTH
-from glmmvb.formula.model import parse, suggestion
-from glmmvb.formula.recipe import Recipe
-from glmmvb.formula.syntax import Node, check_text, error_at, parse_expression
-from glmmvb.formula.values import Array, quietly
+from glmmvb.formula.parsed import parse, suggestion
+from glmmvb.formula.variables.values import Array, quietly
 
 
 def update_formula(old: str, change: str, columns: Sequence[str] | None = None) -> str:

@@ -149,7 +149,7 @@ def integrate(
     bases: Floats,
     Lambdas: Floats,
     psis: Floats,
-    stiffness: Floats,
+    curvature_scale: Floats,
     rule: Floats,
     family: int,
     detail: int,
@@ -170,7 +170,7 @@ def integrate(
 ) -> None:
     """For each draw s and cluster i, write log p(y_i | theta_s) - log |Lambda| / 2 to `values`.
 
-    `bases` is each draw's eta without the clusters' effects, and `stiffness` scales the rows'
+    `bases` is each draw's eta without the clusters' effects, and `curvature_scale` scales the rows'
     approximations. With more `detail` it also writes the effects' `moments`; the posterior means of the
     rows' derivatives to `row_means` (S, 2 or 5, rows); and, for one draw, the covariances of the score.
     The last five arguments are workspace. `eta` is (6, chunk Q), and longer clusters go by chunks.
@@ -187,9 +187,9 @@ def integrate(
                 running = 0.0
                 for j in range(first, last):
                     running += Z[j, a] * (pull[j] - f[j] * base[j])
-                shift[a] = stiffness[s] * running
+                shift[a] = curvature_scale[s] * running
                 for b in range(r):
-                    precision[a, b] = stiffness[s] * sites[i, a, b] + Lambda[a, b]
+                    precision[a, b] = curvature_scale[s] * sites[i, a, b] + Lambda[a, b]
             determinant = invert(precision, root, r)
             for a in range(r):
                 centre[a] = dot(root[a], shift, r)

@@ -11,7 +11,7 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
-from glmmvb.model.layout import Census, Layout
+from glmmvb.model.layout import DataSummary, Layout
 from glmmvb.model.options import Prior
 from glmmvb.model.priors import BetaPrior, CovariancePrior, DispersionPrior, HuangWand, InverseWishart
 
@@ -67,7 +67,7 @@ def _beta_root(prior: Prior, to_user: Floats, names: Sequence[str]) -> Floats:
     )
 
 
-def beta_prior(prior: Prior, layout: Layout, census: Census, names: Sequence[str]) -> BetaPrior:
+def beta_prior(prior: Prior, layout: Layout, census: DataSummary, names: Sequence[str]) -> BetaPrior:
     to_user, given = layout.fixed.to_user, _by_name("beta_mean", prior.beta_mean, names)
     mean = np.zeros(layout.p)
     if layout.family.quadratic and prior.autoscale:
@@ -107,7 +107,7 @@ def _own_part(scale: Any, layout: Layout, term: int, columns: Sequence[str]) -> 
 def term_prior(
     prior: Prior,
     layout: Layout,
-    census: Census,
+    census: DataSummary,
     groups: Sequence[str],
     term: int,
     columns: Sequence[str],
@@ -142,7 +142,7 @@ def term_prior(
     return TermPrior(InverseWishart(df or r, to_white @ matrix @ to_white.T), guess, False)
 
 
-def dispersion_prior(prior: Prior, layout: Layout, census: Census) -> DispersionPrior | None:
+def dispersion_prior(prior: Prior, layout: Layout, census: DataSummary) -> DispersionPrior | None:
     if layout.family.dispersion is not None:
         return DispersionPrior(prior.dispersion_scale or census.response_sd, layout.family.dispersion_power)
     if prior.dispersion_scale is not None:

@@ -20,7 +20,7 @@ from glmmvb.model.families import Family, merge_tally
 from glmmvb.model.whitening import Moments, Whitening
 
 if TYPE_CHECKING:
-    from glmmvb.formula.design import Design
+    from glmmvb.formula.design.arrays import Design
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def term_factors(design: Design) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
-class Census:
+class DataSummary:
     """What the layout and the priors need to know of the rows with positive weight. Chunks add."""
 
     factors: tuple[int, ...]
@@ -66,12 +66,12 @@ class Census:
     tally: Floats
 
     @staticmethod
-    def of(design: Design, family: Family, threads: int = 1) -> Census:
+    def of(design: Design, family: Family, threads: int = 1) -> DataSummary:
         size, factors = row_sizes(design, family), term_factors(design)
         kept = slice(None) if size.all() else size > 0
         firsts = [design.terms[factors.index(factor)] for factor in range(max(factors) + 1)]
         responses = np.column_stack([design.y, design.y - design.offset]) if family.quadratic else None
-        return Census(
+        return DataSummary(
             factors,
             Moments.of(design.X, size, threads),
             tuple(Moments.of(term.Z, size, threads) for term in design.terms),
@@ -81,8 +81,8 @@ class Census:
             family.tally(design.y[kept], size[kept]),
         )
 
-    def __add__(self, other: Census) -> Census:
-        return Census(
+    def __add__(self, other: DataSummary) -> DataSummary:
+        return DataSummary(
             self.factors,
             self.fixed + other.fixed,
             tuple(a + b for a, b in zip(self.random, other.random)),
@@ -164,14 +164,14 @@ class Layout:
         return [index for index, term in enumerate(self.terms) if term.factor == factor]
 
 
-def lead_factor(census: Census) -> int:
+def lead_factor(census: DataSummary) -> int:
     effects = np.zeros(len(census.unit_rows))
     for factor, moments in zip(census.factors, census.random):
         effects[factor] += len(moments.mean) * np.count_nonzero(census.unit_rows[factor])
     return int(effects.argmax())
 
 
-def plan_layout(census: Census, family: Family, codes: list[Ints] | None) -> Layout:
+def plan_layout(census: DataSummary, family: Family, codes: list[Ints] | None) -> Layout:
     """`codes` holds each factor's level on each row with weight. Without it, b gets one dense block."""
     unit = census.response_sd
     random = tuple(Whitening.of(moments, unit, full_rank=False) for moments in census.random)

@@ -30,7 +30,7 @@ class Model:
         """The log dispersion in `hyper` (..., k), or 0."""
         return hyper[..., -1] if self.dispersion_prior else np.zeros(hyper.shape[:-1])
 
-    def stiffness(self, hyper: Floats, psi: float) -> Floats:
+    def curvature_scale(self, hyper: Floats, psi: float) -> Floats:
         """How much the dispersion in `hyper` scales the rows' curvature under `psi`, where that is exact."""
         return np.exp(-2 * (self.psi(hyper) - psi) * self.layout.family.quadratic)
 

@@ -14,7 +14,7 @@ from glmmvb._threads import threaded_map
 from glmmvb.model.layout import Layout, row_sizes
 
 if TYPE_CHECKING:
-    from glmmvb.formula.design import Design
+    from glmmvb.formula.design.arrays import Design
 
 SHARD_ROWS = 16_000
 """Enough to dwarf the cost of a call, and few enough to stay in the processor's cache."""
@@ -126,14 +126,14 @@ class Shard:
 
 
 @dataclass(frozen=True, kw_only=True)
-class StandIn(Shard):
+class CondensedShard(Shard):
     """A few Gaussian rows a cluster, whose likelihood stands for that of its many real ones."""
 
     totals: Floats
     """(clusters, 3): the real rows' further log-likelihood, their constant and their number."""
 
-    def take(self, clusters: Ints | slice) -> StandIn:
-        return StandIn(**vars(super().take(clusters)), totals=self.totals[clusters])
+    def take(self, clusters: Ints | slice) -> CondensedShard:
+        return CondensedShard(**vars(super().take(clusters)), totals=self.totals[clusters])
 
 
 def pick(array: Floats, index: Ints | slice) -> Floats:

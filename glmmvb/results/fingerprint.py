@@ -12,7 +12,7 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints
 
 if TYPE_CHECKING:
-    from glmmvb.formula.design import Design
+    from glmmvb.formula.design.arrays import Design
 
 
 def _doubles(values: Floats) -> memoryview:

@@ -12,10 +12,11 @@ import pandas as pd
 from glmmvb.errors import ArgumentError, DataError
 
 if TYPE_CHECKING:
-    from glmmvb.formula.design import Design, Recipe
+    from glmmvb.formula.design.arrays import Design
+    from glmmvb.formula.design.recipe import Recipe
     from glmmvb.model.families import Family
     from glmmvb.outcome import Outcome
-    from glmmvb.refine.posterior import Posterior
+    from glmmvb.posterior.draws import Posterior
 
 ARGUMENTS = ("family", "link", "offset", "weights", "contrasts", "prior", "method", "control")
 # The arguments that may hold a value for each row, and so are data.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Floats
-from glmmvb.refine.posterior import Estimates, Globals, Posterior
+from glmmvb.posterior.draws import Estimates, GlobalDraws, Posterior
 from glmmvb.results.arguments import check_flag, check_level, check_whole
 from glmmvb.results.state import FitState
 
@@ -54,13 +54,13 @@ def term_values(covariance: Floats) -> Floats:
     return np.column_stack([sd, *correlations])
 
 
-def spread_values(draws: Globals) -> Floats:
+def spread_values(draws: GlobalDraws) -> Floats:
     """(S, k): the parameters that follow the coefficients."""
     dispersion = [] if draws.dispersion is None else [draws.dispersion]
     return np.column_stack([*map(term_values, draws.covariances), *dispersion])
 
 
-def parameter_values(draws: Globals) -> Floats:
+def parameter_values(draws: GlobalDraws) -> Floats:
     """(S, k), in the order of `parameter_names`."""
     return np.column_stack([draws.beta, spread_values(draws)])
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
-from glmmvb.formula.levels import all_categories
+from glmmvb.formula.variables.levels import all_categories
 from glmmvb.sources.categories import Decoder, is_categorical
 from glmmvb.sources.dialect import SAMPLE_BYTES
 from glmmvb.sources.files import read_file, reading

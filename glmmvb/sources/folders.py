@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
-from glmmvb.formula.levels import all_categories
+from glmmvb.formula.variables.levels import all_categories
 from glmmvb.sources.cells import Origin
 from glmmvb.sources.files import FORMATS, read_file, suffix
 from glmmvb.sources.grid import clean_cells

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from glmmvb.formula.design import Formula
+from glmmvb.formula.parsed import Formula
 from glmmvb.model.options import Control, parse_bytes
 from glmmvb.sources.chunks import estimate_extent, has_files, sample_rows
 from glmmvb.sources.frames import is_dask_frame

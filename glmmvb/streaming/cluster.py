@@ -20,8 +20,12 @@ import pandas as pd
 
 from glmmvb._extras import require
 from glmmvb._lazy import cached_property
-from glmmvb.engine.monitor import Monitor
-from glmmvb.engine.source import (
+from glmmvb.errors import DataError
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.formula.parsed import Formula
+from glmmvb.model.families import Family
+from glmmvb.model.layout import DataSummary, Layout
+from glmmvb.model.source import (
     Join,
     MemorySource,
     Pick,
@@ -32,16 +36,13 @@ from glmmvb.engine.source import (
     held_together,
     quietly,
 )
-from glmmvb.errors import DataError
-from glmmvb.formula.design import Formula, Recipe
-from glmmvb.model.families import Family
-from glmmvb.model.layout import Census, Layout
+from glmmvb.monitor import Monitor
 from glmmvb.resources import single_blas
 from glmmvb.streaming.dask_frames import computing
 from glmmvb.streaming.learning import learn_remotely
 from glmmvb.streaming.records import Sharding, column_count
 from glmmvb.streaming.shelf import array_bytes
-from glmmvb.streaming.summaries import EachSummary, Summary, design_of, summarize
+from glmmvb.streaming.summaries import EachSummary, PartSummary, design_of, summarize
 
 # A task costs the scheduler a few milliseconds, so it gets many shards.
 _TASK_BYTES = 128_000_000
@@ -197,7 +198,7 @@ class ClusterSource:
         return held_together(self.read(pick, states), join)
 
 
-def _summary(recipe: Recipe, family: Family, frame: pd.DataFrame) -> Summary:
+def _summary(recipe: Recipe, family: Family, frame: pd.DataFrame) -> PartSummary:
     return summarize(len(frame), design_of(frame, recipe), family)
 
 
@@ -241,7 +242,7 @@ class ClusterData:
         task = _Task(_summary, recipe, family)
         return partial(self._each, self._workers.start(task, self._parts))
 
-    def source(self, recipe: Recipe, census: Census, sharding: Sharding) -> ClusterSource:
+    def source(self, recipe: Recipe, census: DataSummary, sharding: Sharding) -> ClusterSource:
         layout, workers = sharding.layout, self._workers
         starts = [0, *itertools.accumulate(self._sizes[:-1])]
         records = workers.start(_Task(_record_frame, recipe, sharding), self._parts, starts)
@@ -261,7 +262,7 @@ class ClusterData:
             )
         return ClusterSource(workers, list(itertools.compress(groups, sizes)), list(filter(None, sizes)))
 
-    def _group_count(self, census: Census, layout: Layout) -> int:
+    def _group_count(self, census: DataSummary, layout: Layout) -> int:
         """The frame's own number of partitions, within reason. No sum depends on the number of workers."""
         usual = min(len(self._sizes), max(_FEWEST_TASKS, census.rows // _LEAST_TASK_ROWS))
         return max(usual, -(-census.rows * 8 * column_count(layout) // _TASK_BYTES))

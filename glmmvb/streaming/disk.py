@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Ints
-from glmmvb.engine.monitor import Monitor
-from glmmvb.engine.source import Join, Part, Pick, Result, Source, States, add_up, quietly
-from glmmvb.formula.design import Formula, Recipe, learn_recipe
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.formula.learning.learn import learn_recipe
+from glmmvb.formula.parsed import Formula
 from glmmvb.model.families import Family
-from glmmvb.model.layout import Census
+from glmmvb.model.layout import DataSummary
 from glmmvb.model.shards import Shard
+from glmmvb.model.source import Join, Part, Pick, Result, Source, States, add_up, quietly
+from glmmvb.monitor import Monitor
 from glmmvb.streaming.buckets import Buckets
 from glmmvb.streaming.records import RecordForm, Sharding
 from glmmvb.streaming.scratch import Scratch
@@ -182,7 +184,7 @@ class DiskData:
         # The function only picks fields, so just those are read.
         return lambda pick: (shelf.get(pick(summary)) for summary in stored)
 
-    def source(self, recipe: Recipe, census: Census, sharding: Sharding) -> DiskSource:
+    def source(self, recipe: Recipe, census: DataSummary, sharding: Sharding) -> DiskSource:
         if sharding.layout.lead != self._buckets.lead:
             self._visit(recipe, sharding.layout.family, sharding.layout.lead)
         self._spool.close()

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.diagnostics.checks import Checks, _evenly_weighted, _held_out, pick_units
-from glmmvb.engine.source import MemorySource
-from glmmvb.engine.state import Locals
+from glmmvb.diagnostics.leave_out import Checks, _evenly_weighted, _held_out, pick_units
 from glmmvb.errors import ConvergenceWarning, DataError, warn
 from glmmvb.model.shards import Shard
+from glmmvb.model.source import MemorySource
 from glmmvb.outcome import Conflicts, Outcome, UnitChecks
-from glmmvb.refine.marginal import Integrand
-from glmmvb.results.conflict import MOST_RECHECKED, SCREEN
+from glmmvb.results.units.conflict import MOST_RECHECKED, SCREEN
+from glmmvb.samplers.density import Integrand
 from glmmvb.streaming.records import column_count
+from glmmvb.variational.messages import Locals
 
 KEPT_WHOLE_BYTES = 16_000_000
 """Data as small as this stays with the fit. Only on such data does a check ever refit."""
@@ -58,16 +58,16 @@ class KeptChecks:
         return self.held_out.copy()
 
 
-def _whole(shard: Shard, state: Locals, _: object) -> list[tuple[Shard, Locals]]:
-    return [(shard, state)]
+def _whole(shard: Shard, locals_: Locals, _: object) -> list[tuple[Shard, Locals]]:
+    return [(shard, locals_)]
 
 
 def _holding(checks: Checks, parts: list[tuple[Shard, Locals]]) -> Checks:
-    target: Any = checks.refinement.target
-    target = replace(
-        target, source=MemorySource([part[0] for part in parts]), states=[part[1] for part in parts]
+    density: Any = checks.refinement.density
+    density = replace(
+        density, source=MemorySource([part[0] for part in parts]), states=[part[1] for part in parts]
     )
-    return replace(checks, refinement=replace(checks.refinement, target=target))
+    return replace(checks, refinement=replace(checks.refinement, density=density))
 
 
 def _extreme_units(messages: Conflicts) -> Ints:
@@ -78,11 +78,11 @@ def _extreme_units(messages: Conflicts) -> Ints:
 
 
 def _held_out_by_pair(
-    shard: Shard, state: Locals, integrand: Integrand, mean: Floats, root: Floats
+    shard: Shard, locals_: Locals, integrand: Integrand, mean: Floats, root: Floats
 ) -> list[Floats]:
     step = root @ np.random.default_rng(shard.codes[0]).choice([-1.0, 1.0], len(mean))
     pair = _evenly_weighted(np.array([mean + step, mean - step]), integrand.model.layout.p)
-    return _held_out(shard, state, integrand, pair)
+    return _held_out(shard, locals_, integrand, pair)
 
 
 def _leave_one_out(checks: Checks) -> Floats:
@@ -91,18 +91,18 @@ def _leave_one_out(checks: Checks) -> Floats:
     Under a normal posterior that takes a pair of draws on each axis. Here each shard takes one pair, on a
     diagonal of its own. A cluster's error is then of order 1 / clusters, and such errors cancel in a sum.
     """
-    target: Any = checks.refinement.target
+    density: Any = checks.refinement.density
     posterior: Any = checks.refinement.posterior
-    if not posterior.normal or len(target.source) < MANY_SHARDS:
+    if not posterior.normal or len(density.source) < MANY_SHARDS:
         return checks.leave_one_out(checks.lead)
     (mean, cov), densities = posterior.moments, np.zeros(len(checks.unit_rows[checks.lead]))
     with np.errstate(all="ignore"):
         influential = []
-        for table in target.read(_held_out_by_pair, mean, np.linalg.cholesky(cov)):
+        for table in density.read(_held_out_by_pair, mean, np.linalg.cholesky(cov)):
             codes = table[:, 0].astype(int)
             densities[codes] = table[:, 1]
             influential.extend(codes[~(table[:, 2] > _EVEN_WEIGHTS)])
-        units = target.read(pick_units, np.array(influential)) if influential else []
+        units = density.read(pick_units, np.array(influential)) if influential else []
         for (unit, _), (_, density) in zip(units, checks._left_out(units)):
             densities[unit.codes[0]] = density
     return densities
@@ -111,15 +111,15 @@ def _leave_one_out(checks: Checks) -> Floats:
 def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     """The outcome's checks, with no tie to their source."""
     checks = outcome.checks
-    if not isinstance(checks, Checks) or (target := checks.refinement.target) is None:
+    if not isinstance(checks, Checks) or (density := checks.refinement.density) is None:
         return checks
-    row_bytes = 8 * (column_count(target.model.layout) + 2)
+    row_bytes = 8 * (column_count(density.model.layout) + 2)
     if outcome.nobs * row_bytes <= KEPT_WHOLE_BYTES:
-        return _holding(checks, target.read(_whole))
+        return _holding(checks, density.read(_whole))
     checks, codes = replace(checks, can_refit=False), _extreme_units(outcome.messages[checks.lead])
     if outcome.unit_rows[checks.lead][codes].sum() * row_bytes > budget // 4:
         return KeptChecks(_holding(checks, []), None, np.zeros(0))
     # They belong to `compare` and `save`, which may never be called.
     doubts: list[str] = []
     held_out = _leave_one_out(replace(checks, report=doubts.append))
-    return KeptChecks(_holding(checks, target.read(pick_units, codes)), codes, held_out, tuple(doubts))
+    return KeptChecks(_holding(checks, density.read(pick_units, codes)), codes, held_out, tuple(doubts))

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
-from glmmvb.formula import checks
-from glmmvb.formula.aliasing import Alias, RankProof, Triangle
-from glmmvb.formula.design import Formula, Recipe
-from glmmvb.formula.learn import _aliases, _Learning
-from glmmvb.formula.table import Table
+from glmmvb.formula.design.aliasing import Alias, RankProof, Triangle
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.formula.learning import checks
+from glmmvb.formula.learning.learn import _aliases, _Learning
+from glmmvb.formula.parsed import Formula
+from glmmvb.formula.variables.table import Table
 
 T = TypeVar("T")
 # Applies a function to each part of the data, and gives the results in order.

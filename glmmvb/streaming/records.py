@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints, stable_sort
-from glmmvb.formula.arrays import Design, Term
-from glmmvb.formula.design import Recipe
+from glmmvb.formula.design.arrays import Design, Term
+from glmmvb.formula.design.recipe import Recipe
 from glmmvb.model.families import Family
 from glmmvb.model.layout import Layout, row_sizes
 from glmmvb.model.shards import Shard, make_shards
@@ -98,5 +98,5 @@ class Sharding:
         codes = units.astype(np.int64)
         unnamed: Any = None  # shards need neither the names nor the recipe
         terms = [Term("", [], Z, unnamed, codes[term.factor]) for term, Z in zip(layout.terms, effects)]
-        design = Design(unnamed, y, size, offset, size, X, [], terms, unnamed)
+        design = Design(unnamed, y, size, offset, size, X, [], terms)
         return make_shards(design, layout, self.shard_rows, self.seed)

@@ -10,14 +10,15 @@ from typing import Any
 
 import pandas as pd
 
-from glmmvb.engine.monitor import Monitor
 from glmmvb.errors import ArgumentError, DataError
-from glmmvb.formula.design import Formula, Recipe
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.formula.parsed import Formula
 from glmmvb.inference import Request, check_request, infer
 from glmmvb.model.blocks import LARGEST_BLOCK
 from glmmvb.model.families import Family
-from glmmvb.model.layout import Census, Layout, plan_layout
+from glmmvb.model.layout import DataSummary, Layout, plan_layout
 from glmmvb.model.options import Control
+from glmmvb.monitor import Monitor
 from glmmvb.resources import thread_count
 from glmmvb.results.fingerprint import KnownFingerprint
 from glmmvb.results.state import ROW_ARGUMENTS, FitState
@@ -32,7 +33,7 @@ from glmmvb.streaming.disk import DiskData
 from glmmvb.streaming.kept import kept_checks
 from glmmvb.streaming.records import RecordForm, Sharding, column_count
 from glmmvb.streaming.scratch import Scratch
-from glmmvb.streaming.summaries import fingerprint, total_census
+from glmmvb.streaming.summaries import fingerprint, total_summary
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Job:
     control: Control
     select: Select
     request: Callable[[Recipe], Request]
-    shard_plan: Callable[[Request, Layout, Census], tuple[int, int | None]]
+    shard_plan: Callable[[Request, Layout, DataSummary], tuple[int, int | None]]
     """Gives `make_shards` its size and seed."""
     source: Any
     """The data, as the fit keeps it for `update`."""
@@ -78,7 +79,7 @@ def _in_memory_advice(data: Any) -> str:
     return f"To fit the data in memory instead, {how}."
 
 
-def _check_scope(data: Any, groups: list[str], census: Census, layout: Layout) -> None:
+def _check_scope(data: Any, groups: list[str], census: DataSummary, layout: Layout) -> None:
     lead = groups[layout.lead]
     if layout.blocks is not None and not layout.blocks.exact:
         others = ", ".join(name for name in groups if name != lead)
@@ -109,7 +110,7 @@ def fit_streamed(data: Any, job: Job, monitor: Monitor) -> FitState:
         labels = (part.values for grouping in recipe.groupings.values() for part in grouping.parts)
         borrowed = copy.deepcopy(recipe, {id(values): values for values in labels})
         summaries = parts.summaries(borrowed, job.family)
-        census, digest = total_census(summaries, recipe), fingerprint(summaries)
+        census, digest = total_summary(summaries, recipe), fingerprint(summaries)
         del summaries
         request, layout = job.request(recipe), plan_layout(census, job.family, None)
         _check_scope(data, list(request.groups), census, layout)

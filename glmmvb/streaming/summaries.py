@@ -12,37 +12,38 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from glmmvb._arrays import Ints
-from glmmvb.formula.design import Design, Recipe
+from glmmvb.formula.design.arrays import Design
+from glmmvb.formula.design.recipe import Recipe
 from glmmvb.model.families import Family
-from glmmvb.model.layout import Census, row_sizes
+from glmmvb.model.layout import DataSummary, row_sizes
 from glmmvb.results.fingerprint import digest_of
 from glmmvb.streaming.shelf import narrowed
 
 
 @dataclass(frozen=True)
-class PartCensus:
+class PartCounts:
     """A census whose `unit_rows` count only `levels`, as a part holds few of a large factor's."""
 
-    census: Census
+    census: DataSummary
     levels: tuple[Ints, ...]
 
     @staticmethod
-    def of(design: Design, family: Family) -> PartCensus:
+    def of(design: Design, family: Family) -> PartCounts:
         size, pooled = row_sizes(design, family), np.zeros(len(design.y), dtype=np.intp)
         kept = slice(None) if size.all() else size > 0
         codes = {term.group: term.codes for term in design.terms}.values()
         levels, counts = zip(*(np.unique(narrowed(own[kept]), return_counts=True) for own in codes))
         terms = [replace(term, codes=pooled, levels=pd.RangeIndex(1)) for term in design.terms]
-        census = Census.of(replace(design, terms=terms), family)
-        return PartCensus(replace(census, unit_rows=tuple(map(narrowed, counts))), levels)
+        census = DataSummary.of(replace(design, terms=terms), family)
+        return PartCounts(replace(census, unit_rows=tuple(map(narrowed, counts))), levels)
 
 
 @dataclass(frozen=True)
-class Summary:
+class PartSummary:
     """Small enough to travel. `census` is None if no row is complete."""
 
     size: int
-    census: PartCensus | None
+    census: PartCounts | None
     complete: NDArray[np.uint8]
     """A bit for each row."""
     responses: tuple[NDArray[Any], ...]
@@ -55,21 +56,21 @@ def design_of(frame: pd.DataFrame, recipe: Recipe) -> Design | None:
     return design if design is not None and len(design.rows) else None
 
 
-def summarize(size: int, design: Design | None, family: Family) -> Summary:
+def summarize(size: int, design: Design | None, family: Family) -> PartSummary:
     complete = np.zeros(size, dtype=bool)
     if design is None:
-        return Summary(size, None, np.packbits(complete), (np.zeros(0),) * 3)
+        return PartSummary(size, None, np.packbits(complete), (np.zeros(0),) * 3)
     complete[design.rows] = True
     vectors = design.y, design.trials, design.weights
     responses = tuple(narrowed(v[:1].copy() if v.min() == v.max() else v) for v in vectors)
-    return Summary(size, PartCensus.of(design, family), np.packbits(complete), responses)
+    return PartSummary(size, PartCounts.of(design, family), np.packbits(complete), responses)
 
 
 # Applies a function to each part's summary in turn, wherever those are kept.
-EachSummary = Callable[[Callable[[Summary], Any]], Iterable[Any]]
+EachSummary = Callable[[Callable[[PartSummary], Any]], Iterable[Any]]
 
 
-def total_census(each: EachSummary, recipe: Recipe) -> Census:
+def total_summary(each: EachSummary, recipe: Recipe) -> DataSummary:
     sizes = {term.group: len(term.grouping) for term in recipe.terms}
     unit_rows = tuple(np.zeros(size, dtype=np.int64) for size in sizes.values())
     total = None

@@ -9,13 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from glmmvb.formula.algebra import Block
-from glmmvb.formula.design import Formula
-from glmmvb.formula.functions import FACTOR_MAKERS
-from glmmvb.formula.learn import stated_width
+from glmmvb.formula.functions.catalogue import FACTOR_MAKERS, stated_width
+from glmmvb.formula.grammar.algebra import Block
+from glmmvb.formula.grammar.syntax import Node
 from glmmvb.formula.limits import MAX_ALL_RANDOM_COLUMNS, MAX_FIXED_COLUMNS
-from glmmvb.formula.model import columns_of
-from glmmvb.formula.syntax import Node
+from glmmvb.formula.parsed import Formula, columns_of
 
 _USUAL_WIDTH = 10
 

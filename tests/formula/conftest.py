@@ -1,11 +1,13 @@
-"""The synthetic frame that lme4's designs were built on, and a short way to a design."""
+"""The synthetic frame that lme4's designs were built on, and a short way to a design and its recipe."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
-from glmmvb.formula.design import make_design, parse
+from glmmvb.formula.learning.learn import make_design
+from glmmvb.formula.parsed import parse
 
 
 @pytest.fixture
@@ -15,4 +17,8 @@ def frame():
 
 @pytest.fixture(scope="session")
 def build():
-    return lambda text, data, family="poisson", **options: make_design(parse(text), data, family, **options)
+    def built(text, data, family="poisson", **options):
+        recipe, design = make_design(parse(text), data, family, **options)
+        return SimpleNamespace(**vars(design), clusters=design.clusters, recipe=recipe)
+
+    return built

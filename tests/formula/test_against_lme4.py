@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 from glmmvb.errors import DataError, FormulaError
-from glmmvb.formula.design import Recipe, learn_recipe, parse
-from glmmvb.formula.values import label
+from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
+from glmmvb.formula.learning.learn import learn_recipe
+from glmmvb.formula.parsed import parse
+from glmmvb.formula.variables.values import label
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmvb.errors.GlmmvbWarning")
 HERE = Path(__file__).parent
@@ -49,7 +51,7 @@ def test_recipe_learned_in_chunks_and_stored(case, frame):
     chunks = [frame[:1], frame[1:1], frame[1:9], frame[9:40], frame[40:]]
     formula = parse(case["formula"])
     recipe = learn_recipe(formula, lambda: chunks, case["family"], contrasts=case.get("contrasts"))
-    recipe = Recipe.from_json(json.dumps(recipe.to_json(), allow_nan=False))
+    recipe = recipe_from_json(json.loads(json.dumps(recipe_to_json(recipe), allow_nan=False)))
     whole = recipe.design(frame)
     assert_matches(whole, case)
     alone = recipe.apply(frame.iloc[[case["rows"][5]]], response=True)

@@ -65,7 +65,7 @@ def test_missing_values_under_a_repeating_index(epilepsy, build):
     before = data.copy()
     design = build("y ~ scale(Base) + Trt + Visit + (1 | id)", data)
     assert sorted(set(range(236)) - set(design.rows)) == [0, 5, 10]
-    assert design._notes[0].startswith("3 rows dropped for missing values, 233 used")
+    assert design.recipe.notes[0].startswith("3 rows dropped for missing values, 233 used")
     pd.testing.assert_frame_equal(data, before)
 
 
@@ -171,7 +171,7 @@ def test_binary_responses(load, build):
         assert design.y.tolist() == sick.tolist()
     design = build("outcome ~ time + (1 | patientID)", toenail, "binomial")
     assert design.y.tolist() == (~sick).tolist()
-    assert design._notes == ("Success is outcome = 'none or mild', against 'moderate or severe'.",)
+    assert design.recipe.notes == ("Success is outcome = 'none or mild', against 'moderate or severe'.",)
 
 
 def test_proportions_with_weights(load, build):
@@ -236,7 +236,7 @@ def test_aliased_columns(epilepsy, build):
         with pytest.warns(GlmmvbWarning, match=f"explain them: '{extra}'"):
             design = build(f"{E} + {extra}", data)
         assert_same(design, build(E, data))
-        assert design._recipe.apply(data).estimable.all() and extra in design._notes[0]
+        assert design.recipe.apply(data).estimable.all() and extra in design.recipe.notes[0]
     with pytest.warns(GlmmvbWarning, match="explain them: 'Base'"):
         build("y ~ stamp + Base + (1 | id)", data)
 

@@ -9,7 +9,10 @@ import pandas as pd
 import pytest
 
 from glmmvb.errors import DataError, GlmmvbError, GlmmvbWarning
-from glmmvb.formula.design import Predictor, Recipe, learn_recipe, parse
+from glmmvb.formula.design.recipe import Predictor
+from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
+from glmmvb.formula.learning.learn import learn_recipe
+from glmmvb.formula.parsed import parse
 
 E = "y ~ Base + Trt + Visit + (1 | id)"
 OWLS = "SiblingNegotiation ~ FoodTreatment*SexParent + offset(log(BroodSize)) + (1 | Nest)"
@@ -19,13 +22,13 @@ def test_transforms_keep_their_state(load, build):
     sleep = load("sleepstudy")
     design = build("Reaction ~ poly(Days, 2) + (scale(Days) | Subject)", sleep, "gaussian")
     for rows in ([13], np.flatnonzero(sleep.Days < 3), []):
-        new = design._recipe.apply(sleep.iloc[rows].drop(columns="Reaction"))
+        new = design.recipe.apply(sleep.iloc[rows].drop(columns="Reaction"))
         np.testing.assert_array_equal(new.X, design.X[rows])
         np.testing.assert_array_equal(new.terms[0].Z, design.terms[0].Z[rows])
 
 
 def test_natural_splines_go_on_straight(frame, build):
-    recipe = build("y ~ ns(x, 3) + (1 | g)", frame)._recipe
+    recipe = build("y ~ ns(x, 3) + (1 | g)", frame).recipe
     x = frame.x.max() + np.array([-1e-6, 0, 1, 2])
     slopes = np.diff(recipe.apply(pd.DataFrame({"x": x}), terms=[]).X, axis=0) / np.diff(x)[:, None]
     np.testing.assert_allclose(slopes, slopes[[0, 0, 0]], atol=1e-6)
@@ -36,14 +39,14 @@ def test_levels_match_by_label(load, build):
     design = build(OWLS, owls)
     rows = (owls.FoodTreatment == "Satiated") & (owls.SexParent == "Male")
     flipped = {c: pd.CategoricalDtype(sorted(set(owls[c]))[::-1]) for c in ("FoodTreatment", "SexParent")}
-    np.testing.assert_array_equal(design._recipe.apply(owls[rows].astype(flipped)).X, design.X[rows])
+    np.testing.assert_array_equal(design.recipe.apply(owls[rows].astype(flipped)).X, design.X[rows])
     with pytest.raises(DataError, match="no column 'BroodSize'"):
-        design._recipe.apply(owls.drop(columns="BroodSize"))
+        design.recipe.apply(owls.drop(columns="BroodSize"))
 
 
 def test_new_level_of_a_fixed_factor(load, build):
     cbpp = load("cbpp")
-    recipe = build("incidence ~ factor(period) + (1 | herd)", cbpp)._recipe
+    recipe = build("incidence ~ factor(period) + (1 | herd)", cbpp).recipe
     with pytest.raises(DataError, match=r"factor\(period\) has the level 5 in row 0"):
         recipe.apply(cbpp[:1].assign(period=5), allow_new_levels=True)
 
@@ -51,7 +54,7 @@ def test_new_level_of_a_fixed_factor(load, build):
 def test_new_units(load, build):
     data = load("epilepsy")
     data["y"] = data.y.where(data.id != 7)
-    recipe = build(E, data)._recipe
+    recipe = build(E, data).recipe
     with pytest.raises(DataError, match=r"id has the level '7' in rows 24, .*allow_new_levels"):
         recipe.apply(data)
     codes = recipe.apply(data[:4].assign(id=[99, 7, 99, 8]), allow_new_levels=True).terms[0].codes
@@ -61,7 +64,7 @@ def test_new_units(load, build):
 def test_new_pairs(frame, build):
     design = build("y ~ (1 | site:plot)", frame)
     new = pd.DataFrame({"site": ["east", "moon", "moon", "moon"], "plot": ["p2", "p1", "p2", "p1"]})
-    term = design._recipe.apply(new, allow_new_levels=True).terms[0]
+    term = design.recipe.apply(new, allow_new_levels=True).terms[0]
     assert term.levels[term.codes[0]] == "east:p2"
     assert (term.codes[1:] - len(term.levels)).tolist() == [0, 1, 0]
 
@@ -71,7 +74,9 @@ def test_new_pairs(frame, build):
 def test_ids_match_across_types(fitted, given, load, build):
     data = load("epilepsy")
     design = build(E, data.astype({"id": fitted}))
-    new = Recipe.from_json(design._recipe.to_json()).apply(data.astype({"id": given}), allow_new_levels=True)
+    new = recipe_from_json(recipe_to_json(design.recipe)).apply(
+        data.astype({"id": given}), allow_new_levels=True
+    )
     np.testing.assert_array_equal(new.terms[0].codes, design.terms[0].codes)
 
 
@@ -79,17 +84,17 @@ def test_incomplete_new_rows(load, build):
     data = load("epilepsy")
     design = build(E, data)
     new = data.iloc[[40, 3, 3, 200, 17]].set_axis(list("baazc"))
-    found = design._recipe.apply(new.assign(Visit=new.Visit.where(new.index != "z")))
+    found = design.recipe.apply(new.assign(Visit=new.Visit.where(new.index != "z")))
     assert found.complete.tolist() == [True, True, True, False, True] and np.isnan(found.X[3]).all()
     np.testing.assert_array_equal(found.X[found.complete], design.X[[40, 3, 3, 17]])
     with pytest.raises(DataError, match="Base was numeric in the fitted data, but holds 'high'"):
-        design._recipe.apply(new.assign(Base="high"))
+        design.recipe.apply(new.assign(Base="high"))
     with pytest.warns(GlmmvbWarning, match="undefined"):
-        build("y ~ log(period) + (1 | id)", data)._recipe.apply(new.assign(period=-1))
+        build("y ~ log(period) + (1 | id)", data).recipe.apply(new.assign(period=-1))
 
 
 def test_an_offset_array_is_not_forgotten(frame, build):
-    recipe = build("y ~ (1 | g)", frame, offset=frame.w.to_numpy())._recipe
+    recipe = build("y ~ (1 | g)", frame, offset=frame.w.to_numpy()).recipe
     with pytest.raises(DataError, match="need their own"):
         recipe.apply(frame)
     assert recipe.apply(frame[:2], offset=[1, 2]).offset.tolist() == [1, 2]
@@ -101,13 +106,13 @@ def test_an_empty_cell_is_not_estimable(text, cell, load, build):
     owls = load("owls")
     seen = (owls.FoodTreatment != cell[0]) | (owls.SexParent != cell[1])
     with pytest.warns(GlmmvbWarning, match="FoodTreatmentSatiated:SexParentMale"):
-        recipe = build(text, owls[seen])._recipe
+        recipe = build(text, owls[seen]).recipe
     assert len(recipe.fixed_names) == 3
     assert recipe.apply(owls, terms=[]).estimable.tolist() == seen.tolist()
 
 
 def test_what_a_recipe_tells(frame, build):
-    recipe = build("y ~ x*f + yb + factor(k) + flag + offset(log(w)) + (z | g)", frame)._recipe
+    recipe = build("y ~ x*f + yb + factor(k) + flag + offset(log(w)) + (z | g)", frame).recipe
     assert recipe.fixed_terms == {
         "x": [1],
         "f": [2, 3],
@@ -125,7 +130,7 @@ def test_what_a_recipe_tells(frame, build):
         "w": Predictor("numeric", mean=pytest.approx(frame.w.mean())),
     }
     assert recipe.needed_columns([]) == ["x", "f", "yb", "k", "flag", "w"]
-    assert pickle.loads(pickle.dumps(recipe)).to_json() == recipe.to_json()  # noqa: S301
+    assert recipe_to_json(pickle.loads(pickle.dumps(recipe))) == recipe_to_json(recipe)  # noqa: S301
 
 
 def test_large_chunks_give_the_whole_table_s_design(build):
@@ -143,7 +148,7 @@ def test_large_chunks_give_the_whole_table_s_design(build):
         recipe = learn_recipe(
             parse(text), lambda: (data[j : j + 9000] for j in range(0, size, 9000)), "poisson"
         )
-    assert recipe.dropped_names == ["I(2 * late)"] and recipe.notes == whole._notes
+    assert recipe.dropped_names == ["I(2 * late)"] and recipe.notes == whole.recipe.notes
     assert recipe.state["quantile(x)"] == pytest.approx(np.quantile(x, [0, 0.25, 0.5, 0.75, 1]), rel=1e-14)
     assert recipe.terms[0].levels.equals(whole.terms[0].levels)
     parts = [recipe.design(data[j : j + 9000]) for j in range(0, size, 9000)]
@@ -178,11 +183,11 @@ def test_damaged_json_gives_our_error(frame, build):
     text = (
         "y ~ ns(x, 2) + poly(z, 2) + scale(w) + w + f + cut(x, 2) + interaction(trt, flag) + (f | site:plot)"
     )
-    stored = json.dumps(build(text, frame, contrasts={"f": [[1], [2], [4]]})._recipe.to_json())
+    stored = json.dumps(recipe_to_json(build(text, frame, contrasts={"f": [[1], [2], [4]]}).recipe))
     rng, refused = random.Random(0), 0
     for _ in range(400):
         try:
-            Recipe.from_json(damage(json.loads(stored), rng)).apply(frame)
+            recipe_from_json(damage(json.loads(stored), rng)).apply(frame)
         except GlmmvbError:
             refused += 1
     assert refused > 100

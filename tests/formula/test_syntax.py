@@ -8,8 +8,10 @@ import patsy
 import pytest
 
 from glmmvb.errors import DataError, FormulaError, GlmmvbError, GlmmvbWarning
-from glmmvb.formula.design import linear_combination, parse, parse_re_form, update_formula
-from glmmvb.formula.functions import FUNCTIONS
+from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
+from glmmvb.formula.editing import linear_combination, parse_re_form, update_formula
+from glmmvb.formula.functions.catalogue import FUNCTIONS
+from glmmvb.formula.parsed import parse
 
 
 def test_reprint_and_columns():
@@ -96,7 +98,7 @@ def test_update_of_a_dot_and_of_nothing():
 
 
 def test_re_form(frame, build):
-    recipe = build("y ~ (x | g) + (f || h) + (1 | site/plot)", frame)._recipe
+    recipe = build("y ~ (x | g) + (f || h) + (1 | site/plot)", frame).recipe
     expected = {"~0": [], "NA": [], "~(1 + x | g)": [0], "~(1 | h)": [1], "~(f || h)": [1, 2, 3]}
     for text, positions in {**expected, "~(1 | site/plot)": [4, 5], "(1 | site:plot)": [4]}.items():
         assert list(parse_re_form(text, recipe)) == positions
@@ -217,7 +219,7 @@ def fuzz(frame, build, seed, count):
             raise AssertionError(f"{text!r} gave {problem!r}") from problem
         built += 1
         assert all(np.isfinite(a).all() for a in (design.y, design.X, design.offset, design.terms[0].Z)), text
-        recipe = design._recipe.from_json(design._recipe.to_json())
+        recipe = recipe_from_json(recipe_to_json(design.recipe))
         again = recipe.apply(data.assign(y=data.yb).iloc[design.rows])
         np.testing.assert_allclose(again.X, design.X, err_msg=text)
         assert again.estimable.all(), text
@@ -232,7 +234,7 @@ def test_fuzz_gives_a_design_or_our_error(frame, build):
 
 @pytest.mark.filterwarnings("ignore::glmmvb.errors.GlmmvbWarning")
 def test_fuzz_of_texts_about_a_fit(frame, build):
-    rng, recipe = random.Random(0), build("y ~ x + (1 | g)", frame)._recipe
+    rng, recipe = random.Random(0), build("y ~ x + (1 | g)", frame).recipe
     pieces = [*". . ~ x x g 1 0 ( ) | + - * / = ` ' : ^ 1e999 (1|g) (Intercept)".split(), " "]  # noqa: SIM905
     readers = [
         lambda text: update_formula("y ~ x + (1 | g)", text),

@@ -7,7 +7,7 @@ from oracles.simulation import simulate
 
 from glmmvb import build_design
 from glmmvb.model.families import find_family
-from glmmvb.model.layout import Census, plan_layout
+from glmmvb.model.layout import DataSummary, plan_layout
 from glmmvb.model.shards import join_shards, make_shards
 from glmmvb.model.whitening import Moments, Whitening
 
@@ -42,7 +42,7 @@ def laid_out(terms, frame):
         find_family("poisson"),
     )
     codes = {term.group: term.codes[design.weights > 0] for term in design.terms}
-    return design, plan_layout(Census.of(design, family), family, list(codes.values()))
+    return design, plan_layout(DataSummary.of(design, family), family, list(codes.values()))
 
 
 @pytest.fixture

@@ -17,7 +17,10 @@ from results.example_fits import ODD_NAMES, E, data_of, example, fresh, quietly
 
 import glmmvb
 from glmmvb import ArgumentError, Control, Fit
-from glmmvb.results import checking, emmeans, hypotheses, plots, prediction, ranks, simulation, tables
+from glmmvb.results import plots, tables
+from glmmvb.results.effects import emmeans, hypotheses
+from glmmvb.results.prediction import checking, predict, simulation
+from glmmvb.results.units import ranks
 
 
 @pytest.mark.parametrize(
@@ -193,7 +196,7 @@ def test_update_drops_the_link_with_its_family():
 @pytest.mark.parametrize(
     "function",
     [
-        *(prediction.predict, prediction.fitted, prediction.residuals, simulation.predict_draws),
+        *(predict.predict, predict.fitted, predict.residuals, simulation.predict_draws),
         *(simulation.simulate, hypotheses.hypothesis, hypotheses.anova, hypotheses.icc, emmeans.emmeans),
         *(ranks.ranks, checking.check, plots.plot),
     ],

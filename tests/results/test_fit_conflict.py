@@ -12,7 +12,7 @@ from results.example_fits import E, data_of, example, quietly
 from scipy import stats
 
 from glmmvb import ArgumentError, Fit, glmer_vb
-from glmmvb.results.conflict import adjust
+from glmmvb.results.units.conflict import adjust
 
 
 class Spy:

@@ -9,12 +9,19 @@ from hypothesis import strategies as st
 from scipy import sparse, special, stats
 
 from glmmvb.model.families import find_family
-from glmmvb.refine.posterior import Posterior, TermMap, UnitEffects
-from glmmvb.results import predictor
-from glmmvb.results.counts import CountLaw
-from glmmvb.results.laws import SCORES, Cumulants, Draws, Laws, averaged_mean, normal_scores
-from glmmvb.results.predictor import Splitter, predictor_draws
-from glmmvb.results.rows import Rows, TermRows
+from glmmvb.posterior.draws import Posterior, TermMap, UnitEffects
+from glmmvb.results.prediction import predictor
+from glmmvb.results.prediction.counts import CountPredictive
+from glmmvb.results.prediction.predictive import (
+    SCORES,
+    ByCumulants,
+    ByDraws,
+    Predictive,
+    averaged_mean,
+    normal_scores,
+)
+from glmmvb.results.prediction.predictor import Splitter, predictor_draws
+from glmmvb.results.prediction.rows import Rows, TermRows
 
 LEVELS = (7, 5)
 
@@ -52,11 +59,11 @@ def made_rows(count=40):
     return Rows(X, rng.standard_normal(count), np.ones(count), terms)
 
 
-@pytest.mark.parametrize(("doubt", "routes"), [(0.05, {Cumulants}), (0.4, {Cumulants, Draws})])
+@pytest.mark.parametrize(("doubt", "routes"), [(0.05, {ByCumulants}), (0.4, {ByCumulants, ByDraws})])
 def test_laws_match_joint_draws(doubt, routes):
     posterior, rows, family = made_posterior(doubt), made_rows(), find_family("binomial")
     draws = predictor_draws(posterior.sample(40_000, 0), rows)
-    laws = list(Laws(posterior, family)(Splitter(posterior)(rows)))
+    laws = list(Predictive(posterior, family)(Splitter(posterior)(rows)))
     assert {type(law) for _, law in laws} == routes
     for some, law in laws:
         error = law.at(normal_scores(0.95)) - np.quantile(draws[some], [0.025, 0.975], axis=1).T
@@ -78,7 +85,7 @@ def test_a_one_sided_coefficient_keeps_its_edge():
     theta[:, 1] = -30 * np.abs(stats.norm.ppf((np.arange(len(theta)) + 0.5) / len(theta)))
     posterior, family = replace(posterior, theta=theta, normal=False), find_family("poisson")
     rows = Rows(np.array([[0.0, 1.0]]), np.zeros(1), np.ones(1), ())
-    ((_, law),) = Laws(posterior, family)(Splitter(posterior)(rows))
+    ((_, law),) = Predictive(posterior, family)(Splitter(posterior)(rows))
     eta = posterior.beta[:, 1]
     assert law.at(normal_scores(0.95))[0] == pytest.approx(np.quantile(eta, [0.025, 0.975]), rel=0.15)
     assert law.response_mean(family)[0] == pytest.approx(np.exp(eta).mean(), rel=0.2)
@@ -88,7 +95,7 @@ def test_a_one_sided_coefficient_keeps_its_edge():
 def test_limits_of_a_population_average_match_every_draw_integrated(link):
     posterior, family = made_posterior(0.3), find_family("binomial", link)
     rows = made_rows(12).redrawing([0, 1])
-    ((_, law),) = Laws(posterior, family).draws(Splitter(posterior)(rows), np.arange(len(rows)))
+    ((_, law),) = Predictive(posterior, family).draws(Splitter(posterior)(rows), np.arange(len(rows)))
     exact = averaged_mean(family, law.known, law.variance)
     error = law.averaged_at(family, normal_scores(0.95)) - np.quantile(exact, [0.025, 0.975], axis=1).T
     assert np.abs(error / exact.std(axis=1)[:, None]).max() < 0.12
@@ -100,8 +107,8 @@ def test_quick_limits_of_a_population_average_match_every_draw_integrated(link, 
     posterior, family = made_posterior(doubt), find_family("binomial" if link else "poisson", link)
     rows = made_rows(12).redrawing([0, 1])
     if doubt < 0.1:
-        monkeypatch.delattr(Draws, "averaged_at")
-    limits = Laws(posterior, family).averaged_at(Splitter(posterior)(rows), normal_scores(0.95))
+        monkeypatch.delattr(ByDraws, "averaged_at")
+    limits = Predictive(posterior, family).averaged_at(Splitter(posterior)(rows), normal_scores(0.95))
     covariances = zip(rows.terms, posterior.covariances)
     variance = sum(np.einsum("ni,sij,nj->ns", term.Z, cov, term.Z) for term, cov in covariances)
     exact = averaged_mean(family, rows.offset[:, None] + rows.X @ posterior.beta.T, variance)
@@ -132,7 +139,9 @@ COUNTS = {
     st.sampled_from([0.001, 0.025, 0.5, 0.975]),
 )
 def test_count_quantiles_match_a_fine_sum(name, centre, sd, size, probability):
-    law = CountLaw(find_family(name), centre + sd * SCORES[None], np.array([float(size)]), ((0.7, 1.0),))
+    law = CountPredictive(
+        find_family(name), centre + sd * SCORES[None], np.array([float(size)]), ((0.7, 1.0),)
+    )
     count = law.quantile(probability)
     scores = np.linspace(-7, 7, 20_001)
     weights = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()

@@ -14,7 +14,7 @@ from results.example_fits import example, with_names
 
 from glmmvb.results.reports import html as html_report
 from glmmvb.results.reports import latex, markdown, text
-from glmmvb.results.reports.blocks import Facts, Heading, Notes, Table, visible
+from glmmvb.results.reports.blocks import Facts, Heading, Notes, ReportTable, visible
 
 NAMES = ["<b>", "a_b%", "x|y", "$x$"]
 AWKWARD = [
@@ -42,7 +42,7 @@ def everywhere(name):
     return [
         Heading(name, name, name),
         Facts([name]),
-        Table(name, [name, name], [[name, "-1.5"]]),
+        ReportTable(name, [name, name], [[name, "-1.5"]]),
         Notes([name]),
     ]
 
@@ -156,7 +156,7 @@ def test_wide_characters_line_up():
 
 
 def test_a_long_latex_table_can_break_across_pages():
-    source = latex.render([Table("Long", ["a", "b"], [["x", "1"]] * 90)])
+    source = latex.render([ReportTable("Long", ["a", "b"], [["x", "1"]] * 90)])
     assert source.count(r"\begin{tabular}") == 3 and source.count("x & 1") == 90
 
 

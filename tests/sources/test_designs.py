@@ -8,7 +8,8 @@ import pytest
 
 from glmmvb import datasets
 from glmmvb.errors import DataError, GlmmvbWarning
-from glmmvb.formula.design import make_design, parse
+from glmmvb.formula.learning.learn import make_design
+from glmmvb.formula.parsed import parse
 from glmmvb.sources.chunks import read_chunks
 from glmmvb.sources.tables import read_table
 
@@ -18,7 +19,7 @@ OWLS = "SiblingNegotiation ~ FoodTreatment*SexParent + ArrivalTime + offset(log(
 def design(text, data):
     formula = parse(text)
     frame = read_table(data, lambda names: (formula.columns(names), formula.label_columns))
-    return make_design(formula, frame, "poisson")
+    return make_design(formula, frame, "poisson")[1]
 
 
 @pytest.fixture

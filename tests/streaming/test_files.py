@@ -11,11 +11,11 @@ import pytest
 
 import glmmvb
 from glmmvb import ArgumentError, Control, DataError, GlmmvbWarning, glmer_vb
-from glmmvb.engine import thinning
-from glmmvb.refine import routes
+from glmmvb.samplers import routes
 from glmmvb.sources.chunks import read_chunks
 from glmmvb.streaming import budget, disk, kept
 from glmmvb.streaming import scratch as scratch_module
+from glmmvb.variational import subsample
 
 MODEL = "y ~ scale(gappy) + site + (1 | id)"
 
@@ -178,13 +178,13 @@ def test_one_pair_of_draws_a_shard_gives_the_elpd(make_visits, write_parts, tmp_
 
 def test_the_subsamples_stay_within_the_limit(make_visits, write_parts, tmp_path, agree, monkeypatch):
     frame, formula = make_visits(7000), "y ~ x + factor(clinic) + (1 | id)"
-    expected, join, sizes = glmer_vb(formula, frame, "binomial"), thinning.join_shards, []
+    expected, join, sizes = glmer_vb(formula, frame, "binomial"), subsample.join_shards, []
 
     def measuring(shards):
         sizes.append((joined := join(shards)).X.nbytes)
         return joined
 
-    monkeypatch.setattr(thinning, "join_shards", measuring)
+    monkeypatch.setattr(subsample, "join_shards", measuring)
     agree(streamed(formula, write_parts(frame, tmp_path / "data")), expected, 1e-6)
     assert sum(sizes) > budget.LEAST_BUDGET / 2 and max(sizes) < budget.LEAST_BUDGET / 16
 

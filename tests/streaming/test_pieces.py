@@ -9,10 +9,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from glmmvb.formula import statistics
-from glmmvb.formula.bases import orthonormal
-from glmmvb.formula.levels import Levels
-from glmmvb.formula.values import as_factor
+from glmmvb.formula.functions import statistics
+from glmmvb.formula.functions.bases import orthonormal
+from glmmvb.formula.variables.levels import Levels
+from glmmvb.formula.variables.values import as_factor
 from glmmvb.results.fingerprint import digest_of
 from glmmvb.streaming.scratch import Scratch
 from glmmvb.streaming.shelf import Shelf

@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.results.counts import CountLaw, require_counts
-from glmmvb.results.laws import SCORES, averaged_mean, normal_scores
 from glmmvb.results.plots.canvas import (
     GREY,
     MOST_LABELS,
@@ -24,8 +22,10 @@ from glmmvb.results.plots.canvas import (
     panels,
     shortened,
 )
-from glmmvb.results.predictor import fresh_features, mean_predictor, population_variances
-from glmmvb.results.rows import fitted_rows
+from glmmvb.results.prediction.counts import CountPredictive, require_counts
+from glmmvb.results.prediction.predictive import SCORES, averaged_mean, normal_scores
+from glmmvb.results.prediction.predictor import fresh_features, mean_predictor, population_variances
+from glmmvb.results.prediction.rows import fitted_rows
 from glmmvb.results.state import FitState
 
 LEVELS = (0.95, 0.998)
@@ -139,7 +139,7 @@ def _grid(x: Floats) -> Floats:
 
 def _binomial_law(
     state: FitState, expected: Floats, trials: Floats, between: float
-) -> tuple[Floats, CountLaw]:
+) -> tuple[Floats, CountPredictive]:
     """Units with the pooled rate, and ever more trials."""
     from scipy.optimize import brentq
 
@@ -151,20 +151,22 @@ def _binomial_law(
     sizes = _grid(expected) / rate
     sizes = np.unique(np.concatenate([np.floor(sizes[:1]), np.ceil(sizes)]).clip(1))
     table = np.tile(eta + np.sqrt(between) * SCORES, (len(sizes), 1))
-    return sizes * rate, CountLaw(state.family, table, sizes, ((None, 1.0),))
+    return sizes * rate, CountPredictive(state.family, table, sizes, ((None, 1.0),))
 
 
-def _count_law(state: FitState, expected: Floats, squares: Floats, between: float) -> tuple[Floats, CountLaw]:
+def _count_law(
+    state: FitState, expected: Floats, squares: Floats, between: float
+) -> tuple[Floats, CountPredictive]:
     """A sum of negative binomial rows has nearly that family, with theta times their effective number."""
     grid = _grid(expected)
     table = np.log(grid)[:, None] - between / 2 + np.sqrt(between) * SCORES
     theta = None
     if state.family.dispersion:
         theta = np.exp(state.posterior.moments[0][-1]) * np.median(expected**2 / np.maximum(squares, 1e-300))
-    return grid, CountLaw(state.family, table, np.ones(len(grid)), ((theta, 1.0),))
+    return grid, CountPredictive(state.family, table, np.ones(len(grid)), ((theta, 1.0),))
 
 
-def _smooth_quantile(law: CountLaw, probability: float) -> Floats:
+def _smooth_quantile(law: CountPredictive, probability: float) -> Floats:
     """Each count's probability is spread over the unit interval around it, so the limit has no steps."""
     count = law.quantile(probability)
     below, upto = law.cdf(count - 1), law.cdf(count)

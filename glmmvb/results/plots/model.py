@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
-from glmmvb.results import prediction, tables
+from glmmvb.results import tables
 from glmmvb.results.plots.canvas import (
     BLUE,
     GREY,
@@ -24,8 +24,9 @@ from glmmvb.results.plots.canvas import (
     shortened,
     thinned,
 )
-from glmmvb.results.predictor import predictor_draws
-from glmmvb.results.rows import fitted_rows
+from glmmvb.results.prediction import predict
+from glmmvb.results.prediction.predictor import predictor_draws
+from glmmvb.results.prediction.rows import fitted_rows
 from glmmvb.results.state import FitState
 
 _MOST_DENSITIES = 24
@@ -114,7 +115,7 @@ def residuals(state: FitState, ax: Any) -> Any:
     rows = fitted_rows(state, "The residuals plot").rows
     used, eta = rows.size > 0, predictor_draws(state.posterior.sample(1, 0), rows)[:, 0]
     means = state.family.mean(eta)
-    values = prediction.residual_values(state, means, "quantile")[used]
+    values = predict.residual_values(state, means, "quantile")[used]
     made = panels(ax, 2, 2, (4.6, 4.0))
     _against_fitted(made[0], means[used], values)
     if state.family.link == "log" and np.ptp(np.quantile(np.log10(means + 1e-300), [0.02, 0.98])) > 1:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Ints
-from glmmvb.results.conflict import adjust, verdicts
 from glmmvb.results.plots.canvas import (
     BLUE,
     GREY,
@@ -24,9 +23,10 @@ from glmmvb.results.plots.canvas import (
     shortened,
     thinned,
 )
-from glmmvb.results.ranks import effect_table, find_effect
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import effect_names
+from glmmvb.results.units.conflict import adjust, verdicts
+from glmmvb.results.units.ranks import effect_table, find_effect
 
 _MOST_NAMED = 60
 _DIVERGENT_BELOW = 0.05

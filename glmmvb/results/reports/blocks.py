@@ -24,7 +24,7 @@ class Facts:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """A table whose first `labels` columns are text and the rest figures. With no rows, only the caption."""
 
     caption: str
@@ -42,7 +42,7 @@ class Notes:
     items: Sequence[str]
 
 
-Block = Heading | Facts | Table | Notes
+Block = Heading | Facts | ReportTable | Notes
 
 
 def visible(text: str) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Iterable, Iterator, Sequence
 
-from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, Table, visible
+from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable, visible
 
 # MathJax 2 and 3 pass over elements of these classes.
 _CLASSES = "glmmvb tex2jax_ignore mathjax_ignore"
@@ -40,7 +40,7 @@ def _lines(block: Block) -> Iterator[str]:
             yield f"<p>{' &emsp; '.join(map(escape, items))}</p>"
         case Notes(items):
             yield from ("<ul>", *(f"<li>{escape(item)}</li>" for item in items), "</ul>")
-        case Table():
+        case ReportTable():
             yield f'<p style="margin:1.2em 0 0"><strong>{escape(block.caption)}</strong></p>'
             if block.rows:
                 yield f'<table style="{_TABLE}">'

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
-from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, Table, visible
+from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable, visible
 
 _ROWS_A_PAGE = 40  # a tabular cannot break across pages
 _GREEK = (
@@ -85,7 +85,7 @@ def _lines(block: Block) -> Iterator[str]:
             yield r"\qquad ".join(_minus(escape(item)) for item in items)
         case Notes(items):
             yield "\\par\n".join(map(escape, items))
-        case Table():
+        case ReportTable():
             yield rf"\textbf{{{escape(block.caption)}}}\par\nopagebreak\smallskip"
             for start in range(0, len(block.rows), _ROWS_A_PAGE):
                 yield from _tabular(block, block.rows[start : start + _ROWS_A_PAGE])
@@ -93,7 +93,7 @@ def _lines(block: Block) -> Iterator[str]:
                 yield escape(block.footer)
 
 
-def _tabular(table: Table, rows: Sequence[Sequence[str]]) -> Iterator[str]:
+def _tabular(table: ReportTable, rows: Sequence[Sequence[str]]) -> Iterator[str]:
     def line(row: Sequence[str]) -> str:
         cells = list(map(escape, row))
         return " & ".join([*cells[: table.labels], *map(_minus, cells[table.labels :])]) + r" \\"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 
-from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, Table, visible
+from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable, visible
 from glmmvb.results.reports.text import pad
 
 # After the plain marks come those that would turn an address into a link, or two hyphens into a dash.
@@ -43,7 +43,7 @@ def _paragraphs(block: Block) -> Iterator[str]:
             yield "; ".join(map(escape, items))
         case Notes(items):
             yield "\n".join(f"- {_line(item)}" for item in items)
-        case Table():
+        case ReportTable():
             yield f"**{escape(block.caption)}**"
             if block.rows:
                 yield _table(block)
@@ -51,7 +51,7 @@ def _paragraphs(block: Block) -> Iterator[str]:
                 yield escape(block.footer)
 
 
-def _table(table: Table) -> str:
+def _table(table: ReportTable) -> str:
     rule = [":--" if at < table.labels else "--:" for at in range(len(table.header))]
     header, *body = (list(map(escape, row)) for row in (table.header, *table.rows))
     rows = pad([header, rule, *body], table.labels)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
-from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, Table, visible
+from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable, visible
 
 
 def render(blocks: Iterable[Block]) -> str:
@@ -20,7 +20,7 @@ def _lines(block: Block) -> Iterator[str]:
             yield "   ".join(items)
         case Notes(items):
             yield from items
-        case Table():
+        case ReportTable():
             yield block.caption
             if block.rows:
                 rows = [list(map(visible, row)) for row in (block.header, *block.rows)]

@@ -10,10 +10,10 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints
 from glmmvb._lazy import cached_property
 from glmmvb.outcome import Conflicts, UnitChecks
-from glmmvb.results import conflict
-from glmmvb.results.conflict import Simulated
 from glmmvb.results.state import FitState
 from glmmvb.results.storage.archive import Archive, Members, entry, need
+from glmmvb.results.units import conflict
+from glmmvb.results.units.conflict import Simulated
 
 _METHODS = {"cv": True, "full": False}
 

@@ -12,7 +12,8 @@ import numpy as np
 from glmmvb import __version__
 from glmmvb._atomic import as_path, check_writable
 from glmmvb.errors import DataError, GlmmvbError
-from glmmvb.formula.design import Recipe
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
 from glmmvb.model.families import Family, find_family
 from glmmvb.outcome import Outcome
 from glmmvb.results.arguments import check_flag
@@ -39,7 +40,7 @@ def save(state: FitState, path: Any, *, data: bool = False) -> None:
     kept = rows.store(state) if data else {}
     members: Members = {
         "fit.json": _manifest(state, bool(data)),
-        "recipe.json": state.recipe.to_json(),
+        "recipe.json": recipe_to_json(state.recipe),
         **settings.store(state.arguments, data),
         **posterior.store(outcome.posterior, "posterior"),
         **posterior.store(replace(outcome.variational, factors=(), shared_root=None), "variational"),
@@ -113,7 +114,7 @@ def _read_manifest(archive: Archive, path: Path) -> dict[str, Any]:
 
 def _restore(archive: Archive, manifest: dict[str, Any]) -> FitState:
     family = find_family(entry(manifest, "family", str), entry(manifest, "link", str))
-    recipe = Recipe.from_json(archive.document("recipe.json"))
+    recipe = recipe_from_json(archive.document("recipe.json"))
     need(recipe.family == family.name, "its parts disagree on the family")
     outcome = _outcome(archive, manifest, recipe, family)
     fingerprint = KnownFingerprint(entry(manifest, "fingerprint", str))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb.model.covariance import coordinate_count
-from glmmvb.refine.posterior import Posterior, TermMap, UnitEffects
+from glmmvb.posterior.draws import Posterior, TermMap, UnitEffects
 from glmmvb.results.storage.archive import Archive, Members, entry, need
 
 _UNIT_ARRAYS = ("seen", "mean", "cov", "slope", "root", "skew")

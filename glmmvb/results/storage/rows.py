@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmmvb.errors import DataError
-from glmmvb.formula.design import Design
+from glmmvb.formula.design.arrays import Design
 from glmmvb.results.fingerprint import DesignFingerprint
 from glmmvb.results.state import FitState
 from glmmvb.results.storage import frame
@@ -30,8 +30,6 @@ def restore(archive: Archive, state: FitState) -> FitState:
     need(len(rows) and (np.diff(rows) > 0).all(), "design/rows.npy is out of order")
     vectors = {name: archive.finite(f"design/{name}.npy", rows.shape) for name in _VECTORS}
     built = recipe.apply(table.iloc[rows], offset=np.zeros(len(rows)))
-    design = Design(
-        rows, **vectors, X=built.X, fixed_names=recipe.fixed_names, terms=built.terms, _recipe=recipe
-    )
+    design = Design(rows, **vectors, X=built.X, fixed_names=recipe.fixed_names, terms=built.terms)
     need(built.complete.all() and DesignFingerprint(design)() == state.fingerprint(), "its data has changed")
     return replace(state, frame=table, design=design, source=table)

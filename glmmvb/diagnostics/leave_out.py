@@ -1,0 +1,240 @@
+"""Leaving units out without refitting.
+
+Dividing each draw's weight by unit i's marginal likelihood gives the posterior without that unit. Only
+where those weights are poor is the model fitted again, under the same prior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from glmmvb._arrays import Floats, Ints
+from glmmvb.diagnostics.replicates import unit_conflict
+from glmmvb.errors import ConvergenceWarning, warn
+from glmmvb.model.families import merge_tally
+from glmmvb.model.options import Control
+from glmmvb.model.shards import CondensedShard, Shard
+from glmmvb.model.source import MemorySource
+from glmmvb.monitor import Monitor
+from glmmvb.outcome import Conflicts
+from glmmvb.posterior.noise import standardized
+from glmmvb.posterior.weighted import log_mean_exp
+from glmmvb.resources import single_blas
+from glmmvb.samplers.density import Density, Draws, Integrand, cluster_values, finite_or_lowest
+from glmmvb.samplers.importance import Sampled
+from glmmvb.samplers.routes import Refinement, refine
+from glmmvb.variational import start
+from glmmvb.variational.messages import Locals
+from glmmvb.variational.methods import Hints, fit_variational, make_run
+
+_REFIT_WORK = 8e5
+"""The sum of `Density.effort` over the refits of one call: some seconds."""
+_NORMAL_DRAWS, _USUAL_DRAWS = 256, 2048
+
+
+def pick_units(shard: Shard, locals_: Locals, _: object, codes: Ints) -> list[tuple[Shard, Locals]]:
+    """Each of those clusters that the shard has, as a shard of its own."""
+    places = np.flatnonzero(np.isin(shard.codes, codes))[:, None]
+    return [(shard.take(at), locals_.take(at, shard.rows_of(at))) for at in places]
+
+
+def _without(shard: Shard, _: Locals, __: Integrand, code: int) -> list[Shard]:
+    others = np.flatnonzero(shard.codes != code)
+    return [shard if len(others) == shard.clusters else shard.take(others)] if len(others) else []
+
+
+def _log_likelihoods(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Floats:
+    """(clusters, S): log p(y_i | theta), constants and all."""
+    family, psi = integrand.model.layout.family, integrand.model.psi(draws.hyper)
+    values = cluster_values(shard, locals_, integrand, draws).T
+    if isinstance(shard, CondensedShard):
+        one_row = family.normalizer_value(family.tally(np.zeros(1), np.ones(1)), psi)
+        return values + shard.totals[:, [1]] + shard.totals[:, [2]] * one_row
+    values += shard.per_cluster(family.constants(shard.y, shard.size))[:, None]
+    if family.dispersion is not None:
+        distinct, place = np.unique(shard.y * (not family.quadratic), return_inverse=True)
+        each = np.array([family.normalizer_value(family.tally(y[None], np.ones(1)), psi) for y in distinct])
+        weight = np.ones(shard.rows) if family.quadratic else shard.size
+        cluster = shard.per_row(np.arange(shard.clusters))
+        counts = np.bincount(cluster * len(distinct) + place, weight, shard.clusters * len(distinct))
+        values += counts.reshape(shard.clusters, -1) @ each
+    return values
+
+
+def _held_out(shard: Shard, locals_: Locals, integrand: Integrand, sampled: Sampled) -> list[Floats]:
+    """Rows of a cluster's code, its log p(y_i | y without i), and the effective share of its draws."""
+    tables, step = [], max(1, 2_000_000 // len(sampled.draws))
+    for first in range(0, shard.clusters, step):
+        at = slice(first, min(first + step, shard.clusters))
+        values = _log_likelihoods(
+            shard.take(at), locals_.take(at, shard.rows_of(at)), integrand, sampled.draws
+        )
+        log_weights = finite_or_lowest(sampled.log_weights - values)
+        first_moment = log_mean_exp(log_weights)
+        share = (
+            np.exp(2 * first_moment - log_mean_exp(2 * log_weights)) * len(sampled.draws) / sampled.effective
+        )
+        tables.append(
+            np.column_stack([shard.codes[at], log_mean_exp(sampled.log_weights) - first_moment, share])
+        )
+    return tables
+
+
+def _evenly_weighted(theta: Floats, p: int) -> Sampled:
+    return Sampled(Draws(theta[:, :p], theta[:, p:]), np.zeros(len(theta)))
+
+
+@dataclass(frozen=True)
+class Checks:
+    """`outcome.UnitChecks` for a refined fit. Its `target` must hold the clusters that are asked about."""
+
+    refinement: Refinement
+    lead: int
+    groups: tuple[str, ...]
+    unit_rows: tuple[Ints, ...]
+    seed: int
+    can_refit: bool = True
+    """False where the target's shards are not all the data or not in memory, and under separation."""
+    report: Callable[[str], None] = partial(warn, category=ConvergenceWarning)  # noqa: RUF009
+    """Takes each doubt."""
+    _refits: dict[int, tuple[Sampled, float] | None] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another thread may add a refit while this one pickles them.
+        return {**vars(self), "_refits": self._refits.copy()}
+
+    def refusal(self, factor: int) -> str | None:
+        if factor != self.lead:
+            return (
+                f"Only {self.groups[self.lead]}, the grouping factor with the most effects, is integrated "
+                f"out unit by unit, so the units of {self.groups[factor]} cannot be left out by reweighting."
+            )
+        if self.refinement.sampled is None:
+            others = ", ".join(name for at, name in enumerate(self.groups) if at != factor)
+            return (
+                f"The effects of {others} are too many to sample, so no unit can be left out by reweighting."
+            )
+        return None
+
+    @property
+    def _density(self) -> Density:
+        assert self.refinement.density is not None
+        return self.refinement.density
+
+    def _sampled(self, *, fewest: bool = False) -> Sampled:
+        """The draws. A normal posterior needs few, or at the `fewest` a pair on each axis."""
+        sampled, posterior = self.refinement.sampled, self.refinement.posterior
+        assert sampled is not None and posterior is not None
+        if not posterior.normal:
+            return sampled
+        (mean, cov), d = posterior.moments, posterior.theta.shape[1]
+        root = np.linalg.cholesky(cov)
+        white = np.sqrt(d) * np.vstack([np.eye(d), -np.eye(d)])
+        if not fewest:
+            white = standardized(
+                np.linalg.solve(root, (posterior.theta[: max(_NORMAL_DRAWS, 4 * d)] - mean).T).T
+            )
+        return _evenly_weighted(mean + white @ root.T, len(posterior.beta_map))
+
+    def _refit(self, unit: Shard) -> tuple[Sampled, float] | None:
+        """The draws and the log evidence without this cluster."""
+        code, model, sampled = int(unit.codes[0]), self._density.model, self._sampled()
+        if code not in self._refits:
+            family, unit_rows = model.layout.family, [rows.copy() for rows in self.unit_rows]
+            unit_rows[self.lead][code] = 0
+            model = replace(
+                model,
+                layout=replace(model.layout, units=tuple(int(np.count_nonzero(rows)) for rows in unit_rows)),
+                rows=model.rows - unit.rows,
+                constant=model.constant - family.constant(unit.y, unit.size),
+                tally=merge_tally(np.hstack([model.tally, family.tally(unit.y, unit.size) * [[1], [-1]]])),
+            )
+            run = make_run(
+                MemorySource(self._density.read(_without, code)),
+                model.layout,
+                "auto",
+                Control(),
+                keep_rows=True,
+            )
+            guess = start.point_globals(
+                model, sampled.weights @ sampled.draws.gamma, sampled.weights @ sampled.draws.hyper
+            )
+            monitor = Monitor(100)
+            try:
+                state = fit_variational(run, Hints(guess), "auto", Control(), monitor).state
+                found = refine(run, state, tuple(unit_rows), self.seed, monitor)
+            except np.linalg.LinAlgError:
+                found = Refinement()
+            self._refits[code] = None if found.sampled is None else (found.sampled, found.log_evidence)
+        return self._refits[code]
+
+    def _affordable(self) -> int:
+        """How many refits one call may make."""
+        layout = self._density.model.layout
+        work = self._density.effort + (layout.p + layout.sparse_count) ** 3 / 20 + 5e3
+        # A refit will need about as many draws as the fit did.
+        work *= max(1, len(self._sampled().draws) / _USUAL_DRAWS)
+        return int(_REFIT_WORK // (work * max(1, layout.hyper_count / 4))) * self.can_refit
+
+    def _left_out(self, units: list[tuple[Shard, Locals]]) -> list[tuple[Sampled, float]]:
+        """For each unit, the draws without it and its log p(y_i | y without i)."""
+        sampled, found = self._sampled(), []
+        quick = self.refinement.condensed
+        for unit, globals_ in units:
+            rows, sites = quick.read(pick_units, unit.codes)[0] if quick else (unit, globals_)
+            values = _log_likelihoods(rows, sites, self._density.integrand, sampled.draws)[0]
+            reweighted = Sampled(sampled.draws, finite_or_lowest(sampled.log_weights - values))
+            found.append(
+                (reweighted, float(log_mean_exp(sampled.log_weights) - log_mean_exp(reweighted.log_weights)))
+            )
+        sizes, doubtful = np.array([draws.effective for draws, _ in found]), 0
+        worst_first = [
+            i
+            for i in np.argsort(sizes)
+            if sizes[i] < 0.12 * sampled.effective or found[i][0].weights.max() > 0.05
+        ]
+        for rank, i in enumerate(worst_first):
+            refit = self._refit(units[i][0]) if rank < self._affordable() else None
+            if refit is not None:
+                found[i] = refit[0], self.refinement.log_evidence - refit[1]
+            else:
+                doubtful += sizes[i] < 30 and found[i][0].heavy_tailed
+        if doubtful:
+            self.report(
+                f"Leaving out {doubtful} of the units of {self.groups[self.lead]} changes the fit too much "
+                "for reweighting, and refitting for each would take too long. Their results are rough."
+            )
+        return found
+
+    def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
+        table = np.full((len(self.unit_rows[factor]), 2), np.nan)
+        with single_blas, np.errstate(all="ignore"):
+            units = self._density.read(pick_units, codes)
+            draws = (
+                [found[0] for found in self._left_out(units)] if leave_out else [self._sampled()] * len(units)
+            )
+            for (unit, globals_), sampled in zip(units, draws):
+                table[unit.codes[0]] = unit_conflict(
+                    self._density.model, unit, globals_, sampled.draws, sampled.weights
+                )
+        return Conflicts(table[codes, 0], table[codes, 1])
+
+    def leave_one_out(self, factor: int) -> Floats:
+        densities = np.zeros(len(self.unit_rows[factor]))
+        with single_blas, np.errstate(all="ignore"):
+            sampled = self._sampled(fewest=True)
+            codes, values, shares = np.vstack(
+                (self.refinement.condensed or self._density).read(_held_out, sampled)
+            ).T
+            densities[codes.astype(int)] = values
+            units = self._density.read(
+                pick_units, codes[~(shares > (0.4 if len(sampled.draws) > 500 else 0.8))]
+            )
+            for (unit, _), (_, density) in zip(units, self._left_out(units)):
+                densities[unit.codes[0]] = density
+        return densities

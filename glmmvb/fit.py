@@ -1,0 +1,391 @@
+"""The fitted model as users meet it. Each method hands the fit's state to the module that does the work."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from glmmvb.errors import ArgumentError
+from glmmvb.formula.editing import update_formula
+from glmmvb.results import plots, tables
+from glmmvb.results.effects import emmeans
+from glmmvb.results.effects import hypotheses as _hypotheses
+from glmmvb.results.prediction import checking, predict, simulation
+from glmmvb.results.reports import export
+from glmmvb.results.reports import summary as summaries
+from glmmvb.results.state import FitState
+from glmmvb.results.units import comparison, conflict, ranks
+from glmmvb.updating import updated_arguments
+
+if TYPE_CHECKING:
+    from glmmvb.results.effects.emmeans import MarginalMeans
+    from glmmvb.results.reports.summary import Summary
+
+
+class Fit:
+    """A fitted mixed model, as `glmer_vb`, `lmer_vb` and `load` return it.
+
+    An *estimate table* is a DataFrame with the posterior `mean` and `sd`, and the equal-tailed limits
+    `lower` and `upper` at `level`. `group` may be left out when there is one grouping factor.
+    A fit never changes, so threads can share it, and it pickles for passing between processes.
+    """
+
+    __slots__ = ("__weakref__", "_state")
+
+    def __init__(self, state: FitState, /) -> None:
+        if not isinstance(state, FitState):
+            raise ArgumentError("A Fit comes from glmer_vb, lmer_vb or load.")
+        self._state = state
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._state,)
+
+    def __repr__(self) -> str:
+        return repr(summaries.brief(self._state))
+
+    def _repr_html_(self) -> str:
+        return summaries.brief(self._state).to_html()
+
+    @property
+    def formula(self) -> str:
+        """The formula, as R would print it."""
+        return self._state.formula
+
+    @property
+    def family(self) -> str:
+        """The family's name."""
+        return self._state.family.name
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self._state.family.link
+
+    @property
+    def lower_bound(self) -> float:
+        """The variational lower bound on log p(y)."""
+        return float(self._state.outcome.lower_bound)
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The refined estimate of log p(y), or None if the fit was not refined."""
+        return _optional(self._state.outcome.log_evidence)
+
+    @property
+    def effective_draws(self) -> float | None:
+        """The effective sample size of the importance sampling, or None if there was none."""
+        return _optional(self._state.outcome.effective_draws)
+
+    @property
+    def pareto_k(self) -> float | None:
+        """The tail shape of the importance weights, in doubt above 0.7; None if there were none."""
+        return _optional(self._state.outcome.pareto_k)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the sweeps met their stopping rule."""
+        return bool(self._state.outcome.converged)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that count in the fit."""
+        return int(self._state.outcome.nobs)
+
+    @property
+    def ngroups(self) -> dict[str, int]:
+        """The number of units, by grouping factor."""
+        return self._state.group_sizes
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """A row for each sweep: its `algorithm`, the `lower_bound` after it, and `seconds` from the start."""
+        sweeps = self._state.outcome.trace
+        index = pd.RangeIndex(1, len(sweeps) + 1, name="sweep")
+        return pd.DataFrame(list(sweeps), index, ["algorithm", "lower_bound", "seconds"])
+
+    def summary(
+        self, *, level: float = 0.95, exponentiate: bool = False, alternative: str = "two-sided"
+    ) -> Summary:
+        """The estimates and the divergent units, to print or to turn into Markdown, HTML or LaTeX.
+
+        `exponentiate` shows the fixed effects as rate, odds or hazard ratios, by their posterior medians.
+        `alternative` is that of `conflict`.
+        """
+        return summaries.summary(self._state, level=level, exponentiate=exponentiate, alternative=alternative)
+
+    def posterior(self, level: float = 0.95, *, variational: bool = False) -> pd.DataFrame:
+        """An estimate table of the coefficients, the SDs and correlations, and `sigma` or `theta`.
+
+        Rows have R's names, such as `Base:Trt`, `sd_(Intercept)|id` and `cor_Visit.(Intercept)|id`.
+        `variational` gives the plain variational fit, from before the refinement.
+        """
+        return tables.posterior(self._state, level, variational=variational)
+
+    def fixef(self) -> pd.Series:
+        """The coefficients' posterior means."""
+        return tables.fixef(self._state)
+
+    def vcov(self) -> pd.DataFrame:
+        """The coefficients' posterior covariance."""
+        return tables.vcov(self._state)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """The `lower` and `upper` columns of `posterior`."""
+        return self.posterior(level)[["lower", "upper"]]
+
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """By grouping factor, the posterior mean covariance of its effects, with 0 between its terms."""
+        return tables.varcorr(self._state)
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """By grouping factor, the posterior mean effects: a row for each unit."""
+        return tables.ranef(self._state)
+
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """By grouping factor, each unit's coefficients: the fixed effects plus its own."""
+        return tables.coef(self._state)
+
+    def ranef_table(self, level: float = 0.95) -> pd.DataFrame:
+        """One long estimate table of all the random effects, with the columns `group, unit, term`."""
+        return tables.ranef_table(self._state, level)
+
+    def draws(self, n: int = 4000, *, seed: int = 0, effects: bool = False) -> pd.DataFrame:
+        """`n` equally weighted joint draws, with the rows of `posterior` as columns.
+
+        `effects` adds a column for each effect of each unit, named as in `(Intercept)|id[7]`.
+        """
+        return tables.draws(self._state, n, seed=seed, effects=effects)
+
+    def conflict(
+        self,
+        alternative: str = "two-sided",
+        method: str = "auto",
+        *,
+        group: str | None = None,
+        units: Any = None,
+    ) -> pd.DataFrame:
+        """How far each unit's data conflicts with what the other units predict for it.
+
+        The columns are `n` (its rows), `z`, `p`, `p_adjusted` and `method`. The adjustment is Benjamini and
+        Hochberg's over all of the group's units, whichever labels `units` selects.
+
+        `alternative` is "two-sided", "greater" (the unit lies above the rest) or "less". With several effects
+        a unit only the first applies, and `z` is the normal quantile of 1 - p/2.
+
+        `method` is "message" (from the variational fit), "cv" (leaving the unit out), "full" (keeping it in)
+        or "auto". On a refined fit "auto" rechecks by "cv" the units whose "message" p is under 0.1, the 100
+        most extreme at most. Otherwise, and where "cv" cannot serve the model, it is "message".
+        """
+        return conflict.conflict(self._state, alternative, method, group=group, units=units)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        type: str = "link",
+        re_form: str | None = None,
+        allow_new_levels: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+        offset: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Each row's posterior mean on the "link" or "response" scale, as a Series on `newdata`'s index.
+
+        `re_form` is None (all effects), "~0" (none: the typical unit), some terms such as "~(1 | item)", or
+        "marginal" (averaged over the population of units). With `allow_new_levels`, a new unit's effect
+        centres on zero and its intervals include the variance between units.
+
+        `interval` gives a DataFrame `fit, lower, upper`: "credible" for the mean, or "prediction" for a new
+        response, which needs `type="response"`. `offset`, `trials` and `weights` give the new rows' values
+        where the formula does not: `offset` takes the place of the fit's `offset=`.
+        """
+        return predict.predict(
+            self._state,
+            newdata,
+            type=type,
+            re_form=re_form,
+            allow_new_levels=allow_new_levels,
+            interval=interval,
+            level=level,
+            offset=offset,
+            trials=trials,
+            weights=weights,
+        )
+
+    def predict_draws(
+        self,
+        newdata: Any = None,
+        n: int = 1000,
+        *,
+        type: str = "link",
+        re_form: str | None = None,
+        allow_new_levels: bool = False,
+        seed: int = 0,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """The draws behind `predict`, rows by draws. Column k goes with row k of `draws(n, seed=seed)`."""
+        return simulation.predict_draws(
+            self._state,
+            newdata,
+            n,
+            type=type,
+            re_form=re_form,
+            allow_new_levels=allow_new_levels,
+            seed=seed,
+            offset=offset,
+        )
+
+    def simulate(
+        self,
+        nsim: int = 1,
+        *,
+        seed: int = 0,
+        newdata: Any = None,
+        re_form: str | None = "~0",
+        allow_new_levels: bool = False,
+        offset: Any = None,
+        trials: Any = None,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """New responses, rows by `nsim`, each column from one posterior draw. Binomial: counts of successes.
+
+        The terms that `re_form` leaves out get new effects: "~0" redraws all, and None keeps the units' own.
+        """
+        return simulation.simulate(
+            self._state,
+            nsim,
+            seed=seed,
+            newdata=newdata,
+            re_form=re_form,
+            allow_new_levels=allow_new_levels,
+            offset=offset,
+            trials=trials,
+            weights=weights,
+        )
+
+    def fitted(self) -> pd.Series:
+        """The posterior mean response of each fitted row, with all the effects. Binomial: a probability."""
+        return predict.fitted(self._state)
+
+    def residuals(self, type: str | None = None, *, seed: int = 0) -> pd.Series:
+        """Residuals about `fitted`: "deviance", "pearson", "response", "working" or "quantile".
+
+        As in lme4, the default is "response" for a Gaussian model and "deviance" for the others. `seed`
+        serves the quantile residuals of counts, which are randomized.
+        """
+        return predict.residuals(self._state, type, seed=seed)
+
+    def update(self, formula: str | None = None, **arguments: Any) -> Fit:
+        """Fit again with another formula, such as ". ~ . + x", or other arguments of `glmer_vb`."""
+        from glmmvb.fitting import refit
+
+        state = self._state
+        text = (
+            state.formula if formula is None else update_formula(state.formula, formula, state.recipe.columns)
+        )
+        return refit(state, text, updated_arguments(state, text, arguments))
+
+    def hypothesis(
+        self, hypotheses: str | Iterable[str] | Mapping[str, str], *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """An estimate table, with `p_positive`, of linear combinations such as "Trt + 1.77*Base:Trt".
+
+        Give one text, a list of them, or a dict of them by label.
+        """
+        return _hypotheses.hypothesis(self._state, hypotheses, level=level)
+
+    def anova(self) -> pd.DataFrame:
+        """A joint test of each fixed term, `chisq, df, p`, from the posterior mean and covariance."""
+        return _hypotheses.anova(self._state)
+
+    def emmeans(
+        self,
+        specs: str | Sequence[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        type: str = "link",
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """Estimated marginal means of the predictors `specs`: the estimate tables `.means` and `.contrasts`.
+
+        Contrasts are made within each combination of `by`. `at` sets predictors' values. Other factors weigh
+        equally, covariates sit at their mean, and 0/1 columns count as factors. With `type="response"`,
+        contrasts are ratios under the log and logit links.
+        """
+        return emmeans.emmeans(self._state, specs, by=by, at=at, type=type, level=level)
+
+    def ranks(
+        self, group: str | None = None, term: str | None = None, *, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """A league table: each unit's effect, its rank (1 is highest) with limits, `p_highest`, `p_lowest`.
+
+        `term` names the effect, by default the first.
+        """
+        return ranks.ranks(self._state, group, term, level=level, seed=seed)
+
+    def icc(self, *, level: float = 0.95) -> pd.DataFrame:
+        """An estimate table of each factor's share of the latent variance, slopes averaged over the data."""
+        return _hypotheses.icc(self._state, level=level)
+
+    def check(self, *, seed: int = 0) -> pd.DataFrame:
+        """Posterior predictive checks of dispersion and of zeros: `observed, expected, p, verdict`."""
+        return checking.check(self._state, seed=seed)
+
+    def plot(self, kind: str, *, group: str | None = None, term: str | None = None, ax: Any = None) -> Any:
+        """A matplotlib Figure: "posterior", "ranef", "conflict", "funnel", "trace" or "residuals"."""
+        return plots.plot(self._state, kind, group=group, term=term, ax=ax)
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
+        """Write the fit to a file that `glmmvb.load` reads. It has no row of the data unless `data` is True.
+
+        The file does hold the units' labels, row counts and effects.
+        """
+        from glmmvb.results.storage import files
+
+        files.save(self._state, path, data=data)
+
+    def to_arviz(self, n: int = 4000, *, seed: int = 0, effects: bool = False) -> Any:
+        """`draws` as one chain in ArviZ's container. `effects` adds a variable for each grouping factor."""
+        return export.to_arviz(self._state, n, seed=seed, effects=effects)
+
+
+def _optional(value: float | None) -> float | None:
+    return None if value is None else float(value)
+
+
+def _state_of(fit: Any, call: str) -> FitState:
+    if not isinstance(fit, Fit):
+        hint = " For several, write compare(*fits)." if isinstance(fit, list | tuple) else ""
+        raise ArgumentError(f"{call} takes what glmer_vb returns, not a {type(fit).__name__}.{hint}")
+    return fit._state
+
+
+def summary(
+    fit: Fit, *, level: float = 0.95, exponentiate: bool = False, alternative: str = "two-sided"
+) -> None:
+    """Print `fit.summary(...)`, as at R's prompt."""
+    state = _state_of(fit, "summary()")
+    print(summaries.summary(state, level=level, exponentiate=exponentiate, alternative=alternative))
+
+
+def compare(*fits: Fit, names: Sequence[str] | None = None, group: str | None = None) -> pd.DataFrame:
+    """A row for each fit to the same responses: `elpd, elpd_diff, se_diff, lower_bound, log_evidence`.
+
+    `elpd` is the log predictive density of each cluster of `group` given the others, and the best comes
+    first. It does the ranking because evidence under a vague prior punishes every added term. `names`
+    label the rows, in place of the formulas.
+    """
+    return comparison.compare([_state_of(fit, "compare()") for fit in fits], names=names, group=group)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote. Nothing in the file is run as code."""
+    from glmmvb.results.storage import files
+
+    return Fit(files.load(path))

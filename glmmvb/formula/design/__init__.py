@@ -1,0 +1,1 @@
+"""The recipe, and the arrays that it makes of any table."""

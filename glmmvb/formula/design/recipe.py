@@ -1,0 +1,277 @@
+"""What was learned from the data, and its use on any table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb._lazy import cached_property
+from glmmvb.errors import DataError, warn
+from glmmvb.formula.design.aliasing import Alias
+from glmmvb.formula.design.arrays import Design, NewDesign, Term
+from glmmvb.formula.design.coding import Coding, ColumnLayout
+from glmmvb.formula.design.frame import ModelFrame, gather
+from glmmvb.formula.design.response import Response, read_response
+from glmmvb.formula.functions.evaluate import State
+from glmmvb.formula.grammar.algebra import Bar
+from glmmvb.formula.limits import MAX_ALL_RANDOM_COLUMNS, MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
+from glmmvb.formula.parsed import Formula, ResolvedFormula, columns_of
+from glmmvb.formula.variables.groups import Grouping
+from glmmvb.formula.variables.levels import Levels
+from glmmvb.formula.variables.table import Table
+from glmmvb.formula.variables.values import Array, constant, label, listing, quietly
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A column behind X or the offset, as the kept rows had it.
+
+    `kind` is "factor", with `levels`; "numeric", with `mean`, and `binary` if it is all 0 and 1; or
+    "date", whose `mean` is ISO text.
+    """
+
+    kind: str
+    levels: tuple[Any, ...] = ()
+    mean: Any = None
+    binary: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """One covariance block: the columns `span` of the model's bar number `bar`."""
+
+    group: str
+    columns: list[str]
+    grouping: Grouping
+    bar: int
+    span: slice
+
+    @property
+    def levels(self) -> pd.Index:
+        return self.grouping.labels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recipe:
+    """Everything that turns a table into the fitted model's arrays. It holds no row of the data.
+
+    `offset_argument` and `weights_argument` are a column's name, True for an array, or None.
+    """
+
+    formula: Formula
+    family: str
+    columns: tuple[str, ...]
+    numeric_columns: tuple[str, ...]
+    state: State
+    codings: dict[str, Coding]
+    groupings: dict[str, Grouping]
+    response_levels: Levels | None
+    predictors: dict[str, Predictor]
+    offset_argument: str | bool | None
+    weights_argument: str | bool | None
+    nobs: int
+    aliases: tuple[Alias, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Recipe({self.formula.text!r}, family={self.family!r})"
+
+    @cached_property
+    def model(self) -> ResolvedFormula:
+        return self.formula.resolve(self.columns)
+
+    @cached_property
+    def fixed(self) -> ColumnLayout:
+        return ColumnLayout(self.model.fixed, self.codings, "The fixed effects", MAX_FIXED_COLUMNS)
+
+    @cached_property
+    def random(self) -> list[ColumnLayout]:
+        codings = {
+            name: coding if coding.levels is None else replace(coding, contrast=coding.random_contrast)
+            for name, coding in self.codings.items()
+        }
+        layouts = [
+            ColumnLayout(bar.block, codings, f"The random term {bar.text}", MAX_RANDOM_COLUMNS)
+            for bar in self.model.bars
+        ]
+        if sum(layout.width for layout in layouts) > MAX_ALL_RANDOM_COLUMNS:
+            raise DataError(
+                f"The random terms are past the limit of {MAX_ALL_RANDOM_COLUMNS} columns in all."
+            )
+        return layouts
+
+    def finished(self, aliases: tuple[Alias, ...], notes: tuple[str, ...]) -> Recipe:
+        """The recipe with its dropped columns and notes, on which the layouts do not depend."""
+        result = replace(self, aliases=aliases, notes=notes)
+        vars(result).update(model=self.model, fixed=self.fixed, random=self.random, terms=self.terms)
+        return result
+
+    @cached_property
+    def kept(self) -> list[int]:
+        dropped = {alias.position for alias in self.aliases}
+        return [j for j in range(self.fixed.width) if j not in dropped]
+
+    @property
+    def response_name(self) -> str:
+        return self.model.response.title
+
+    @property
+    def fixed_names(self) -> list[str]:
+        return [self.fixed.names[j] for j in self.kept]
+
+    @property
+    def dropped_names(self) -> list[str]:
+        return [self.fixed.names[alias.position] for alias in self.aliases]
+
+    @property
+    def fixed_terms(self) -> dict[str, list[int]]:
+        """Each term's columns of X. The intercept, and a term with no column left, are not listed."""
+        positions = {old: new for new, old in enumerate(self.kept)}
+        spans = self.fixed.spans.items()
+        found = {name: [positions[j] for j in span if j in positions] for name, span in spans}
+        return {name: columns for name, columns in found.items() if columns}
+
+    @cached_property
+    def terms(self) -> list[RandomTerm]:
+        terms = []
+        for number, (bar, layout) in enumerate(zip(self.model.bars, self.random)):
+            step = 1 if bar.independent else layout.width
+            for span in (slice(j, j + step) for j in range(0, layout.width, step)):
+                terms.append(
+                    RandomTerm(bar.group, layout.names[span], self.groupings[bar.group], number, span)
+                )
+        return terms
+
+    def needed_columns(self, terms: Sequence[int] | None = None, response: bool = False) -> list[str]:
+        """The columns that `apply` reads."""
+        names = columns_of([*self._variables(self._chosen(terms), response), *self.model.offsets])
+        arguments = (self.offset_argument, self.weights_argument if response else None)
+        return list(dict.fromkeys(names + [name for name in arguments if isinstance(name, str)]))
+
+    @quietly
+    def design(self, frame: pd.DataFrame) -> Design:
+        """The design of some of the fitted rows, with the levels and columns of them all."""
+        model = self.model
+        offset = _argument(self.offset_argument, None, "offset")
+        weights = _argument(self.weights_argument, None, "weights")
+        table = Table(frame, self.numeric_columns)
+        variables = self._variables(self.terms, True)
+        sample = gather(table, self.state, variables, model.offsets, model.unused, offset, weights)
+        response = read_response(sample, model.response, self.family, self.response_levels)
+        return self.assemble(sample, self.fixed.build(sample), (), response)
+
+    def assemble(
+        self, sample: ModelFrame, full: Array, effects: Sequence[Array], response: Response
+    ) -> Design:
+        """The design, given X before any column is dropped and perhaps each bar's Z."""
+        y, trials, weights = response
+        rows = np.arange(sample.size) if sample.rows is None else sample.rows
+        terms = self._terms(sample, self.terms, False, dict(enumerate(effects)))
+        return Design(rows, y, trials, _offset(sample), weights, self._drop(full), self.fixed_names, terms)
+
+    @quietly
+    def apply(
+        self,
+        frame: pd.DataFrame,
+        *,
+        terms: Sequence[int] | None = None,
+        response: bool = False,
+        allow_new_levels: bool = False,
+        offset: Any = None,
+        weights: Any = None,
+    ) -> NewDesign:
+        """The arrays of new data. `terms` picks random terms by position, and the others' columns
+        need not be there. `offset` and `weights` stand in for the fit's arguments."""
+        chosen = self._chosen(terms)
+        table = Table(frame, self.numeric_columns)
+        offset = _argument(self.offset_argument, offset, "offset")
+        weights = _argument(self.weights_argument, weights, "weights") if response else None
+        variables = self._variables(chosen, response)
+        sample = gather(table, self.state, variables, self.model.offsets, (), offset, weights)
+        for name, count in sample.undefined.items():
+            if count:
+                warn(
+                    f"{name} is undefined in {count:,} of the rows whose columns have values. They give NaN."
+                )
+        full = self.fixed.build(sample)
+        estimable = np.ones(sample.size, dtype=bool)
+        for alias in self.aliases:
+            estimable &= alias.holds(full)
+
+        def spread(array: Array, filler: Any = np.nan) -> Array:
+            if sample.rows is None:
+                return array
+            result = np.full((table.size, *array.shape[1:]), filler, dtype=array.dtype, order="F")
+            result[sample.rows] = array
+            return result
+
+        found = self._terms(sample, chosen, allow_new_levels, {})
+        read = (
+            read_response(sample, self.model.response, self.family, self.response_levels) if response else ()
+        )
+        return NewDesign(
+            spread(np.ones(sample.size, dtype=bool), False),
+            spread(estimable, True),
+            spread(self._drop(full)),
+            spread(_offset(sample)),
+            [Term(t.group, t.columns, spread(t.Z), t.levels, spread(t.codes, -1)) for t in found],
+            *map(spread, read),
+        )
+
+    def _chosen(self, terms: Sequence[int] | None) -> list[RandomTerm]:
+        return self.terms if terms is None else [self.terms[j] for j in terms]
+
+    def _variables(self, terms: Sequence[RandomTerm], response: bool) -> list[Any]:
+        bars = [self.model.bars[term.bar] for term in terms]
+        random = [node for bar in bars for node in (*bar.block.variables, *bar.parts)]
+        return [*[self.model.response] * response, *self.model.fixed.variables, *random]
+
+    def _drop(self, full: Array) -> Array:
+        """Close up the kept columns in place, so that X is never held twice."""
+        for new, old in enumerate(self.kept):
+            if new != old:
+                full[:, new] = full[:, old]
+        return full[:, : len(self.kept)]
+
+    def _terms(
+        self, sample: ModelFrame, terms: Sequence[RandomTerm], allow_new: bool, effects: dict[int, Array]
+    ) -> list[Term]:
+        codes: dict[str, Array] = {}
+        for term in terms:
+            if term.bar not in effects:
+                effects[term.bar] = self.random[term.bar].build_effects(sample)
+            if term.group not in codes:
+                codes[term.group] = self._codes(sample, self.model.bars[term.bar], allow_new)
+        return [
+            Term(t.group, list(t.columns), effects[t.bar][:, t.span], t.levels, codes[t.group]) for t in terms
+        ]
+
+    def _codes(self, sample: ModelFrame, bar: Bar, allow_new: bool) -> Array:
+        grouping, factors = self.groupings[bar.group], [sample.factor(part) for part in bar.parts]
+        codes = grouping.codes(factors)
+        if not allow_new and codes.max(initial=-1) >= len(grouping):
+            new = codes >= len(grouping)
+            examples = np.flatnonzero(new)[np.unique(codes[new], return_index=True)[1]]
+            labels = [":".join(label(f.levels[f.codes[row]]) for f in factors) for row in examples[:1000]]
+            raise DataError(
+                f"{bar.group} has the level {listing(labels)} in {sample.where(new)}, which the fitted data "
+                "did not have. Pass allow_new_levels=True to treat it as a new unit."
+            )
+        return codes
+
+
+def _offset(sample: ModelFrame) -> Array:
+    return constant(0.0, sample.size) if sample.offset is None else sample.offset
+
+
+def _argument(fitted: str | bool | None, given: Any, what: str) -> Any:
+    if given is None and fitted is True:
+        raise DataError(
+            f"The model was fitted with an array as {what}=, so these rows need their own. Pass {what}=, "
+            "or fit with a column's name."
+        )
+    return fitted if given is None else given

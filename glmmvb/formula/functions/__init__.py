@@ -1,0 +1,1 @@
+"""The functions and operators that a formula may use, and their evaluation."""

@@ -1,0 +1,1 @@
+"""Learning a recipe from the data, in a few passes over its chunks."""

@@ -1,0 +1,287 @@
+"""A recipe from all the data, in a few passes over its chunks. A table in memory is one chunk."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from glmmvb.errors import ArgumentError, DataError, warn
+from glmmvb.formula.design.aliasing import Alias, RankProof, Triangle
+from glmmvb.formula.design.arrays import Design
+from glmmvb.formula.design.coding import Coding, ColumnLayout
+from glmmvb.formula.design.frame import ModelFrame, gather
+from glmmvb.formula.design.recipe import Predictor, Recipe
+from glmmvb.formula.design.response import FAMILIES, Response, live_rows, read_response
+from glmmvb.formula.functions.catalogue import stated_width
+from glmmvb.formula.functions.contrasts import choose_contrast
+from glmmvb.formula.functions.evaluate import Evaluator, State, check_size, learn_state
+from glmmvb.formula.grammar.syntax import Node
+from glmmvb.formula.learning import checks
+from glmmvb.formula.learning.survey import Survey, merge_surveys, survey_chunk
+from glmmvb.formula.parsed import Formula, ResolvedFormula, named_factors, suggestion
+from glmmvb.formula.variables.levels import Levels
+from glmmvb.formula.variables.table import Table
+from glmmvb.formula.variables.values import Array, as_factor, label, listing, name_rows, quietly
+
+T = TypeVar("T")
+
+
+@quietly
+def make_design(
+    formula: Formula,
+    frame: pd.DataFrame,
+    family: str,
+    *,
+    offset: Any = None,
+    weights: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    threads: int = 1,
+) -> tuple[Recipe, Design]:
+    """The recipe and the arrays of a table in memory."""
+    table = Table(frame, threads=threads)
+    learning = _Learning(formula, lambda: [table], family, offset, weights, contrasts)
+    recipe = learning.run()
+    built = learning.built(recipe, table)
+    X, *effects = built.matrices
+    return recipe, recipe.assemble(learning.sample(table), X, effects, built.response)
+
+
+@quietly
+def learn_recipe(
+    formula: Formula,
+    scan: Callable[[], Iterable[pd.DataFrame]],
+    family: str,
+    *,
+    offset: str | None = None,
+    weights: str | None = None,
+    contrasts: Mapping[str, Any] | None = None,
+) -> Recipe:
+    """The recipe that the frames would give if they were one table. Each `scan()` yields them all."""
+    for name, given in (("offset", offset), ("weights", weights)):
+        if not isinstance(given, str | None):
+            raise ArgumentError(f"For data that is read in parts, {name}= must be a column's name.")
+    return _Learning(formula, lambda: map(Table, scan()), family, offset, weights, contrasts).run()
+
+
+class _Built(NamedTuple):
+    """A chunk's X, then each bar's Z, before any column is dropped."""
+
+    matrices: list[Array]
+    response: Response
+    live: Array | None
+
+
+class _Learning:
+    def __init__(
+        self,
+        formula: Formula,
+        tables: Callable[[], Iterable[Table]],
+        family: str,
+        offset: Any,
+        weights: Any,
+        contrasts: Mapping[str, Any] | None,
+    ) -> None:
+        if family not in FAMILIES:
+            raise ArgumentError(f"family must be one of {listing(FAMILIES)}, not {family!r}.")
+        if not isinstance(contrasts, Mapping | None):
+            raise ArgumentError("contrasts must be a dict by factor, such as {'f': 'sum'}.")
+        first = next(iter(tables()), None)
+        if first is None:
+            raise DataError("The data has no rows.")
+        self.formula, self.tables, self.family = formula, tables, family
+        self.offset, self.weights, self.contrasts = offset, weights, contrasts or {}
+        self.model = formula.resolve(first.names)
+        self.columns = tuple(filter(set(self.model.columns).__contains__, first.names))
+        self.state: State = {}
+        check_size(first.size, sum(map(stated_width, self.model.variables)), "The formula's variables")
+
+    def each_chunk(self, work: Callable[[Table], T]) -> Iterator[T]:
+        start = 0
+        for table in (tables := iter(self.tables())):
+            try:
+                if table.size:
+                    yield work(table)
+            except DataError as problem:
+                if not start and next(tables, None) is None:
+                    raise
+                rows = f"rows {start:,} to {start + table.size - 1:,}"
+                raise DataError(f"In the part of the data that has {rows}: {problem}") from None
+            start += table.size
+        if not start:
+            raise DataError("The data has no rows.")
+
+    def sample(self, table: Table) -> ModelFrame:
+        if "sample" not in table.memo:
+            model = self.model
+            variables = (model.response, *model.coded, *model.group_parts)
+            table.memo["sample"] = gather(
+                table, self.state, variables, model.offsets, model.unused, self.offset, self.weights
+            )
+        return table.memo["sample"]
+
+    def built(self, recipe: Recipe, table: Table) -> _Built:
+        if "built" not in table.memo:
+            sample, node = self.sample(table), self.model.response
+            response = read_response(sample, node, self.family, recipe.response_levels)
+            matrices = [
+                recipe.fixed.build(sample, table.threads),
+                *(bar.build_effects(sample) for bar in recipe.random),
+            ]
+            table.memo["built"] = _Built(matrices, response, live_rows(sample, node))
+        return table.memo["built"]
+
+    def run(self) -> Recipe:
+        model = self.model
+        self.state = learn_state(model.stateful, self.each_chunk)
+        predictors = dict(model.predictors)
+        if isinstance(self.offset, str):
+            predictors.setdefault(self.offset, False)
+        surveys = self.each_chunk(lambda table: survey_chunk(model, predictors, table, self.sample(table)))
+        survey = merge_surveys(surveys)
+        checks.check_rows(survey)
+        recipe = self._outline(survey, predictors)
+        checks.check_names(recipe)
+        checks.check_groups(recipe, survey)
+        aliases = self._examine(recipe)
+        return recipe.finished(aliases, _notes(recipe, survey, aliases))
+
+    def _outline(self, survey: Survey, predictors: Iterable[str]) -> Recipe:
+        """The recipe, but for the columns to drop."""
+        model = self.model
+        chosen = _chosen_contrasts(model, survey, self.contrasts)
+        codings = {node.text: self._coding(node, survey, chosen.get(node.text)) for node in model.coded}
+        groupings = {name: tally.grouping(name) for name, tally in survey.groups.items()}
+        named = {n.title: levels for n in model.coded if (levels := codings[n.text].levels) is not None}
+        for name, parts in model.groups.items():
+            named.update(zip((part.title for part in parts), groupings[name].parts))
+        for name, levels in named.items():
+            checks.check_labels(name, levels)
+        numeric = [name for name, kind in survey.types.items() if kind == "numeric"]
+        return Recipe(
+            self.formula,
+            self.family,
+            self.columns,
+            tuple(name for name in numeric if name not in model.label_columns),
+            self.state,
+            codings,
+            groupings,
+            self._response_levels(survey),
+            {name: _predictor(name, survey) for name in predictors},
+            _argument(self.offset),
+            _argument(self.weights),
+            survey.kept,
+        )
+
+    def _coding(self, node: Node, survey: Survey, contrast: Any) -> Coding:
+        tally = survey.factors.get(node.text)
+        if tally is None:
+            return Coding(suffixes=survey.suffixes.get(node.text, ("",)))
+        checks.check_text_column(node, tally, partial(self._locate, node))
+        checks.check_factor(node.title, tally)
+        levels = tally.levels(node.title, keep_unused=tally.factor.role == "logical")
+        own = choose_contrast(tally.factor.contrast or "treatment", levels, node.title)
+        chosen = own if contrast is None else choose_contrast(contrast, levels, node.title)
+        return Coding(levels, chosen, random_contrast=own)
+
+    def _locate(self, node: Node, words: Array) -> str:
+        """The rows in which a variable has one of these labels."""
+        values = self.each_chunk(lambda table: as_factor(Evaluator(self.state, table).rows(node)))
+        return name_rows(np.concatenate([Levels(words).codes(value) >= 0 for value in values]))
+
+    def _response_levels(self, survey: Survey) -> Levels | None:
+        node = self.model.response
+        tally = survey.factors.get(node.text)
+        if tally is None:
+            return None
+        checks.check_stray_words(node, tally, partial(self._locate, node), response=True)
+        if self.family != "binomial":
+            return None
+        levels = tally.levels(node.title)
+        if len(levels) != 2:
+            raise DataError(
+                f"The response {node.title} has {len(levels):,} level{'s' * (len(levels) > 1)} "
+                f"({listing(levels.values)}), but a binomial response needs two. Say which is the success, "
+                f'as in {node.text} == "{label(levels.values[-1])[:60]}" ~ ...'
+            )
+        return levels
+
+    def _examine(self, recipe: Recipe) -> tuple[Alias, ...]:
+        """Check the response and the rank of each matrix, and find the columns of X to drop."""
+        layouts = [recipe.fixed, *recipe.random]
+        proofs = {j: RankProof(layout.width) for j, layout in enumerate(layouts) if layout.terms}
+        ranges = []
+        for built in self.each_chunk(partial(self.built, recipe)):
+            ranges.append(checks.response_range(built.response, built.live, self.family, self.weights))
+            for j, proof in proofs.items():
+                proof.add(built.matrices[j], built.live)
+        checks.check_response(recipe, ranges)
+        for j, proof in proofs.items():
+            checks.check_magnitude(layouts[j], ~np.isfinite(proof.squares), "large")
+        doubtful = {j: Triangle(layouts[j].width) for j, proof in proofs.items() if not proof.holds()}
+        for built in self.each_chunk(partial(self.built, recipe)) if doubtful else ():
+            for j, triangle in doubtful.items():
+                triangle.add(built.matrices[j], built.live)
+        aliases = {j: _aliases(layouts[j], triangle, dropping=j == 0) for j, triangle in doubtful.items()}
+        return aliases.get(0, ())
+
+
+def _aliases(layout: ColumnLayout, triangle: Triangle, dropping: bool) -> tuple[Alias, ...]:
+    sizes = np.abs(triangle.columns()[0]).max(axis=0)
+    checks.check_magnitude(layout, (sizes > 0) & (sizes < 1e-140), "small")
+    aliases = tuple(triangle.aliases(layout.ones))
+    names = listing([layout.names[alias.position] for alias in aliases], 20)
+    if aliases and dropping:
+        warn(f"The fixed effects are rank deficient. Dropped, as the earlier columns explain them: {names}.")
+    elif aliases:
+        warn(f"{layout.title} is rank deficient, so only the prior sets the variance of {names}.")
+    return aliases
+
+
+def _argument(given: Any) -> str | bool | None:
+    return given if isinstance(given, str | None) else True
+
+
+def _chosen_contrasts(model: ResolvedFormula, survey: Survey, contrasts: Mapping[str, Any]) -> dict[str, Any]:
+    """`contrasts=` by each factor's text."""
+    factors = [node for node in model.fixed.variables if node.text in survey.factors]
+    chosen = {}
+    for key, choice in contrasts.items():
+        name = str(key)
+        if not (matches := named_factors(name, factors)):
+            titles = [node.title for node in factors]
+            hint = suggestion(name, titles) or f" They are: {', '.join(titles) or 'none'}."
+            raise ArgumentError(
+                f"contrasts names {name!r}, which is not a factor among the fixed effects.{hint}"
+            )
+        chosen.update({node.text: choice for node in matches})
+    return chosen
+
+
+def _predictor(name: str, survey: Survey) -> Predictor:
+    if name in survey.labels:
+        return Predictor("factor", tuple(survey.labels[name].levels(name).values.tolist()))
+    total = survey.totals[name]
+    mean = total.amount / max(total.size, 1)
+    if survey.types.get(name) == "date":
+        return Predictor("date", mean=str(np.datetime64(round(mean * 86_400), "s")))
+    return Predictor("numeric", mean=mean if np.isfinite(mean) else 0.0, binary=not total.other)
+
+
+def _notes(recipe: Recipe, survey: Survey, aliases: tuple[Alias, ...]) -> tuple[str, ...]:
+    notes = []
+    if dropped := survey.rows - survey.kept:
+        notes.append(
+            f"{dropped} row{'s' * (dropped > 1)} dropped for missing values, {survey.kept} used. "
+            f"Missing: {checks.counted(survey.missing)}."
+        )
+    if aliases:
+        names = ", ".join(recipe.fixed.names[alias.position] for alias in aliases)
+        notes.append(f"Columns dropped as aliased with earlier ones: {names}.")
+    if recipe.response_levels is not None:
+        failure, success = (listing([level]) for level in recipe.response_levels.values.tolist())
+        notes.append(f"Success is {recipe.response_name} = {success}, against {failure}.")
+    return tuple(notes)

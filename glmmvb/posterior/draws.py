@@ -1,0 +1,227 @@
+"""The joint posterior that a fit keeps: weighted draws of the globals and a summary of each unit.
+
+The globals are theta = (beta, each term's log-Cholesky D, log dispersion), on whitened columns.
+Every method answers in the user's own units. `term` indexes the random terms in formula order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb._lazy import cached_property
+from glmmvb.model.covariance import coordinate_count, to_root
+from glmmvb.model.layout import TermMap
+from glmmvb.posterior.noise import keyed_normals, skewed
+from glmmvb.posterior.weighted import resample, weighted_moments, weighted_quantiles
+
+# Resampled draws get this share of fresh noise, in posterior SDs, so that none repeats.
+_JITTER = 0.15
+
+
+@dataclass(frozen=True)
+class UnitEffects:
+    """One factor's whitened effects: mean + slope (theta - E theta) + root noise + loading shared."""
+
+    seen: Bools
+    """(levels,): False for a level with no weight, whose effects follow the prior."""
+    mean: Floats
+    """(levels, r)"""
+    cov: Floats
+    """(levels, r, r): the whole posterior covariance."""
+    slope: Floats
+    """(levels, r, d)"""
+    root: Floats
+    """(levels, r, r): a square root of the covariance that is the unit's own."""
+    skew: Floats
+    """(levels, r): the skewness of each noise component."""
+    loading: Any = None
+    """A CSR matrix (levels r, G) on the noise that units of different factors share."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Marginal summaries of k quantities, each (k,)."""
+
+    mean: Floats
+    sd: Floats
+    lower: Floats
+    upper: Floats
+    median: Floats
+    p_positive: Floats
+
+
+@dataclass(frozen=True)
+class GlobalDraws:
+    """S values of theta, read in the user's units."""
+
+    theta: Floats
+    """(S, d)"""
+    beta_map: Floats
+    """(p, p): takes the whitened beta to the user's."""
+    terms: tuple[TermMap, ...]
+
+    @cached_property
+    def beta(self) -> Floats:
+        """(S, p)"""
+        return self.theta[:, : len(self.beta_map)] @ self.beta_map.T
+
+    @cached_property
+    def roots(self) -> tuple[Floats, ...]:
+        """For each term, (S, r, r) square roots of its covariance."""
+        roots, start = [], len(self.beta_map)
+        for term in self.terms:
+            stop = start + coordinate_count(term.size)
+            roots.append(term.to_user @ to_root(self.theta[:, start:stop], term.size))
+            start = stop
+        return tuple(roots)
+
+    @cached_property
+    def covariances(self) -> tuple[Floats, ...]:
+        """For each term, (S, r, r)."""
+        return tuple(np.einsum("sik,sjk->sij", root, root) for root in self.roots)
+
+    @property
+    def dispersion(self) -> Floats | None:
+        """(S,) values of sigma or theta, or None for a family without one."""
+        used = len(self.beta_map) + sum(coordinate_count(term.size) for term in self.terms)
+        return np.exp(self.theta[:, -1]) if self.theta.shape[1] > used else None
+
+
+@dataclass(frozen=True)
+class Posterior(GlobalDraws):
+    """Weighted draws of the globals, with the units' effects given them."""
+
+    weights: Floats
+    """(S,), adding to 1."""
+    normal: bool
+    """Whether beta is normal, with exactly the draws' mean and covariance."""
+    factors: tuple[UnitEffects, ...] = ()
+    shared_root: Any = None
+    """A CSR matrix (G, G): a square root of the shared noise's covariance."""
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and covariance of theta."""
+        return weighted_moments(self.theta, self.weights)
+
+    @property
+    def beta_mean(self) -> Floats:
+        return self.beta_map @ self.moments[0][: len(self.beta_map)]
+
+    @property
+    def beta_cov(self) -> Floats:
+        p = len(self.beta_map)
+        return self.beta_map @ self.moments[1][:p, :p] @ self.beta_map.T
+
+    def estimates(self, values: Floats, level: float) -> Estimates:
+        """Summarize `values` (S, k), one row for each of the weighted draws."""
+        mean = self.weights @ values
+        sd = np.sqrt(self.weights @ (values - mean) ** 2)
+        tail = (1 - level) / 2
+        lower, median, upper = weighted_quantiles(values, self.weights, np.array([tail, 0.5, 1 - tail]))
+        return Estimates(mean, sd, lower, upper, median, np.minimum(self.weights @ (values > 0), 1.0))
+
+    def linear_estimates(self, rows: Floats, level: float, shift: Floats | float = 0.0) -> Estimates:
+        """Summarize `rows` (k, p) @ beta + `shift`."""
+        from scipy.special import ndtr, ndtri
+
+        p = len(self.beta_map)
+        white = rows @ self.beta_map
+        if not self.normal:
+            return self.estimates(self.theta[:, :p] @ white.T + shift, level)
+        mean = white @ self.moments[0][:p] + shift
+        sd = np.sqrt(np.maximum(np.sum(white @ self.moments[1][:p, :p] * white, axis=1), 0))
+        half = sd * ndtri((1 + level) / 2)
+        positive = np.where(sd > 0, ndtr(mean / np.where(sd > 0, sd, 1)), mean > 0)
+        return Estimates(mean, sd, mean - half, mean + half, mean, positive)
+
+    def effect_mean(self, term: int) -> Floats:
+        """(levels, r)"""
+        place = self.terms[term]
+        return self.factors[place.factor].mean[:, place.columns] @ place.to_user.T
+
+    def effect_estimates(self, term: int, level: float) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each unit's mean, SD and lower and upper limits, all (levels, r)."""
+        from scipy.special import ndtri
+
+        place = self.terms[term]
+        units = self.factors[place.factor]
+        cov = units.cov[:, place.columns, place.columns]
+        variance = np.einsum("ia,nab,ib->ni", place.to_user, cov, place.to_user)
+        variance[~units.seen] = self.weights @ np.einsum("sii->si", self.covariances[term])
+        sd = np.sqrt(variance)
+        third = np.einsum("nik,nk->ni", (place.to_user @ units.root[:, place.columns]) ** 3, units.skew)
+        mean, z = self.effect_mean(term), ndtri((1 + level) / 2)
+        return mean, sd, mean + sd * skewed(-z, third / sd**3), mean + sd * skewed(z, third / sd**3)
+
+    def sample(self, n: int, seed: int) -> Sample:
+        """n equally weighted joint draws."""
+        rng = np.random.default_rng([seed, 0])
+        mean = self.moments[0]
+        centred = self.theta[rng.permutation(resample(self.weights, n, rng.random()))] - mean
+        # Noise mixed from the draws themselves has their covariance in any coordinates.
+        mixers = self.theta[rng.choice(len(self.theta), (4, n), p=self.weights)] - mean
+        noise = (mixers[0] - mixers[1] + mixers[2] - mixers[3]) / 2
+        # It would blur the sharp edge of a very skewed coefficient, such as a separated one.
+        beta = self.beta - self.beta_mean
+        skewed_edge = np.abs(self.weights @ beta**3) > 0.5 * (self.weights @ beta**2) ** 1.5
+        jitter = _JITTER / 30 if skewed_edge.any() else _JITTER
+        centred = np.sqrt(1 - jitter**2) * centred + jitter * noise
+        if n >= 100:
+            centred -= centred.mean(axis=0)
+        return Sample(mean + centred, self.beta_map, self.terms, self, seed)
+
+
+@dataclass(frozen=True)
+class Sample(GlobalDraws):
+    """Equally weighted joint draws. A unit's draws do not depend on which others are asked for."""
+
+    posterior: Posterior
+    seed: int
+
+    @cached_property
+    def _shared(self) -> Floats:
+        root = self.posterior.shared_root
+        noise = keyed_normals((self.seed, 1), np.arange(root.shape[1]), len(self.theta))
+        return root @ noise.astype(root.dtype)
+
+    def _noise(self, stream: tuple[int, ...], codes: Ints, r: int) -> Floats:
+        keys = (codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()
+        return keyed_normals((self.seed, *stream), keys, len(self.theta)).reshape(len(codes), r, -1)
+
+    def new_effects(self, term: int, codes: Ints) -> Floats:
+        """(len(codes), r, n) effects from the population; equal codes give equal draws."""
+        noise = self._noise((2, term), codes, self.terms[term].size)
+        return np.einsum("sik,nks->nis", self.roots[term], noise)
+
+    def effects(self, term: int, codes: Ints) -> Floats:
+        """(len(codes), r, n) effects of those levels. A code past the last level is a new unit."""
+        place = self.terms[term]
+        units = self.posterior.factors[place.factor]
+        known = codes < len(units.seen)
+        known[known] = units.seen[codes[known]]
+        effects = np.empty((len(codes), place.size, len(self.theta)))
+        if not known.all():
+            effects[~known] = self.new_effects(term, codes[~known])
+        if known.any():
+            effects[known] = (
+                place.to_user @ self.whitened_effects(place.factor, codes[known])[:, place.columns]
+            )
+        return effects
+
+    def whitened_effects(self, factor: int, codes: Ints) -> Floats:
+        """(len(codes), r, n): all of a factor's whitened effects, for levels that were seen."""
+        units = self.posterior.factors[factor]
+        count, r = len(codes), units.mean.shape[1]
+        slope = units.slope[codes].reshape(count * r, -1)
+        effects = slope @ (self.theta - self.posterior.moments[0]).T
+        if units.loading is not None:
+            effects += (
+                units.loading[(codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()] @ self._shared
+            )
+        noise = skewed(self._noise((3, factor), codes, r), units.skew[codes][:, :, None])
+        return effects.reshape(count, r, -1) + units.mean[codes][:, :, None] + units.root[codes] @ noise

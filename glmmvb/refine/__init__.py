@@ -1,1 +1,0 @@
-"""From the variational fit to the posterior that a fit keeps."""

@@ -1,0 +1,1 @@
+"""Questions about the fixed effects: marginal means, contrasts and tests."""

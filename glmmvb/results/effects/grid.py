@@ -1,0 +1,125 @@
+"""The reference grid of marginal means: every level of each factor, and each covariate at its mean."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmvb._arrays import Floats
+from glmmvb.errors import ArgumentError, DataError
+from glmmvb.formula.design.recipe import Predictor, Recipe
+from glmmvb.formula.parsed import columns_of, suggestion
+
+Values = dict[str, list[Any]]
+
+_LARGEST_GRID = 1_000_000
+_NAME = re.compile(r"`([^`]*)`|((?:[^`+*:,()]|\([^()]*\))+)")
+
+
+def reference_values(recipe: Recipe, at: Any) -> Values:
+    """The values that each predictor takes. A column given as `offset=` is one."""
+    values = {name: _usual_values(predictor) for name, predictor in recipe.predictors.items()}
+    if at is not None and not isinstance(at, Mapping):
+        raise ArgumentError(f'at must be a dict such as {{"age": [40, 60]}}, not {at!r}.')
+    for key, given in (at or {}).items():
+        chosen = list(given) if pd.api.types.is_list_like(given) else [given]
+        if not chosen or not all(pd.api.types.is_scalar(value) and pd.notna(value) for value in chosen):
+            raise ArgumentError(f"at needs one or more values for {key!r}, none missing, not {given!r}.")
+        values[_column(recipe, values, key, "at")] = list(dict.fromkeys(chosen))
+    return values
+
+
+def _usual_values(predictor: Predictor) -> list[Any]:
+    if predictor.kind == "factor":
+        return list(predictor.levels)
+    if predictor.kind == "date":
+        return [pd.Timestamp(predictor.mean)]
+    return [0, 1] if predictor.binary and 0 < predictor.mean < 1 else [predictor.mean]
+
+
+def read_specs(recipe: Recipe, values: Values, specs: Any, by: Any) -> tuple[list[str], list[str]]:
+    """The columns that `specs` and `by` name: lists, or text such as "~ a * b | c"."""
+    strata = _names(recipe, values, [] if by is None else by, "by")
+    if isinstance(specs, str) and specs not in values:
+        text = re.sub(r"^\s*(pairwise\s*)?~", "", specs)
+        specs, *rest = re.split(r"\|(?=(?:[^`]*`[^`]*`)*[^`]*$)", text, maxsplit=1)
+        strata = list(
+            dict.fromkeys(strata + [n for part in rest for n in _names(recipe, values, part, "by")])
+        )
+    return [name for name in _names(recipe, values, specs, "specs") if name not in strata], strata
+
+
+def _names(recipe: Recipe, values: Values, given: Any, argument: str) -> list[str]:
+    if isinstance(given, str):
+        found = (quoted or bare.strip() for quoted, bare in _NAME.findall(given))
+        given = [given] if given in values else [name for name in found if name not in ("", "1")]
+    elif not pd.api.types.is_list_like(given):
+        raise ArgumentError(f"{argument} must be a column's name or a list of names, not {given!r}.")
+    return list(dict.fromkeys(_column(recipe, values, name, argument) for name in given))
+
+
+def _column(recipe: Recipe, values: Values, name: Any, argument: str) -> str:
+    """A predictor by its own name, or by a variable made from it alone, such as factor(period)."""
+    if isinstance(name, str) and name in values:
+        return name
+    for node in recipe.model.fixed.variables:
+        if node.text == name and len(columns := columns_of([node])) == 1:
+            return columns[0]
+    hint = suggestion(str(name), values) or f" They are: {', '.join(values) or 'none'}."
+    raise ArgumentError(f"{argument} names {name!r}, which is not a predictor of the fixed effects.{hint}")
+
+
+def combinations(values: Values, names: Sequence[str]) -> pd.DataFrame:
+    """Every combination of those columns' values, the last changing fastest."""
+    shape = [len(values[name]) for name in names]
+    if math.prod(shape) > _LARGEST_GRID:
+        raise ArgumentError(
+            f"The grid over {', '.join(names)} has more than {_LARGEST_GRID:,} cells. Narrow it with at=."
+        )
+    codes = np.indices(shape).reshape(len(shape), math.prod(shape))
+    columns = {name: pd.Index(values[name]).take(chosen) for name, chosen in zip(names, codes)}
+    return pd.DataFrame(columns, pd.RangeIndex(math.prod(shape)))
+
+
+def average_rows(recipe: Recipe, values: Values, names: list[str]) -> tuple[Floats, Floats]:
+    """X, with its aliased columns, and the offset, for each combination of `names`.
+
+    Each term is averaged over its own predictors alone, so that many factors make no vast grid.
+    """
+    model, cells = recipe.model, math.prod(len(values[name]) for name in names)
+    parts = [
+        (columns_of(model.fixed.variables[i] for i in term), list(span))
+        for term, span in zip(model.fixed.terms, recipe.fixed.spans.values())
+    ]
+    argument = [recipe.offset_argument] if isinstance(recipe.offset_argument, str) else []
+    parts += [([], [0] * model.fixed.intercept), (columns_of(model.offsets) + argument, [-1])]
+    by_averaged: dict[tuple[str, ...], list[int]] = {}
+    for used, columns in parts:
+        averaged = tuple(
+            name for name in values if name in used and name not in names and len(values[name]) > 1
+        )
+        by_averaged.setdefault(averaged, []).extend(columns)
+    blocks = {others: _rows(recipe, values, [*names, *others], cells) for others in by_averaged}
+    result = np.empty((cells, recipe.fixed.width + 1))
+    for others, columns in by_averaged.items():
+        result[:, columns] = blocks[others][:, columns]
+    return result[:, :-1], result[:, -1]
+
+
+def _rows(recipe: Recipe, values: Values, names: list[str], cells: int) -> Floats:
+    """(cells, columns + 1): X and then the offset, averaged within each of the leading cells."""
+    frame = combinations(values, [*names])
+    rest = {name: [options[0]] * len(frame) for name, options in values.items() if name not in names}
+    frame = pd.concat([frame, pd.DataFrame(rest, frame.index)], axis=1)
+    offset = np.zeros(len(frame)) if recipe.offset_argument is True else None
+    design = replace(recipe, aliases=()).apply(frame, terms=[], offset=offset)
+    if not design.complete.all():
+        cell = ", ".join(f"{name} = {value}" for name, value in frame[~design.complete].iloc[0].items())
+        raise DataError(f"The formula is undefined at {cell}. Choose other values with at=.")
+    return np.column_stack([design.X, design.offset]).reshape(cells, -1, recipe.fixed.width + 1).mean(axis=1)

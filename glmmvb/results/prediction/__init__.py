@@ -1,0 +1,1 @@
+"""Predictions, simulated responses, residuals and predictive checks."""

@@ -1,0 +1,140 @@
+"""The distribution of a count whose linear predictor is itself uncertain, by quadrature."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.errors import ArgumentError
+from glmmvb.model.families import Family
+from glmmvb.posterior.draws import Posterior
+from glmmvb.posterior.weighted import weighted_quantiles
+from glmmvb.results.prediction.predictive import SCORES
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
+_REACH = 4.5
+"""Normal scores beyond this are left out of the integral."""
+_SETTLED = 1e-5
+"""P(Y <= y | eta) counts as 0 or 1 once it is this near."""
+_LARGEST_COUNT = 2.0**52
+
+Dispersions = tuple[tuple[Any, float], ...]
+"""Values of the dispersion, with their weights."""
+
+
+def require_counts(family: Family, what: str) -> None:
+    """`CountPredictive` would round a continuous response."""
+    if not family.discrete:
+        raise ArgumentError(f"{what} serves counts and Gaussian responses, not the {family.name} family.")
+
+
+def dispersion_nodes(posterior: Posterior) -> Dispersions:
+    """Three Gauss-Hermite points over theta or, if it is well known, one that keeps the variance of y."""
+    if posterior.dispersion is None:
+        return ((None, 1.0),)
+    tails = np.array([0.0416, 0.5, 0.9584])
+    low, middle, high = weighted_quantiles(posterior.dispersion[:, None], posterior.weights, tails)[:, 0]
+    if high > 2.5 * low:
+        return (low, 1 / 6), (middle, 2 / 3), (high, 1 / 6)
+    return ((1 / (posterior.weights @ (1 / posterior.dispersion)), 1.0),)
+
+
+@dataclass(frozen=True)
+class CountPredictive:
+    """A count for each of n rows."""
+
+    family: Family
+    eta: Floats
+    """(n, len(SCORES)): the quantiles of the linear predictor."""
+    size: Floats
+    """(n,) whole trials; unused by the other families."""
+    dispersions: Dispersions
+
+    def __getitem__(self, rows: Any) -> CountPredictive:
+        return replace(self, eta=self.eta[rows], size=self.size[rows])
+
+    def cdf(self, y: Floats) -> Floats:
+        """P(Y <= y)."""
+        inside = (y >= 0) & (y < self._largest)
+        result = 1.0 * (y >= 0)
+        if inside.any():
+            law = self[inside]
+            result[inside] = sum(
+                weight * law._integral(y[inside], value) for value, weight in self.dispersions
+            )
+        return result
+
+    def quantile(self, probability: float) -> Floats:
+        """The least y whose `cdf` reaches `probability`: steps that double from a guess, then bisection."""
+        below, above = np.full(len(self.size), -1.0), self._largest.copy()
+        trial, step = self._guess(probability), 1.0
+        while len(open_rows := np.flatnonzero(above - below > 1)):
+            y = np.clip(trial[open_rows], below[open_rows] + 1, above[open_rows] - 1)
+            reached = self[open_rows].cdf(y) >= probability
+            above[open_rows[reached]], below[open_rows[~reached]] = y[reached], y[~reached]
+            half = (above - below)[open_rows] // 2
+            trial[open_rows] = y + np.where(reached, -1, 1) * np.minimum(step, half)
+            step *= 2
+        return above
+
+    @property
+    def _largest(self) -> Floats:
+        return self.size if self.family.name == "binomial" else np.full(len(self.size), _LARGEST_COUNT)
+
+    def _guess(self, probability: float) -> Floats:
+        """Share the normal score between the predictor and the response, by their variances."""
+        from scipy.special import ndtri
+
+        family, size, score = self.family, self.size[:, None], ndtri(probability)
+        dispersion = self.dispersions[len(self.dispersions) // 2][0]
+
+        def moments(scores: Floats) -> tuple[Floats, Floats]:
+            eta = np.minimum(self._eta_at(scores), np.log(_LARGEST_COUNT))
+            return family.expected(eta, size), np.sqrt(family.variance(family.mean(eta), size, dispersion))
+
+        mean, sd = moments(np.tile([-1.0, 0.0, 1.0], (len(size), 1)))
+        angle = np.arctan2(sd[:, 1], (mean[:, 2] - mean[:, 0]) / 2)
+        # A count's skewness times its SD is the slope of its variance in its mean.
+        skew = (sd[:, 2] ** 2 - sd[:, 0] ** 2) / np.maximum(mean[:, 2] - mean[:, 0], 1e-300)
+        mean, sd = moments(score * np.cos(angle)[:, None])
+        own = score * np.sin(angle)
+        return np.rint(mean[:, 0] + own * sd[:, 0] + skew * (own**2 - np.sin(angle) ** 2) / 6)
+
+    def _integral(self, y: Floats, dispersion: Any) -> Floats:
+        """The nodes lie where the integrand changes, which for a large count is a narrow band of eta."""
+        from scipy.special import ndtr
+
+        first, last = (self._score_of(edge) for edge in self._band(y, dispersion))
+        scores = (first + last)[:, None] / 2 + (last - first)[:, None] / 2 * _NODES
+        weights = np.exp(-(scores**2) / 2) * _NODE_WEIGHTS
+        given = self.family.cdf(
+            y[:, None], self.family.mean(self._eta_at(scores)), self.size[:, None], dispersion
+        )
+        return ndtr(first) + (ndtr(last) - ndtr(first)) * np.sum(given * weights, axis=1) / weights.sum(
+            axis=1
+        )
+
+    def _band(self, y: Floats, dispersion: Any) -> Floats:
+        """(2, n): the etas between which P(Y <= y | eta) falls from 1 to 0."""
+        pairs, position = np.unique(y + 1j * self.size, return_inverse=True)
+        targets = np.array([[1 - _SETTLED], [_SETTLED]])
+        eta = np.zeros((2, len(pairs)))
+        for step in 2.0 ** np.arange(7, -20, -1):
+            below = self.family.cdf(pairs.real, self.family.mean(eta), pairs.imag, dispersion)
+            eta += np.where(below > targets, step, -step)
+        return eta[:, position]
+
+    def _eta_at(self, scores: Floats) -> Floats:
+        place = np.clip((scores - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1.000001)
+        cell = place.astype(np.intp)
+        low, high = (np.take_along_axis(self.eta, cell + side, axis=1) for side in (0, 1))
+        return low + (place - cell) * (high - low)
+
+    def _score_of(self, eta: Floats) -> Floats:
+        cell = np.clip(np.sum(self.eta < eta[:, None], axis=1) - 1, 0, len(SCORES) - 2)
+        low, high = (self.eta[np.arange(len(eta)), cell + side] for side in (0, 1))
+        share = np.divide(eta - low, high - low, out=1.0 * (eta > low), where=high > low)
+        return np.clip(SCORES[cell] + share * (SCORES[1] - SCORES[0]), -_REACH, _REACH)

@@ -1,0 +1,184 @@
+"""The linear predictor of some rows, split into its independent sources of doubt.
+
+    eta = mean + slope (theta - E theta) + the known units' own noise + the new units' effects
+
+The slope holds both the fixed columns and each effect's dependence on the globals. Their sum is what
+carries the strong correlation between fixed and random effects into a prediction.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb._lazy import cached_property
+from glmmvb.posterior.draws import GlobalDraws, Posterior, Sample
+from glmmvb.results.prediction.rows import Rows, TermRows
+
+_LARGEST_DENSE_SHARED = 3000
+_PAIRS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The pieces of eta for n rows."""
+
+    mean: Floats
+    """(n,)"""
+    slope: Floats
+    """(n, d), on the globals."""
+    own_variance: Floats
+    """(n,), of the known units' effects given the globals."""
+    own_third: Floats
+    """(n,), their third cumulant."""
+    fresh: Floats
+    """(n, F): times a row of `population_variances`, the variance that new units and residuals add."""
+
+    def __getitem__(self, rows: Any) -> Parts:
+        return Parts(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def distinct(self) -> tuple[Parts, Ints]:
+        """The different rows, and each row's place among them."""
+        table = np.column_stack([getattr(self, field.name) for field in fields(self)])
+        _, first, position = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return self[first], position.ravel()
+
+    def without_fresh(self) -> Parts:
+        return replace(self, fresh=np.zeros_like(self.fresh))
+
+    def with_residual(self, weights: Floats) -> Parts:
+        """The parts of a Gaussian response, whose residual is one more fresh normal."""
+        return replace(self, fresh=np.column_stack([self.fresh[:, :-1], 1 / weights]))
+
+
+def whitened_covariances(draws: GlobalDraws) -> tuple[Floats, ...]:
+    """For each term, (S, r, r) covariances of the whitened effects."""
+    terms = tuple(replace(term, to_user=np.eye(term.size)) for term in draws.terms)
+    return GlobalDraws(draws.theta, draws.beta_map, terms).covariances
+
+
+def population_variances(draws: GlobalDraws) -> Floats:
+    """(S, F): every term's whitened covariance, flattened, and last the squared dispersion or 0."""
+    count = len(draws.theta)
+    dispersion = np.zeros(count) if draws.dispersion is None else draws.dispersion
+    return np.column_stack([*(cov.reshape(count, -1) for cov in whitened_covariances(draws)), dispersion**2])
+
+
+def quadratic(left: Floats, matrix: Floats, right: Floats | None = None) -> Floats:
+    """left[i] @ matrix @ right[i] for each row."""
+    return np.einsum("ni,ni->n", left @ matrix, left if right is None else right)
+
+
+def mean_predictor(posterior: Posterior, rows: Rows) -> Floats:
+    """The posterior mean of eta."""
+    mean = rows.offset + rows.X @ posterior.beta_mean
+    for term in rows.terms:
+        place = posterior.terms[term.term]
+        known = _known(posterior, term)
+        effects = posterior.factors[place.factor].mean[term.codes[known], place.columns]
+        mean[known] += np.einsum("ni,ni->n", term.Z[known] @ place.to_user, effects)
+    return mean
+
+
+def predictor_draws(sample: Sample, rows: Rows) -> Floats:
+    """(rows, n) joint draws of eta. Rows of one unit share its effects."""
+    eta = rows.offset[:, None] + rows.X @ sample.beta.T
+    for term in rows.terms:
+        codes, position = np.unique(term.codes, return_inverse=True)
+        effects = sample.new_effects(term.term, codes) if term.redrawn else sample.effects(term.term, codes)
+        for column in range(term.Z.shape[1]):
+            eta += term.Z[:, column, None] * effects[position, column]
+    return eta
+
+
+def fresh_features(posterior: Posterior, rows: Rows) -> Floats:
+    """`Parts.fresh`."""
+    blocks = [np.zeros((len(rows), place.size**2)) for place in posterior.terms]
+    for term in rows.terms:
+        new = ~_known(posterior, term)
+        z = term.Z[new] @ posterior.terms[term.term].to_user
+        blocks[term.term][new] = np.einsum("ni,nj->nij", z, z).reshape(len(z), z.shape[1] ** 2)
+    return np.column_stack([*blocks, np.zeros(len(rows))])
+
+
+def _known(posterior: Posterior, term: TermRows) -> Bools:
+    """Which rows belong to a unit that the data spoke of."""
+    seen = posterior.factors[posterior.terms[term.term].factor].seen
+    known = (term.codes < len(seen)) & (not term.redrawn)
+    known[known] = seen[term.codes[known]]
+    return known
+
+
+class Splitter:
+    """Splits rows' predictors into `Parts`."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+
+    def __call__(self, rows: Rows) -> Parts:
+        posterior, count = self._posterior, len(rows)
+        slope = np.zeros((count, posterior.theta.shape[1]))
+        slope[:, : rows.X.shape[1]] = rows.X @ posterior.beta_map
+        variance, third, loadings = np.zeros(count), np.zeros(count), []
+        for factor, (z, codes) in self._known_columns(rows).items():
+            units = posterior.factors[factor]
+            tilt = np.einsum("ni,nid->nd", z, units.slope[codes])
+            slope += tilt
+            whole = np.einsum("ni,nij,nj->n", z, units.cov[codes], z)
+            variance += whole - quadratic(tilt, posterior.moments[1])
+            noise = np.einsum("ni,nik->nk", z, units.root[codes])
+            third += np.einsum("nk,nk,nk,nk->n", noise, noise, noise, units.skew[codes])
+            if units.loading is not None:
+                loadings.append((units.loading, z, codes))
+        for at, first in enumerate(loadings):
+            for second in loadings[:at]:
+                variance += 2 * self._shared_covariance(_row_loading(*first), _row_loading(*second))
+        mean, fresh = mean_predictor(posterior, rows), fresh_features(posterior, rows)
+        return Parts(mean, slope, np.maximum(variance, 0), third, fresh)
+
+    def _known_columns(self, rows: Rows) -> dict[int, tuple[Floats, Ints]]:
+        """By factor, the whitened columns of all its terms, and the codes; both 0 for a new unit."""
+        columns: dict[int, tuple[Floats, Ints]] = {}
+        for term in rows.terms:
+            place, known = self._posterior.terms[term.term], _known(self._posterior, term)
+            width = self._posterior.factors[place.factor].mean.shape[1]
+            z, _ = columns.setdefault(place.factor, (np.zeros((len(rows), width)), term.codes * known))
+            z[:, place.columns] = (term.Z @ place.to_user) * known[:, None]
+        return columns
+
+    @cached_property
+    def _shared(self) -> Any:
+        """The covariance of the noise that factors share."""
+        root = self._posterior.shared_root
+        if root.shape[0] > _LARGEST_DENSE_SHARED:
+            return (root @ root.T).tocsr().sorted_indices()
+        dense = root.toarray()
+        return dense @ dense.T
+
+    def _shared_covariance(self, first: Any, second: Any) -> Floats:
+        """first[i] @ shared @ second[i] for the rows of two CSR matrices, entry by entry."""
+        widths = np.diff(second.indptr)
+        pairs = np.diff(first.indptr).astype(np.int64) * widths
+        if pairs.sum() > _PAIRS_AT_ONCE and len(pairs) > 1:
+            halves = slice(len(pairs) // 2), slice(len(pairs) // 2, None)
+            return np.concatenate([self._shared_covariance(first[half], second[half]) for half in halves])
+        if not pairs.any():
+            return np.zeros(len(pairs))
+        row = np.repeat(np.arange(len(pairs)), pairs)
+        left, right = np.divmod(np.arange(len(row)) - (np.cumsum(pairs) - pairs)[row], widths[row])
+        left, right = left + first.indptr[row], right + second.indptr[row]
+        shared = np.asarray(self._shared[first.indices[left], second.indices[right]]).ravel()
+        return np.bincount(row, first.data[left] * shared * second.data[right], len(pairs))
+
+
+def _row_loading(loading: Any, z: Floats, codes: Ints) -> Any:
+    """A CSR matrix (rows, G): each row's loading on the shared noise, through one factor."""
+    from scipy import sparse
+
+    count, r = z.shape
+    columns = (codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()
+    picker = sparse.csr_matrix((z.ravel(), columns, np.arange(count + 1) * r), (count, loading.shape[0]))
+    return (picker @ loading).tocsr()

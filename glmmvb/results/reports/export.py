@@ -1,0 +1,82 @@
+"""Hand a fit to other programs: its draws to ArviZ, and its summary as JSON."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from glmmvb import __version__
+from glmmvb._extras import require
+from glmmvb.results import tables
+from glmmvb.results.arguments import check_flag, check_whole
+from glmmvb.results.reports.summary import DIVERGENT, remarks
+from glmmvb.results.state import FitState
+from glmmvb.results.units import conflict
+
+
+def to_arviz(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> Any:
+    arviz = require("arviz", "arviz")
+    sample = state.posterior.sample(check_whole(n, "n"), check_whole(seed, "seed", 0))
+    groups = state.groups if check_flag(effects, "effects") else []
+    names = tables.parameter_names(state)
+    extra = [name for group in groups for name in (f"effects|{group}", group, f"term|{group}")]
+    # A DataTree takes / for a path, and a variable may not share its name with a dimension.
+    safe = tables.unique_names(name.replace("/", "÷") for name in ("chain", "draw", *names, *extra))[2:]
+    variables = dict(zip(safe, tables.parameter_values(sample).T[:, np.newaxis]))
+    coords, dims = {}, {}
+    for factor in range(len(groups)):
+        name, unit, term = safe[len(names) + 3 * factor :][:3]
+        coords[unit], coords[term] = state.units(factor).to_numpy(), tables.effect_names(state, factor)
+        parts = [sample.effects(at, np.arange(len(coords[unit]))) for at in state.terms_of(factor)]
+        variables[name] = np.concatenate(parts, axis=1).transpose(2, 0, 1)[np.newaxis]
+        dims[name] = [unit, term]
+    # Versions 0 and 1 each misread the other's call, silently.
+    if arviz.__version__.startswith("0."):
+        result = arviz.from_dict(posterior=variables, coords=coords, dims=dims)
+    else:
+        result = arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)
+    result.posterior.attrs.update(
+        inference_library="glmmvb", inference_library_version=__version__, formula=state.formula
+    )
+    return result
+
+
+def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]:
+    """The summary's contents in JSON's types."""
+    outcome = state.outcome
+    divergent = {}
+    for group in state.groups:
+        table = conflict.conflict(state, alternative, group=group)
+        table = table[table["p"] < DIVERGENT].sort_values("p", kind="stable")
+        divergent[group] = table.rename_axis("unit").reset_index().to_dict("records")
+    record = {
+        "formula": state.formula,
+        "family": state.family.name,
+        "link": state.family.link,
+        "algorithm": outcome.algorithm,
+        "converged": outcome.converged,
+        "nobs": outcome.nobs,
+        "ngroups": state.group_sizes,
+        "lower_bound": outcome.lower_bound,
+        "log_evidence": outcome.log_evidence,
+        "effective_draws": outcome.effective_draws,
+        "pareto_k": outcome.pareto_k,
+        "level": level,
+        "posterior": tables.posterior(state, level).to_dict("index"),
+        "divergent": divergent,
+        "notes": remarks(state),
+        "warnings": list(outcome.doubts),
+    }
+    return _plain(record)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has neither infinity nor NaN, so they become null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,188 @@
+"""The summary of a fit: what it says, and in what order. `reports` writes it out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.errors import ArgumentError
+from glmmvb.posterior.draws import Estimates
+from glmmvb.results import tables
+from glmmvb.results.arguments import check_flag, check_level
+from glmmvb.results.reports import figures, html, latex, markdown, text
+from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable
+from glmmvb.results.state import FitState
+from glmmvb.results.units import conflict
+
+DIVERGENT = 0.05
+MOST_LISTED = 10
+# An upper limit this many times theta's median comes from the prior's tail, which has no finite mean.
+_THETA_TAIL = 20
+_RATIOS = {"log": "Rate ratio", "logit": "Odds ratio", "cloglog": "Hazard ratio"}
+
+
+class Summary:
+    """What `Fit.summary` returns. It prints as text, and shows as HTML in a notebook."""
+
+    def __init__(self, blocks: Iterable[Block], /) -> None:
+        self._blocks = tuple(blocks)
+
+    def __repr__(self) -> str:
+        return text.render(self._blocks)
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_markdown(self) -> str:
+        """Markdown with pipe tables."""
+        return markdown.render(self._blocks)
+
+    def to_html(self, *, standalone: bool = False) -> str:
+        """A `<div>` to put in a page, or with `standalone` a whole page, to be saved as UTF-8."""
+        return html.render(self._blocks, standalone=check_flag(standalone, "standalone"))
+
+    def to_latex(self, *, standalone: bool = False) -> str:
+        """LaTeX to `\\input`, which needs no package, or with `standalone` a whole document."""
+        return latex.render(self._blocks, standalone=check_flag(standalone, "standalone"))
+
+
+def summary(
+    state: FitState, *, level: float = 0.95, exponentiate: bool = False, alternative: str = "two-sided"
+) -> Summary:
+    blocks = list(_estimates(state, check_level(level), check_flag(exponentiate, "exponentiate")))
+    blocks += [_divergent_units(state, factor, alternative) for factor in range(len(state.groups))]
+    return Summary([*blocks, *_notes(state)])
+
+
+def brief(state: FitState) -> Summary:
+    """The summary without the divergent units, which alone can take time."""
+    return Summary([*_estimates(state, 0.95, False), *_notes(state)])
+
+
+def _estimates(state: FitState, level: float, exponentiate: bool) -> Iterator[Block]:
+    family, posterior = state.family, state.posterior
+    kind = "Linear" if family.link == "identity" else "Generalized linear"
+    title = f"{kind} mixed model fit by variational Bayes ({state.outcome.algorithm})"
+    yield Heading(title, f"{family.name} ( {family.link} )", state.formula)
+    yield _progress(state)
+    yield _random_effects(state, level)
+    if family.dispersion not in (None, "sigma") and posterior.dispersion is not None:
+        cells = _cells(posterior.estimates(posterior.dispersion[:, None], level))
+        header = ["", "Post.Mean", "Post.SD", *_limits(level)]
+        yield ReportTable("Dispersion:", header, [[str(family.dispersion), *cells[0]]], indented=False)
+    yield _ratios(state, level) if exponentiate else _fixed_effects(state, level)
+
+
+def _progress(state: FitState) -> Facts:
+    outcome = state.outcome
+    facts = [f"Lower bound: {figures.fixed(outcome.lower_bound, 2)}"]
+    if outcome.log_evidence is not None:
+        facts.append(f"Log evidence: {figures.fixed(outcome.log_evidence, 2)}")
+    sweeps = f"{len(outcome.trace)} sweep{'' if len(outcome.trace) == 1 else 's'}"
+    return Facts([*facts, f"{'Converged' if outcome.converged else 'Did not converge'} in {sweeps}"])
+
+
+def _limits(level: float) -> list[str]:
+    return [f"{50 * (1 + sign * level):.10g}%" for sign in (-1, 1)]
+
+
+def _figures(estimates: Estimates) -> Floats:
+    return np.column_stack([estimates.mean, estimates.sd, estimates.lower, estimates.upper])
+
+
+def _cells(estimates: Estimates) -> list[list[str]]:
+    return figures.estimates(_figures(estimates), estimates.sd)
+
+
+def _random_effects(state: FitState, level: float) -> ReportTable:
+    posterior = state.posterior
+    labels, spreads, correlations = [], [], []
+    for term, covariance in zip(state.recipe.terms, posterior.covariances):
+        size, values = len(term.columns), tables.term_values(covariance)
+        spreads.append(values[:, :size])
+        means = dict(zip(tables.correlated_pairs(size), posterior.weights @ values[:, size:]))
+        for row, column in enumerate(term.columns):
+            labels.append(["" if row else term.group, column])
+            correlations.append([figures.fixed(means[row, earlier], 2) for earlier in range(row)])
+    if state.family.dispersion == "sigma" and posterior.dispersion is not None:
+        labels.append(["Residual", ""])
+        spreads.append(posterior.dispersion[:, None])
+        correlations.append([])
+    width = max(map(len, correlations))
+    header = ["Groups", "Name", "Std.Dev.", "Post.SD", *_limits(level), *(["Corr"] + [""] * width)[:width]]
+    cells = _cells(posterior.estimates(np.hstack(spreads), level))
+    rows = [[*a, *b, *c, *[""] * (width - len(c))] for a, b, c in zip(labels, cells, correlations)]
+    counts = "; ".join(f"{group}, {count}" for group, count in state.group_sizes.items())
+    footer = f"Number of obs: {state.outcome.nobs}, groups:  {counts}"
+    return ReportTable("Random effects:", header, rows, labels=2, footer=footer)
+
+
+def _coefficients(
+    state: FitState, header: list[str], cells: list[list[str]], positive: Floats
+) -> ReportTable:
+    names = state.recipe.fixed_names
+    rows = [[name, *row, figures.probability(p)] for name, row, p in zip(names, cells, positive)]
+    return ReportTable("Fixed effects:" if rows else "No fixed effects", ["", *header], rows, indented=False)
+
+
+def _fixed_effects(state: FitState, level: float) -> ReportTable:
+    found = tables.fixed_estimates(state.posterior, level)
+    header = ["Post.Mean", "Post.SD", *_limits(level), "P(>0)"]
+    return _coefficients(state, header, _cells(found), found.p_positive)
+
+
+def _ratios(state: FitState, level: float) -> ReportTable:
+    """Medians, since a ratio's mean depends on which way up the ratio is written."""
+    link = state.family.link
+    if link not in _RATIOS:
+        raise ArgumentError(
+            f"exponentiate=True gives ratios under a log, logit or cloglog link, but this fit's is {link}."
+        )
+    found = tables.fixed_estimates(state.posterior, level)
+    with np.errstate(over="ignore"):
+        ratios = np.exp(np.column_stack([found.median, found.lower, found.upper]))
+    cells = figures.estimates(ratios, ratios[:, 1] * np.minimum(10 * found.sd, 1))
+    return _coefficients(state, [_RATIOS[link], *_limits(level), "P(>1)"], cells, found.p_positive)
+
+
+def _divergent_units(state: FitState, factor: int, alternative: str) -> ReportTable:
+    found, group = conflict.verdicts(state, factor, alternative), state.groups[factor]
+    count, tested = np.count_nonzero(found.p < DIVERGENT), np.count_nonzero(~np.isnan(found.p))
+    sides = {"two-sided": "two-sided", "greater": "upper-tail", "less": "lower-tail"}[alternative]
+    caption = (
+        f"Divergent units{f' of {group}' if len(state.groups) > 1 else ''} ({sides} conflict p < {DIVERGENT})"
+        f": {count} of {tested}, {DIVERGENT * tested:.1f} expected by chance"
+    )
+    codes = found.most_extreme(DIVERGENT, MOST_LISTED)
+    columns = (
+        map(str, state.units(factor)[codes]),
+        map(str, state.outcome.unit_rows[factor][codes]),
+        (figures.fixed(z, 2) for z in found.z[codes]),
+        map(figures.p_value, found.p[codes]),
+        map(figures.p_value, conflict.adjust(found.p)[codes]),
+        found.methods(codes),
+    )
+    footer = f"These are the {MOST_LISTED} most extreme; conflict() has all." if count > len(codes) else ""
+    return ReportTable(
+        caption, [group, "n", "z", "p", "p(adj)", "method"], list(zip(*columns)), footer=footer
+    )
+
+
+def remarks(state: FitState) -> list[str]:
+    """What the summary says of the data and the prior."""
+    found, posterior = [*state.notes, *state.outcome.notes], state.posterior
+    if state.family.dispersion == "theta" and posterior.dispersion is not None:
+        theta = posterior.estimates(posterior.dispersion[:, None], 0.95)
+        if theta.upper[0] > _THETA_TAIL * theta.median[0]:
+            found.append(
+                "The data show little overdispersion, so theta's mean and SD are unstable: read its limits."
+            )
+    return found
+
+
+def _notes(state: FitState) -> list[Notes]:
+    doubts = [f"Warning: {doubt}" for doubt in state.outcome.doubts]
+    sentences = [" ".join(line.split("\n")) for line in (*remarks(state), *doubts)]
+    return [Notes(sentences)] if sentences else []

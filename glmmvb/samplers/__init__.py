@@ -1,0 +1,1 @@
+"""From the variational fit to the posterior itself."""

@@ -1,0 +1,249 @@
+"""The log posterior of the globals, with each cluster's effects integrated out by quadrature."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glmmvb._arrays import LANES, Floats, Ints, batch_inverse
+from glmmvb.kernels import quadrature
+from glmmvb.kernels.matrices import size_tag
+from glmmvb.kernels.rows import node_address
+from glmmvb.model.model import Model
+from glmmvb.model.shards import CondensedShard, Shard
+from glmmvb.model.source import Additive, Source, States
+from glmmvb.samplers.rules import exact_rule
+from glmmvb.variational.messages import Locals
+
+# One call of the kernel takes about this many rows times nodes times draws, which keeps Ctrl-C prompt.
+_CALL = 2e7
+
+
+@dataclass(frozen=True)
+class Draws:
+    """S values of the globals."""
+
+    gamma: Floats
+    """(S, p + G)"""
+    hyper: Floats
+    """(S, k)"""
+
+    def __len__(self) -> int:
+        return len(self.gamma)
+
+    def __getitem__(self, index: Ints | slice) -> Draws:
+        return Draws(self.gamma[index], self.hyper[index])
+
+    def __add__(self, other: Draws) -> Draws:
+        return Draws(np.vstack([self.gamma, other.gamma]), np.vstack([self.hyper, other.hyper]))
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """The model, the rule, and the psi under which the locals' quadratic approximations were made."""
+
+    model: Model
+    rule: Floats
+    psi: float
+
+    def curvature_scale(self, hyper: Floats) -> Floats:
+        return self.model.curvature_scale(hyper, self.psi)
+
+    def rule_for(self, detail: int) -> Floats:
+        """A Gaussian response needs only a rule of the right degree. The curvature always needs degree 5."""
+        layout = self.model.layout
+        if detail == quadrature.CURVATURE:
+            return max(self.rule, exact_rule(layout.r, 5), key=np.size)
+        return exact_rule(layout.r, 3 if detail else 1) if layout.family.quadratic else self.rule
+
+    def chunks(self, shard: Shard, count: int) -> list[slice]:
+        step = int(
+            max(1, min(_CALL / (shard.rows * self.rule_for(quadrature.SLOPES).size / 2), 2e5 / shard.rows))
+        )
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """The kernel's outputs, as far as its level of detail fills them in."""
+
+    values: Floats
+    """(S, clusters): log p(y_i | theta), without the family's constant and normalizer."""
+    mean: Floats
+    """(S, clusters, r)"""
+    cov: Floats
+    third: Floats
+    row_means: Floats
+    """(S, 2 or 5, rows): of g and f, then of the three derivatives with psi."""
+    score_cov: Floats
+    slopes: Floats
+
+    @property
+    def moment(self) -> Floats:
+        """(S, r, r) sums of E u u'."""
+        return self.cov.sum(axis=1) + self.mean.transpose(0, 2, 1) @ self.mean
+
+
+def base_means(shard: Shard, draws: Draws, p: int) -> Floats:
+    """(S, rows): eta without the clusters' effects."""
+    bases = draws.gamma[:, :p] @ shard.X[:, :p].T
+    bases += shard.offset
+    if shard.sparse is not None:
+        bases += (shard.sparse.matrix @ draws.gamma[:, p:].T).T
+    return bases
+
+
+def integrate(
+    shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, detail: int, scoring: Any = None
+) -> Integrals:
+    """`scoring` is V, A and each coordinate's Lambda dD Lambda, which the CURVATURE needs."""
+    model, layout = integrand.model, integrand.model.layout
+    S, n, r, p = len(draws), shard.clusters, layout.r, layout.p
+    stand_in = isinstance(shard, CondensedShard)
+    rule = exact_rule(r, 3 if detail else 1) if stand_in else integrand.rule_for(detail)
+    Q, d = rule.shape[1], (p + layout.hyper_count) * (detail == quadrature.CURVATURE)
+    values, moments = np.empty((S, n)), np.empty((S, n * (detail >= quadrature.MOMENTS), r, r + 2))
+    lines = 5 if layout.family.dispersion else 2
+    row_means = np.empty((S, lines, shard.rows * (detail >= quadrature.SLOPES)))
+    score_cov, slopes = np.zeros((d, d, LANES)), np.empty((n, r, d))
+    rows = shard.starts, shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean, locals_.site
+    Lambdas, psis = model.precision(draws.hyper, layout.lead), np.array(model.psi(draws.hyper))
+    globals_ = base_means(shard, draws, p), Lambdas, psis, integrand.curvature_scale(draws.hyper)
+    family = node_address("gaussian" if stand_in else layout.family.kernel)
+    scoring = scoring or (np.empty((0, 0)), np.empty((0, r, 0)), np.empty((0, r, r)))
+    outputs = values, moments, row_means, *scoring, p, score_cov, slopes
+    chunk = max(32, 4000 // Q) + 1
+    workspace = map(np.zeros, [(d, Q), (r, Q), (2, Q), (6, chunk * Q), (4, r, r)])
+    quadrature.integrate(size_tag(r), *rows, *globals_, rule, family, detail, *outputs, *workspace)
+    for term in layout.terms_of(layout.lead):
+        values += 0.5 * model.log_precision(draws.hyper, term)[:, None]
+    if isinstance(shard, CondensedShard):
+        values += shard.totals[:, 0]
+    lower = score_cov.sum(axis=2)
+    parts = moments[..., r], moments[..., :r], moments[..., r + 1]
+    return Integrals(values, *parts, row_means, lower + np.tril(lower, -1).T, slopes)
+
+
+def cluster_values(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Floats:
+    """`Integrals.values`, for any number of draws."""
+    chunks = integrand.chunks(shard, len(draws))
+    return np.vstack(
+        [integrate(shard, locals_, integrand, draws[at], quadrature.VALUES).values for at in chunks]
+    )
+
+
+def shard_value(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Floats:
+    """(S,) sums over the clusters."""
+    chunks = integrand.chunks(shard, len(draws))
+    return np.concatenate([cluster_values(shard, locals_, integrand, draws[at]).sum(axis=1) for at in chunks])
+
+
+@dataclass(frozen=True)
+class Slopes(Additive):
+    """The likelihood's value and what its gradient needs, with a leading axis of draws."""
+
+    value: Floats
+    gamma: Floats
+    moment: Floats
+    psi: Floats
+
+
+def gamma_gradient(shard: Shard, locals_: Locals, p: int, g: Floats, pulls: Floats) -> Floats:
+    """(S, p + G): (X, W)'g, for the rows' mean slopes g (S, rows) and each cluster's Lambda E u.
+
+    In exact arithmetic Z'g equals the latter. Moving their difference back into the effects keeps the
+    quadrature's error from being multiplied by the cluster's information.
+    """
+    slack = shard.per_cluster(g.T[:, :, None] * shard.Z[:, None, :]) - pulls.transpose(1, 0, 2)
+    moves = shard.per_row(slack @ batch_inverse(locals_.precision))
+    settled = g.T - np.einsum("nsa,na->ns", moves, shard.Z * locals_.f[:, None])
+    dense = settled.T @ shard.X[:, :p]
+    return dense if shard.sparse is None else np.hstack([dense, (shard.sparse.matrix.T @ settled).T])
+
+
+def shard_slopes(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Slopes:
+    model, layout, parts = integrand.model, integrand.model.layout, []
+    for at in integrand.chunks(shard, len(draws)):
+        found = integrate(shard, locals_, integrand, draws[at], quadrature.SLOPES)
+        pulls = found.mean @ model.precision(draws.hyper[at], layout.lead)
+        gamma = gamma_gradient(shard, locals_, layout.p, found.row_means[:, 0], pulls)
+        parts.append(
+            (found.values.sum(axis=1), gamma, found.moment, found.row_means[:, 2:3].sum(axis=(1, 2)))
+        )
+    return Slopes(*map(np.concatenate, zip(*parts)))
+
+
+def log_prior(model: Model, draws: Draws) -> Floats:
+    """(S,): the log prior of the globals, with the likelihood's constant and normalizer."""
+    layout, p = model.layout, model.layout.p
+    value = model.beta_prior.log_density(draws.gamma[:, :p]) + model.log_hyperprior(draws.hyper)
+    value += model.constant + model.dispersion_value(model.psi(draws.hyper))
+    for factor, columns in layout.further_columns.items():
+        effects = draws.gamma.take(p + columns, axis=1)
+        value -= 0.5 * np.sum(
+            effects @ model.precision(draws.hyper, factor) * effects + np.log(2 * np.pi), axis=(1, 2)
+        )
+        value += (
+            0.5
+            * layout.units[factor]
+            * sum(model.log_precision(draws.hyper, t) for t in layout.terms_of(factor))
+        )
+    return value
+
+
+def prior_gradient(model: Model, draws: Draws) -> Floats:
+    """(S, p + G): its slope in gamma."""
+    layout, p = model.layout, model.layout.p
+    gradient = np.empty_like(draws.gamma)
+    gradient[:, :p] = model.beta_prior.gradient(draws.gamma[:, :p])
+    for factor, columns in layout.further_columns.items():
+        effects = draws.gamma.take(p + columns, axis=1)
+        gradient[:, p + columns] = -effects @ model.precision(draws.hyper, factor)
+    return gradient
+
+
+@dataclass(frozen=True)
+class Density:
+    """The posterior of the globals, given all the shards. The states are `Locals` with their rows kept."""
+
+    source: Source
+    states: States
+    integrand: Integrand
+    rows: int | None = None
+    """How many the source holds, if it is condensed."""
+
+    @property
+    def model(self) -> Model:
+        return self.integrand.model
+
+    @property
+    def work(self) -> float:
+        """The cost of one draw, in evaluations of a row at a node."""
+        layout = self.model.layout
+        cells = (self.rows or self.model.rows) + layout.r**2 * layout.units[layout.lead]
+        return cells * self.integrand.rule_for(quadrature.VALUES).shape[1] * (0.9 + layout.r / 10)
+
+    @property
+    def effort(self) -> float:
+        """The same, with a dear row function counted as several."""
+        return self.work * self.model.layout.family.effort
+
+    def with_rule(self, rule: Floats) -> Density:
+        return replace(self, integrand=replace(self.integrand, rule=rule))
+
+    def read(self, function: Any, *arguments: Any) -> Any:
+        return self.source.read(function, self.states, self.integrand, *arguments)
+
+    def log_density(self, draws: Draws) -> Floats:
+        """(S,) values of log p(y, globals); minus infinity where a draw overflows."""
+        step = max(1, int(30 * _CALL / self.work * len(self.source) ** 0.5))
+        values = np.concatenate(
+            [self.read(shard_value, draws[at : at + step]) for at in range(0, len(draws), step)]
+        )
+        return finite_or_lowest(values + log_prior(self.model, draws))
+
+
+def finite_or_lowest(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, -np.inf)

@@ -1,0 +1,67 @@
+"""A sweep in which each cluster's q(u) is free in form, found by quadrature around its Gaussian.
+
+Small binary clusters have skewed posteriors, and a Gaussian q(u) puts their SD too low. This lifts that
+restriction while gamma stays Gaussian, so it still gives a lower bound.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.kernels import rows
+from glmmvb.model.shards import Shard
+from glmmvb.samplers.density import gamma_gradient
+from glmmvb.variational.messages import Locals, Message, Scheme, Sums
+from glmmvb.variational.sweep import Visit, collect, visit_clusters
+
+
+def _at_nodes(shard: Shard, visit: Visit, message: Message, nodes: Floats) -> Floats:
+    """(2 or 4, Q, rows): each row's value, slope and psi derivatives at `nodes` (Q, clusters, r)."""
+    lines = [rows.VALUE, rows.G] + [rows.PSI_SLOPE, rows.PSI_BEND] * (
+        message.layout.family.dispersion is not None
+    )
+    work, n, found = visit.work, shard.rows, []
+    work[rows.VARIANCE, :n] = work[rows.BASE_VARIANCE, :n]
+    for effects in nodes:
+        work[rows.MEAN, :n] = work[rows.BASE_MEAN, :n] + np.einsum(
+            "na,na->n", shard.Z, shard.per_row(effects)
+        )
+        rows.evaluate(message.layout.family.kernel, work, n, message.psi)
+        found.append(work[lines, :n])
+    return np.stack(found, axis=1)
+
+
+def free_sweep(
+    shard: Shard, locals_: Locals, message: Message, scheme: Scheme, *, rule: Floats
+) -> tuple[Locals, Sums]:
+    visit = visit_clusters(shard, locals_, message, scheme)
+    locals_, sums = collect(shard, visit, message, scheme)
+    gaussian_g = visit.work[rows.G, : shard.rows].copy()
+    rule, roots = rule[:, rule[-1] > -1e299], np.linalg.cholesky(visit.cov)
+    nodes = visit.effects + np.einsum("nab,bq->qna", roots, rule[:-1])
+    values, *slopes = _at_nodes(shard, visit, message, nodes)
+    log_weights = (
+        shard.per_cluster(values.T) + rule[-1] - 0.5 * np.sum(nodes @ message.Lambda * nodes, axis=2).T
+    )
+    top = log_weights.max(axis=1)
+    weights = np.exp(log_weights - top[:, None])
+    totals = weights.sum(axis=1)
+    weights /= totals[:, None]
+    share = np.sum(top + np.log(totals)) + np.log(np.einsum("naa->na", roots)).sum()
+    by_row = shard.per_row(weights)
+    g, *psi_terms = (np.einsum("nq,qn->n", by_row, slope) for slope in slopes)
+    weighted = nodes * weights.T[:, :, None]
+    moment = np.tensordot(weighted, nodes, ((0, 1), (0, 1))) + visit.carried
+    locals_ = replace(locals_, natural_mean=locals_.natural_mean + g - gaussian_g)
+    return locals_, replace(
+        sums,
+        after=share - 0.5 * float(np.vdot(message.Lambda, visit.carried)),
+        gradient=gamma_gradient(
+            shard, locals_, message.layout.p, g[None], weighted.sum(axis=0)[None] @ message.Lambda
+        )[0],
+        spread=replace(sums.spread, moment=moment),
+        psi_terms=np.sum(psi_terms, axis=1) if psi_terms else sums.psi_terms,
+    )

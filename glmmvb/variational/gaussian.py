@@ -1,0 +1,193 @@
+"""The covariance of the global Gaussian, from its precision: a dense corner, a border and blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from glmmvb._arrays import Floats, padded
+from glmmvb._lazy import cached_property
+from glmmvb.model.model import Model
+from glmmvb.variational.messages import NOTHING, Information
+
+# From this size on a block goes to LAPACK alone, which exploits its symmetry.
+_LARGE = 48
+_MOST_ITERATIONS = 300
+
+
+def invert_positive(matrix: Floats) -> tuple[Floats, float]:
+    """The inverse and log determinant, from the lower triangle. NaN unless it is positive definite."""
+    if len(matrix) == 0:
+        return matrix, 0.0
+    root, failed = lapack.dpotrf(matrix, lower=1)
+    if failed:
+        return np.full_like(matrix, np.nan), np.nan
+    inverse = lapack.dtrtri(root, lower=1)[0]
+    return inverse.T @ inverse, 2 * float(np.log(root.diagonal()).sum())
+
+
+class _BlockFactor:
+    """The Cholesky factors of a stack of blocks, given by their lower triangles, which it overwrites."""
+
+    def __init__(self, stack: Floats) -> None:
+        self._large, self._roots = stack.shape[1] >= _LARGE, stack
+        if self._large:
+            # Read in Fortran's order, each block is its own transpose.
+            failed = any(lapack.dpotrf(block.T, overwrite_a=1, clean=1)[1] for block in stack)
+        else:
+            try:
+                self._roots, failed = (
+                    np.sqrt(stack) if stack.shape[1] == 1 else np.linalg.cholesky(stack),
+                    False,
+                )
+            except np.linalg.LinAlgError:
+                failed = True
+        if failed:
+            self._roots = np.zeros_like(stack) + np.diag(np.full(stack.shape[1], np.nan))
+        self.log_determinant = 2 * float(np.log(np.einsum("nii->ni", self._roots)).sum())
+
+    @cached_property
+    def inverse_roots(self) -> Floats:
+        if self._large:
+            return np.array([lapack.dtrtri(root.T)[0].T for root in self._roots])
+        return 1 / self._roots if self._roots.shape[1] == 1 else np.linalg.inv(self._roots)
+
+    def solve(self, right: Floats) -> Floats:
+        stacked = right.reshape(*self._roots.shape[:2], right.shape[1])
+        if self._large and right.size:
+            return np.vstack([lapack.dpotrs(root.T, part)[0] for root, part in zip(self._roots, stacked)])
+        if self._roots.shape[1] == 1:
+            return right * self.inverse_roots[:, 0] ** 2
+        return (self.inverse_roots.transpose(0, 2, 1) @ (self.inverse_roots @ stacked)).reshape(right.shape)
+
+    def write_inverse(self, stack: Floats) -> None:
+        """Only the lower triangles can be relied on."""
+        if self._large:
+            stack[:] = self._roots
+            for block in stack:
+                lapack.dpotri(block.T, overwrite_c=1)
+        else:
+            stack[:] = self.inverse_roots.transpose(0, 2, 1) @ self.inverse_roots
+
+
+class GlobalGaussian:
+    """beta has covariance `beta_cov`. Given beta, b moves by -`coupling` times its change and has `b_cov`.
+
+    Where the blocks are not exact, `times` multiplies by b's whole information, and solves are by
+    conjugate gradients from `guess`, an earlier coupling.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        information: Information,
+        hyper: Floats,
+        times: Callable[[Floats], Floats] | None = None,
+        guess: Floats | None = None,
+    ) -> None:
+        self._blocks: Any = model.layout.blocks
+        self._factors: list[tuple[slice, _BlockFactor]] = []
+        self._border, self._times = information.border, times
+        self.coupling, self.beta_precision = (
+            information.border,
+            information.dense + model.beta_prior.precision,
+        )
+        if self._blocks is not None:
+            self._Lambdas = {factor: model.precision(hyper, factor) for factor in self._blocks.unit_columns}
+            precision = information.blocks.copy()
+            for factor, Lambda in self._Lambdas.items():
+                precision[self._blocks.own_entries(factor)] += Lambda
+            self._factors = [(at, _BlockFactor(stack)) for at, stack in self._blocks.stacks(precision)]
+            self.coupling = self._solve_b(information.border, guess)
+            explained = information.border.T @ self.coupling
+            self.beta_precision = self.beta_precision - 0.5 * (explained + explained.T)
+        self.beta_cov, log_determinant = invert_positive(self.beta_precision)
+        self._newton = self.beta_cov
+        if model.least_precision and np.isfinite(log_determinant):
+            values, vectors = np.linalg.eigh(self.beta_precision)
+            values = np.maximum(values, model.least_precision)
+            self.beta_cov, log_determinant = (vectors / values) @ vectors.T, float(np.log(values).sum())
+        self.log_precision = log_determinant + sum(factor.log_determinant for _, factor in self._factors)
+
+    def _solve_blocks(self, right: Floats) -> Floats:
+        return np.vstack([factor.solve(right[at]) for at, factor in self._factors])
+
+    def _times_precision(self, columns: Floats) -> Floats:
+        assert self._times is not None
+        wide = np.zeros((len(columns), padded(columns.shape[1])))
+        wide[:, : columns.shape[1]] = columns
+        product = self._times(wide)[:, : columns.shape[1]]
+        for factor, Lambda in self._Lambdas.items():
+            own = self._blocks.seen_columns(factor)
+            product[own] += Lambda @ columns[own]
+        return product
+
+    def _solve_b(self, right: Floats, guess: Floats | None = None, tolerance: float = 1e-3) -> Floats:
+        """Each column's squared error, measured by the precision, ends below `tolerance`."""
+        if self._blocks.exact:
+            return self._solve_blocks(right)
+        solution = np.zeros_like(right) if guess is None else guess.copy()
+        residual = right.copy() if guess is None else right - self._times_precision(guess)
+        direction = self._solve_blocks(residual)
+        size = np.sum(residual * direction, axis=0)
+        for _ in range(_MOST_ITERATIONS):
+            if not (size > tolerance).any():
+                break
+            product = self._times_precision(direction)
+            step = size / np.maximum(np.sum(direction * product, axis=0), 1e-300)
+            solution += step * direction
+            residual -= step * product
+            scaled, last = self._solve_blocks(residual), size
+            size = np.sum(residual * scaled, axis=0)
+            direction = scaled + size / np.maximum(last, 1e-300) * direction
+        return solution
+
+    def beta_part(self, gradient: Floats) -> Floats:
+        """The first p of `solve`."""
+        p = len(self.beta_cov)
+        return self._newton @ (gradient[:p] - gradient[p:] @ self.coupling)
+
+    def solve(self, gradient: Floats) -> Floats:
+        """The covariance of gamma times `gradient` (p + G,)."""
+        p, beta = len(self.beta_cov), self.beta_part(gradient)
+        if self._blocks is None:
+            return beta
+        b = self._solve_blocks(gradient[p:, None])
+        if not self._blocks.exact:
+            b = self._solve_b(gradient[p:, None], None, 1e-4 * float(gradient[p:] @ b[:, 0]))
+        return np.concatenate([beta, b[:, 0] - self.coupling @ beta])
+
+    @cached_property
+    def b_cov(self) -> Floats:
+        """The lower triangles of the blocks."""
+        if self._blocks is None:
+            return NOTHING
+        cov = np.empty(self._blocks.storage)
+        for (_, factor), (_, stack) in zip(self._factors, self._blocks.stacks(cov)):
+            factor.write_inverse(stack)
+        return cov
+
+    def unit_covs(self, factor: int, *, given_beta: bool = False) -> Floats:
+        """(units, r, r) covariances of a further factor's effects."""
+        lower = np.tril(self.b_cov[self._blocks.own_entries(factor)])
+        covs, coupling = (
+            lower + np.tril(lower, -1).transpose(0, 2, 1),
+            self.coupling[self._blocks.seen_columns(factor)],
+        )
+        return covs if given_beta else covs + np.einsum("nap,nbp->nab", coupling @ self.beta_cov, coupling)
+
+    def b_root(self) -> Any:
+        """A CSR matrix whose product with its transpose is `b_cov`."""
+        from scipy import sparse
+
+        parts = []
+        for _, factor in self._factors:
+            roots = factor.inverse_roots.transpose(0, 2, 1).astype(np.float32)
+            places = np.arange(len(roots) + 1)
+            parts.append(sparse.bsr_matrix((roots, places[:-1], places)).tocsr())
+        root = parts[0] if len(parts) == 1 else sparse.block_diag(parts, format="csr")
+        root.eliminate_zeros()
+        return root

@@ -1,0 +1,183 @@
+"""The pooled GLM, which starts the fit and scales the default prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmmvb._arrays import Floats, crossprod
+from glmmvb.errors import DataError
+from glmmvb.kernels import rows
+from glmmvb.model.layout import Layout
+from glmmvb.model.priors import BetaPrior
+from glmmvb.model.shards import Shard
+from glmmvb.model.source import Additive, Source
+from glmmvb.variational.subsample import Thinned
+from glmmvb.variational.sweep import load_rows
+from glmmvb.variational.tuning import weighted_products
+
+_MOST_PASSES = 300
+_MANY_REPEATS = 10
+
+
+@dataclass(frozen=True)
+class _Pass(Additive):
+    value: float
+    gradient: Floats
+    information: Floats
+
+
+@dataclass(frozen=True)
+class _Weights(Additive):
+    lead: Floats
+    """Z'FZ of the clusters' effects."""
+    further: Floats
+    """The same for a row's sparse entries."""
+    squares: float
+    """Of the residuals, weighted."""
+    extremes: int
+    """Rows that are fitted almost perfectly, as separation leaves them."""
+    changes: int
+    """Rows whose response differs from the one before it in its cluster."""
+    repeats: int
+    """Rows that repeat it, unless it is 0."""
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The GLM at its mode under beta's prior."""
+
+    beta: Floats
+    information: Floats
+    """X'FX."""
+    term_information: tuple[Floats, ...]
+    """Each term's Z'FZ over all rows."""
+    psi: float
+    hints_at_separation: bool
+    repeated: bool
+    """Whether each cluster has one response, copied to all its rows."""
+
+
+def _first_pass(shard: Shard, _: None, layout: Layout) -> _Pass:
+    """Weighted least squares on a guess of each row's eta."""
+    family = layout.family.pooled()
+    guess = family.start(shard.y, shard.size)
+    work = load_rows(shard, rows.MEAN, guess)
+    rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)
+    g, f = work[rows.G, : shard.rows], work[rows.F, : shard.rows]
+    return _Pass(0.0, *weighted_products(shard.X, g + f * (guess - shard.offset), f))
+
+
+def _evaluate(shard: Shard, layout: Layout, beta: Floats) -> Floats:
+    work = load_rows(shard, rows.MEAN, shard.X @ beta + shard.offset)
+    rows.evaluate(layout.family.pooled().kernel, work, shard.rows, 0.0, at_mean=True)
+    return work
+
+
+def _newton_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Pass:
+    work = _evaluate(shard, layout, beta)[:, : shard.rows]
+    return _Pass(float(work[rows.VALUE].sum()), *weighted_products(shard.X, work[rows.G], work[rows.F]))
+
+
+def _weights_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Weights:
+    family, work = layout.family.pooled(), _evaluate(shard, layout, beta)
+    live = work[:, : shard.rows]
+    squares = -2 * float(live[rows.VALUE].sum())
+    extremes = 0 if family.quadratic else int(np.count_nonzero(np.abs(live[rows.G]) + live[rows.F] < 0.02))
+    if not family.canonical:
+        # A GLM's weights are the expected curvature, and the curvature is linear in y.
+        live[rows.Y] = family.expected(live[rows.MEAN], shard.size)
+        rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)
+    values = np.zeros((shard.rows, 0)) if shard.sparse is None else shard.sparse.values
+    lead, further = (crossprod(part * live[rows.F, :, None], part) for part in (shard.Z, values))
+    changed, follows = shard.y[1:] != shard.y[:-1], np.ones(shard.rows - 1, dtype=bool)
+    follows[shard.starts[1:-1] - 1] = False
+    changes = int(np.count_nonzero(changed & follows))
+    repeats = 0 if changes else int(np.count_nonzero(shard.y[1:][follows]))
+    return _Weights(lead, further, squares, extremes, changes, repeats)
+
+
+def _first_guess(source: Source, layout: Layout, prior: BetaPrior, scale: float) -> tuple[Floats, Floats]:
+    p, beta = layout.p, np.zeros(layout.width)
+    sums = source.read(_first_pass, None, layout) * scale
+    information = sums.information[:p, :p]
+    beta[:p] = np.linalg.solve(
+        information + prior.precision, sums.gradient[:p] + prior.precision @ prior.mean
+    )
+    return beta, information
+
+
+def _find_mode(
+    source: Source, layout: Layout, prior: BetaPrior, scale: float, start: tuple[Floats, Floats] | None = None
+) -> tuple[Floats, Floats]:
+    """Newton's method with step halving, on the likelihood times `scale`. Gives beta and X'FX."""
+    p, (beta, information) = layout.p, start or _first_guess(source, layout, prior, scale)
+    best, step = -np.inf, beta[:p].copy()
+    for _ in range(0 if layout.family.quadratic else _MOST_PASSES):
+        sums = source.read(_newton_pass, None, layout, beta) * scale
+        value = sums.value + prior.log_density(beta[:p])
+        if not (value >= best - 1e-12 * abs(best) and np.isfinite(sums.information).all()):
+            step = step / 2
+            beta[:p] -= step
+            continue
+        best, information = value, sums.information[:p, :p]
+        gradient, precision = sums.gradient[:p] + prior.gradient(beta[:p]), information + prior.precision
+        step = np.linalg.solve(precision + 1e-14 * np.trace(precision) * np.eye(p), gradient)
+        beta[:p] += step
+        if step @ step < 1e-4:
+            break
+    return beta, information
+
+
+def _term_blocks(layout: Layout, weights: _Weights) -> tuple[Floats, ...]:
+    starts, start = {layout.lead: 0}, 0
+    for factor in layout.further_columns:
+        starts[factor], start = start, start + layout.widths[factor]
+    blocks = []
+    for term in layout.terms:
+        whole, start = weights.lead if term.factor == layout.lead else weights.further, starts[term.factor]
+        blocks.append(whole[start:, start:][term.columns, term.columns])
+    return tuple(blocks)
+
+
+def fit_pooled(
+    source: Source,
+    layout: Layout,
+    prior: BetaPrior,
+    nobs: int,
+    response_sd: float,
+    few: Thinned | None = None,
+) -> Pooled:
+    start = None
+    if few is not None and not layout.family.quadratic:
+        start = _find_mode(few.source, layout, prior, few.weight)
+        # A column that the subsample hardly sees is better started from all the rows.
+        start = start if (np.linalg.eigvalsh(start[1]) > 10 * few.weight).all() else None
+    # The prior counts for next to nothing, so a Gaussian fit needs only a rough residual variance.
+    scale = response_sd**-2
+    beta, information = _find_mode(
+        source, layout, prior, 1e6 * scale if layout.family.quadratic else 1.0, start
+    )
+    weights, psi = source.read(_weights_pass, None, layout, beta), 0.0
+    if not (np.isfinite(weights.lead).all() and np.abs(weights.lead).max() < 1e100):
+        raise DataError(
+            "The model's means overflow. Check the offset: on a log link it must be the log of the exposure."
+        )
+    if layout.family.quadratic:
+        variance = weights.squares / max(nobs - layout.p, 1)
+        if variance * scale < 1e-16:
+            raise DataError(
+                "The fixed effects reproduce the response exactly: there is no variation left to model."
+            )
+        psi, information = 0.5 * np.log(variance), information / (1e6 * scale * variance)
+        weights = replace(weights, lead=weights.lead / variance, further=weights.further / variance)
+    repeated = not weights.changes and weights.repeats >= _MANY_REPEATS
+    return Pooled(
+        beta[: layout.p],
+        information,
+        _term_blocks(layout, weights),
+        float(psi),
+        weights.extremes > 0,
+        repeated,
+    )
