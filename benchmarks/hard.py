@@ -16,7 +16,7 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -70,14 +70,14 @@ def _astray(fit: Fit, truth: dict[str, float]) -> dict[str, float]:
     return distance[distance.abs() > ASTRAY_SDS].round(1).to_dict()
 
 
-def attempt(case: Case) -> Result:
+def attempt(case: Case, fitting: Callable[..., Fit] = glmer_vb) -> Result:
     """Fit the case and read the fit as a user would."""
     result, faults, start = Result(case.number, case.hardships), [], time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = None
         try:
-            fit = glmer_vb(**case.arguments)
+            fit = fitting(**case.arguments)
             faults += [f"{name} is not finite" for name in _not_finite(fit)]
             result.refined, result.astray = fit.log_evidence is not None, _astray(fit, case.truth)
         except Exception as error:

@@ -21,8 +21,8 @@ from glmmvb.errors import (
 
 if _typing.TYPE_CHECKING:
     from glmmvb import datasets
+    from glmmvb.api import build_design, glmer_vb, lmer_vb
     from glmmvb.fit import Fit, compare, load, summary
-    from glmmvb.fitting import build_design, glmer_vb, lmer_vb
     from glmmvb.formula.design.arrays import Design
     from glmmvb.model.options import Control, Prior
     from glmmvb.results.reports.summary import Summary
@@ -53,7 +53,7 @@ __all__ = [
 
 # Each name is imported when first used, so that `import glmmvb` and `glmmvb --help` are quick.
 _HOMES = {
-    **dict.fromkeys(["build_design", "glmer_vb", "lmer_vb"], "fitting"),
+    **dict.fromkeys(["build_design", "glmer_vb", "lmer_vb"], "api"),
     **dict.fromkeys(["Control", "Prior"], "model.options"),
     **dict.fromkeys(["Fit", "compare", "load", "summary"], "fit"),
     "Design": "formula.design.arrays",

@@ -1,4 +1,4 @@
-"""Attributes that are worked out on first use, on objects that threads share."""
+"""What is put off until first use: attributes of objects that threads share, and a slow import."""
 
 from __future__ import annotations
 
@@ -29,4 +29,12 @@ if TYPE_CHECKING:
 else:
     cached_property = _CachedProperty
 
-__all__ = ["cached_property"]
+
+def special() -> Any:
+    """`scipy.special`."""
+    from scipy import special
+
+    return special
+
+
+__all__ = ["cached_property", "special"]

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from glmmvb.errors import ArgumentError
+from glmmvb.fitting import fit_state, restore_checks
 from glmmvb.formula.editing import update_formula
 from glmmvb.results import plots, tables
 from glmmvb.results.effects import emmeans
 from glmmvb.results.effects import hypotheses as _hypotheses
-from glmmvb.results.prediction import checking, predict, simulation
+from glmmvb.results.prediction import checking, predict, residuals, simulation
 from glmmvb.results.reports import export
 from glmmvb.results.reports import summary as summaries
 from glmmvb.results.state import FitState
@@ -62,7 +63,7 @@ class Fit:
     @property
     def link(self) -> str:
         """The link's name."""
-        return self._state.family.link
+        return self._state.family.link.name
 
     @property
     def lower_bound(self) -> float:
@@ -278,17 +279,16 @@ class Fit:
         As in lme4, the default is "response" for a Gaussian model and "deviance" for the others. `seed`
         serves the quantile residuals of counts, which are randomized.
         """
-        return predict.residuals(self._state, type, seed=seed)
+        return residuals.residuals(self._state, type, seed=seed)
 
     def update(self, formula: str | None = None, **arguments: Any) -> Fit:
         """Fit again with another formula, such as ". ~ . + x", or other arguments of `glmer_vb`."""
-        from glmmvb.fitting import refit
-
         state = self._state
         text = (
             state.formula if formula is None else update_formula(state.formula, formula, state.recipe.columns)
         )
-        return refit(state, text, updated_arguments(state, text, arguments))
+        changed = updated_arguments(state, text, arguments)
+        return Fit(fit_state(text, changed.pop("data"), changed, state))
 
     def hypothesis(
         self, hypotheses: str | Iterable[str] | Mapping[str, str], *, level: float = 0.95
@@ -388,4 +388,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """Read a file that `Fit.save` wrote. Nothing in the file is run as code."""
     from glmmvb.results.storage import files
 
-    return Fit(files.load(path))
+    return Fit(files.load(path, restore_checks))

@@ -2,90 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmvb import remarks
-from glmmvb.diagnostics.leave_out import Checks
+from glmmvb.call import Call
+from glmmvb.covariances.priors import PriorChoice
+from glmmvb.diagnostics import priors
+from glmmvb.diagnostics.leave_out import LeaveOut
 from glmmvb.diagnostics.message import all_messages
-from glmmvb.errors import ArgumentError, ConvergenceWarning, DataError, GlmmvbWarning, warn
+from glmmvb.errors import DataError
+from glmmvb.findings import Finding, finding
+from glmmvb.formula.design.recipe import Recipe
 from glmmvb.model import elicit
 from glmmvb.model.layout import DataSummary, Layout
 from glmmvb.model.model import Model
-from glmmvb.model.options import Control, Prior
 from glmmvb.model.source import Source
 from glmmvb.monitor import Monitor
 from glmmvb.outcome import Outcome
-from glmmvb.posterior.warm import centre_of
-from glmmvb.samplers.routes import Refinement, is_finite, refine
+from glmmvb.posterior.draws import Posterior
+from glmmvb.samplers.refine import refine
+from glmmvb.samplers.sampler import Refinement
 from glmmvb.samplers.variational import variational_globals, variational_posterior
 from glmmvb.variational.methods import Hints, fit_variational, make_run
 from glmmvb.variational.pooled import Pooled, fit_pooled
 from glmmvb.variational.separation import Separation, find_separation
 from glmmvb.variational.start import glm_start, point_globals, precision_floor
 from glmmvb.variational.state import Run, VariationalState
-from glmmvb.variational.subsample import Thinned, head_start
+from glmmvb.variational.subsample import Subsample, head_start
 
 _OVERFLOW = "The fit overflowed. Check the offset, and look for extreme values in the data."
 _WIDEST_ETA = 9.0
-_WARM_ROWS = 20_000
-"""With fewer rows a fit is so quick that an earlier one is not worth starting from."""
-_ALGORITHMS = {"auto": "NCVMP", "ncvmp": "NCVMP", "sncvmp": "SNCVMP"}
+_SMALLEST_SD_SHARE = 0.25
+"""The paper's parametrizations lose up to 70% of an SD on its own models."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for, and the names that messages and dict priors use."""
-
-    prior: Prior
-    method: str
-    control: Control
-    fixed_names: Sequence[str]
-    groups: Sequence[str]
-    term_columns: Sequence[Sequence[str]]
-    earlier: Outcome | None = None
+    call: Call
+    recipe: Recipe
+    """For the names that messages and dict priors use."""
+    summary: DataSummary
+    monitor: Monitor
+    earlier: Outcome | None
     """A fit of the same model to start from."""
-    quiet: bool = False
-    """Whether to keep doubts from being given as warnings."""
-
-    @property
-    def refined(self) -> bool:
-        return self.method == "auto" if self.control.refine is None else self.control.refine
-
-
-def check_request(request: Request, layout: Layout) -> None:
-    """Refuse what the engine cannot do for this model."""
-    control = request.control
-    if layout.blocks is not None:
-        several = f"models with several grouping factors ({', '.join(request.groups)})"
-        if request.method == "sncvmp":
-            raise ArgumentError(f'method="sncvmp" does not take {several}. Use method="auto".')
-        if control.parametrization != "joint" or not control.retune:
-            raise ArgumentError(f'Only parametrization="joint" with retune=True takes {several}.')
-    if request.method != "sncvmp" and (control.batch_size is not None or control.stability is not None):
-        raise ArgumentError('batch_size and stability belong to method="sncvmp".')
-
-
-def _build_model(
-    source: Source, layout: Layout, summary: DataSummary, request: Request, few: Thinned | None
-) -> tuple[Model, Pooled, list[elicit.TermPrior]]:
-    prior = request.prior
-    beta_prior = elicit.beta_prior(prior, layout, summary, request.fixed_names)
-    dispersion_prior = elicit.dispersion_prior(prior, layout, summary)
-    pooled = fit_pooled(source, layout, beta_prior, summary.rows, summary.response_sd, few)
-    if pooled.repeated and layout.family.quadratic:
-        raise DataError(remarks.repeated_response(request.groups[layout.lead]))
-    terms = [
-        elicit.term_prior(prior, layout, summary, request.groups, term, columns, information)
-        for term, (columns, information) in enumerate(zip(request.term_columns, pooled.term_information))
-    ]
-    densities = tuple(term.density for term in terms)
-    model = Model(
-        layout, beta_prior, densities, dispersion_prior, summary.rows, summary.constant, summary.tally
-    )
-    return model, pooled, terms
 
 
 @dataclass(frozen=True)
@@ -95,79 +56,120 @@ class _Variational:
     run: Run
     state: VariationalState
     converged: bool
-    terms: list[elicit.TermPrior]
+    capped: list[str]
+    """The grouping factors whose prior's scale was capped."""
     separation: Separation | None
     pooled: Pooled
 
 
-def _fit(
-    source: Source, layout: Layout, summary: DataSummary, request: Request, monitor: Monitor
-) -> _Variational:
-    few = head_start(source, layout, summary.rows) if layout.blocks is None else None
-    model, pooled, terms = _build_model(source, layout, summary, request, few)
+def _build_model(
+    source: Source, layout: Layout, request: Request, subsample: Subsample | None
+) -> tuple[Model, Pooled, list[PriorChoice]]:
+    """The model with its priors, which the pooled GLM scales."""
+    prior, recipe, summary = request.call.prior, request.recipe, request.summary
+    beta_prior = elicit.beta_prior(prior, layout, summary, recipe.fixed_names)
+    scale = elicit.further_scale(prior, layout, summary)
+    elicit.check_groups(prior, recipe.groups)
+    pooled = fit_pooled(source, layout, beta_prior, summary.rows, summary.response_sd, subsample)
+    if pooled.repeated and layout.family.quadratic:
+        raise DataError(str(finding("repeated_response", group=recipe.groups[layout.lead])))
+    choices = [
+        elicit.term_choice(prior, layout, summary, at, term.group, term.columns, information)
+        for at, (term, information) in enumerate(zip(recipe.terms, pooled.term_information))
+    ]
+    model = Model(layout, beta_prior, scale, summary.rows, summary.constant, summary.tally)
+    model = model.with_priors(term.covariance.elicit(choice) for term, choice in zip(layout.terms, choices))
+    return model, pooled, choices
+
+
+def _fit(source: Source, layout: Layout, request: Request) -> _Variational:
+    call, summary = request.call, request.summary
+    large = summary.rows > call.plan.head_start_rows and not layout.sparse_count
+    subsample = head_start(source, layout, summary.rows) if large else None
+    model, pooled, choices = _build_model(source, layout, request, subsample)
     separation = find_separation(source, layout, pooled, model.beta_prior, np.sqrt(summary.fixed.variances))
-    if separation is not None and layout.family.link != "logit":
+    if separation is not None and not layout.family.bounded_slope:
         model = replace(model, least_precision=precision_floor(source, _WIDEST_ETA))
-    hints = Hints(glm_start(model, pooled, [term.guess for term in terms]), few=few)
+    hints = Hints(glm_start(model, pooled, [choice.guess for choice in choices]), subsample=subsample)
     if separation is not None:
         settling = ~separation.columns & (not separation.complete)
         hints = replace(hints, watched=layout.fixed.to_user[settling])
     elif request.earlier is not None:
-        beta, hyper = np.split(centre_of(request.earlier.variational, layout), [layout.p])
-        hints = Hints(point_globals(model, np.append(beta, hints.guess.b), hyper), near=True, few=few)
-    run = make_run(source, layout, request.method, request.control, keep_rows=request.refined)
-    state, converged, _ = fit_variational(run, hints, request.method, request.control, monitor)
+        beta, hyper = np.split(request.earlier.variational.centre_in(layout.parameters), [layout.p])
+        hints = replace(hints, guess=point_globals(model, np.append(beta, hints.guess.b), hyper), near=True)
+    run = make_run(source, layout, call.method, call.control, keep_rows=call.refined)
+    state, converged, _ = fit_variational(run, hints, call.method, call.control, request.monitor)
     if not np.isfinite(state.bound):
         raise DataError(_OVERFLOW)
-    return _Variational(run, state, converged, terms, separation, pooled)
+    return _Variational(
+        run, state, converged, [choice.group for choice in choices if choice.capped], separation, pooled
+    )
 
 
-def _refine(fit: _Variational, summary: DataSummary, request: Request, monitor: Monitor) -> Refinement:
+def _refine(fit: _Variational, request: Request) -> Refinement:
+    call, monitor, earlier, offset = request.call, request.monitor, request.earlier, None
     unfinished, hopeless = monitor.spent and not fit.converged, fit.separation and fit.separation.complete
-    if unfinished or hopeless or not request.refined:
+    if unfinished or hopeless or not call.refined:
         return Refinement()
-    earlier, layout, offset = request.earlier, fit.state.globals.model.layout, None
     if earlier is not None and earlier.refined:
-        offset = centre_of(earlier.posterior, layout) - centre_of(earlier.variational, layout)
-    return refine(fit.run, fit.state, summary.unit_rows, request.control.seed, monitor, offset)
+        parameters = fit.state.globals.model.parameters
+        offset = earlier.posterior.centre_in(parameters) - earlier.variational.centre_in(parameters)
+    return refine(
+        fit.run, fit.state, request.summary.unit_rows, call.control.seed, monitor, call.plan, offset
+    )
 
 
-def _infer(
-    source: Source, layout: Layout, summary: DataSummary, request: Request, monitor: Monitor
-) -> Outcome:
-    if summary.rows < _WARM_ROWS or request.method != "auto":
-        request = replace(request, earlier=None)
-    fit = _fit(source, layout, summary, request, monitor)
-    state, refinement, seed = fit.state, _refine(fit, summary, request, monitor), request.control.seed
+def _findings(fit: _Variational, posterior: Posterior, refined: bool, request: Request) -> Iterator[Finding]:
+    """Of the prior and of the variational fit."""
+    (call, recipe, monitor), globals_ = (request.call, request.recipe, request.monitor), fit.state.globals
+    layout, names = globals_.model.layout, np.array(recipe.fixed_names, dtype=object)
+    if (separation := fit.separation) is not None:
+        code = "complete_separation" if separation.complete else "separation"
+        yield finding(code, columns=list(names[separation.columns]))
+    if fit.pooled.repeated:
+        yield finding("repeated_response", group=recipe.groups[layout.lead])
+    yield priors.description(call.prior, recipe.groups)
+    if fit.capped:
+        yield finding("capped_scale", groups=fit.capped)
+    yield from priors.on_sds(call.prior, recipe.groups, posterior)
+    if not layout.blocks.exact:
+        yield finding("independent_units")
+    if not call.refined:
+        yield finding("unrefined")
+    if (
+        fit.converged
+        and not refined
+        and (narrow := (shares := fit.run.sd_shares(fit.state)) < _SMALLEST_SD_SHARE).any()
+    ):
+        yield finding("narrow_sds", columns=list(names[narrow]), times=1 / shares.min())
+    beta_cov = globals_.gaussian.beta_cov if separation is None else None
+    yield from priors.on_coefficients(call.prior, globals_.model.beta_prior, fit.pooled.beta, beta_cov)
+    if not fit.converged:
+        code = "max_time" if monitor.out_of_time else "max_sweeps" if monitor.spent else "stalled"
+        yield finding(code, limit=getattr(call.control, code, None))
+
+
+def _infer(source: Source, layout: Layout, request: Request) -> Outcome:
+    fit, call, unit_rows = _fit(source, layout, request), request.call, request.summary.unit_rows
+    state, refinement, seed = fit.state, _refine(fit, request), call.control.seed
     variational, refined = variational_globals(state, seed), refinement.posterior is not None
     if not refined:
-        variational = variational_posterior(source, state, variational, summary.unit_rows)
-        if not is_finite(variational):
+        variational = variational_posterior(source, state, variational, unit_rows)
+        if not variational.is_finite:
             raise DataError(_OVERFLOW)
-    posterior = refinement.posterior or variational
-    notes = remarks.prior_notes(request.prior, fit.terms, request.groups, posterior)
-    notes += [remarks.FACTORIZED] * (layout.blocks is not None and not layout.blocks.exact)
-    notes += [] if request.refined else [remarks.UNREFINED]
-    doubts = [remarks.separation_doubt(fit.separation, request.fixed_names)] if fit.separation else []
-    doubts += [remarks.repeated_response(request.groups[layout.lead])] * fit.pooled.repeated
-    conflict = remarks.prior_conflict(state.globals.model.beta_prior, fit.pooled.beta)
-    if fit.separation is None:
-        density, beta_cov = state.globals.model.beta_prior, state.globals.gaussian.beta_cov
-        conflict = conflict or remarks.prior_dominance(request.prior, density, beta_cov)
-    if request.prior.scale is None:
-        doubts += remarks.dragged_sds(fit.terms, request.groups, posterior)
-    if fit.converged and not refined:
-        doubts += remarks.narrow_sds(fit.run.sd_shares(state), request.fixed_names)
-    # A prior that the user shaped may be meant to hold against the data.
-    (notes if remarks.is_shaped(request.prior) else doubts).extend(conflict)
-    doubts += [] if fit.converged else [remarks.convergence_doubt(monitor, request.control)]
+    posterior, algorithm = (
+        refinement.posterior or variational,
+        "SNCVMP" if call.method == "sncvmp" else "NCVMP",
+    )
     # A refit would start from a separated coefficient's mean, far out where the steps flounder.
     can_refit = fit.separation is None
-    checks = Checks(refinement, layout.lead, tuple(request.groups), summary.unit_rows, seed, can_refit)
+    checks = LeaveOut(
+        refinement, layout.lead, tuple(request.recipe.groups), unit_rows, seed, call.plan, can_refit
+    )
     return Outcome(
         posterior=posterior,
         variational=variational,
-        algorithm=_ALGORITHMS[request.method] + f", refined by {refinement.route}" * refined,
+        algorithm=f"{algorithm}, refined by {refinement.route}" if refined else algorithm,
         refined=refined,
         converged=fit.converged,
         lower_bound=state.bound,
@@ -175,25 +177,19 @@ def _infer(
         log_evidence=max(refinement.log_evidence, state.bound) if refined else None,
         effective_draws=refinement.effective_draws,
         pareto_k=refinement.pareto_k,
-        trace=tuple(monitor.trace),
-        nobs=summary.rows,
-        unit_rows=summary.unit_rows,
-        messages=all_messages(source, state, summary.unit_rows),
-        notes=tuple(notes),
-        doubts=(*doubts, *refinement.doubts),
-        checks=checks if refined else None,
+        trace=tuple(request.monitor.trace),
+        nobs=request.summary.rows,
+        unit_rows=unit_rows,
+        messages=all_messages(source, state, unit_rows),
+        findings=(*_findings(fit, posterior, refined, request), *refinement.findings),
+        checks=checks if refined and unit_rows else None,
     )
 
 
-def infer(
-    source: Source, layout: Layout, summary: DataSummary, request: Request, monitor: Monitor
-) -> Outcome:
-    """Fit the model to the shards, and warn of each doubt."""
+def infer(source: Source, layout: Layout, request: Request) -> Outcome:
+    """Fit the model to the shards."""
     try:
         with np.errstate(all="ignore"):
-            outcome = _infer(source, layout, summary, request, monitor)
+            return _infer(source, layout, request)
     except np.linalg.LinAlgError as error:
         raise DataError(_OVERFLOW) from error
-    for doubt in () if request.quiet else outcome.doubts:
-        warn(doubt, GlmmvbWarning if remarks.is_about_data(doubt) else ConvergenceWarning)
-    return outcome

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb.findings import Finding
 from glmmvb.posterior.draws import Posterior
 
 
@@ -55,9 +56,7 @@ class Outcome:
     """For each factor, (levels,) counts of those rows."""
     messages: tuple[Conflicts, ...]
     """For each factor, every level's conflict by `message`."""
-    notes: tuple[str, ...]
-    """Sentences for the summary, on the prior and the approximation."""
-    doubts: tuple[str, ...]
-    """Sentences for the summary that were also given as warnings."""
+    findings: tuple[Finding, ...]
+    """The notes and doubts on the prior, the convergence and the approximation."""
     checks: UnitChecks | None
     """None once the data is out of reach."""

@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from glmmvb.errors import ArgumentError, warn
+from glmmvb.families import find_family
 from glmmvb.formula.parsed import ResolvedFormula, named_factors, parse
-from glmmvb.model.families import find_family
+from glmmvb.model.elicit import BY_GROUP
 from glmmvb.model.options import Prior
 from glmmvb.results.state import ARGUMENTS, ROW_ARGUMENTS, FitState, LeftOut
 
@@ -54,7 +55,7 @@ def _remaining_prior(prior: Prior, state: FitState, model: ResolvedFormula) -> P
     coefficients += [] if model.fixed.intercept else ["(Intercept)"]
     groups = [group for group in state.groups if group not in model.groups]
     gone = dict.fromkeys(("beta_mean", "beta_variance"), coefficients)
-    gone |= dict.fromkeys(("inflation", "df", "scale"), groups)
+    gone |= dict.fromkeys(BY_GROUP, groups)
     return replace(
         prior,
         **{name: _without(getattr(prior, name), keys, f"the prior's {name}") for name, keys in gone.items()},

@@ -11,9 +11,10 @@ from oracles.integration import binomial_cross_validation, gaussian_two_factors,
 from oracles.likelihoods import LINKS, family_arguments
 from oracles.sampling import gibbs
 from oracles.simulation import COVARIATES, response, simulate
+from plans import fit_with
 
-from glmmvb import Prior, build_design, glmer_vb, lmer_vb
-from glmmvb.samplers import routes
+from glmmvb import Prior, build_design, glmer_vb
+from glmmvb.policy import Plan
 
 ONE_FACTOR = (
     "bristol",
@@ -123,11 +124,9 @@ def test_the_normal_that_serves_many_clusters_against_integration(kind, rows):
 
 
 @pytest.mark.parametrize("sampled", [True, False])
-def test_crossed_gaussian_effects_against_integration(sampled, monkeypatch):
-    if not sampled:
-        monkeypatch.setattr(routes, "_MOST_SAMPLED_EFFECTS", 0)
+def test_crossed_gaussian_effects_against_integration(sampled):
     model = "y ~ 1 + (1 | g) + (1 | item)", simulate("gaussian", 30, items=15)
-    fit = lmer_vb(*model)
+    fit = fit_with(Plan() if sampled else Plan(most_sampled_effects=0), *model, "gaussian")
     assert (fit.effective_draws is not None) == sampled
     table, evidence = gaussian_two_factors(build_design(*model, "gaussian"), fit.posterior())
     assert_near(fit.posterior(), table)

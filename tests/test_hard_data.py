@@ -1,18 +1,21 @@
 """A slice of the hard-data sweep, the faults that the sweep has found, and calibration's own arithmetic."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from hard.frozen import NAMES, hard_case
+from plans import fit_with
 
 from benchmarks import calibrate, calibration_report, hard
 from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
 from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb
-from glmmvb.diagnostics.leave_out import Checks
-from glmmvb.samplers import axial, importance, routes
+from glmmvb.diagnostics.leave_out import LeaveOut
+from glmmvb.policy import Plan
+from glmmvb.samplers import importance
 from glmmvb.samplers.profile import Profile
 from glmmvb.variational import start
 
@@ -38,9 +41,8 @@ def test_a_case_depends_on_its_number_alone():
         (lambda: np.linalg.cholesky(-np.eye(2)), "LinAlgError"),
     ],
 )
-def test_the_sweep_notices_a_foreign_warning_or_error(misbehave, message, monkeypatch):
-    monkeypatch.setattr(hard, "glmer_vb", lambda **arguments: (misbehave(), glmer_vb(**arguments))[1])
-    result = hard.attempt(hard_case("plain"))
+def test_the_sweep_notices_a_foreign_warning_or_error(misbehave, message):
+    result = hard.attempt(hard_case("plain"), lambda **arguments: (misbehave(), glmer_vb(**arguments))[1])
     assert result.ending == "fault"
     assert message in result.messages[0]
 
@@ -87,12 +89,10 @@ def test_the_pilot_runs_do_not_run_away_under_separation(name):
 
 
 def test_no_time_goes_on_an_sd_that_the_quadrature_cannot_serve(monkeypatch):
-    monkeypatch.setattr(routes, "_MOST_SAMPLED_EFFECTS", 0)
-    for count in ("_PILOT", "_DRAWS"):
-        monkeypatch.setattr(axial, count, 32)
+    plan = Plan(most_sampled_effects=0, profile_draws=(32, 64, 32))
     at, widest = Profile.at, []
     monkeypatch.setattr(Profile, "at", lambda self, hyper: (widest.append(hyper.max()), at(self, hyper))[1])
-    assert hard.attempt(hard_case("huge_sd")).ending == "warning"
+    assert hard.attempt(hard_case("huge_sd"), partial(fit_with, plan)).ending == "warning"
     assert len(widest) > 100
     assert np.exp(max(widest)) < 70
 
@@ -100,7 +100,7 @@ def test_no_time_goes_on_an_sd_that_the_quadrature_cannot_serve(monkeypatch):
 @pytest.mark.parametrize(("name", "most"), [("dear_refits", 1), ("separated_refits", 0)])
 def test_many_dear_draws_or_separation_leave_few_refits(name, most, monkeypatch):
     refits = []
-    monkeypatch.setattr(Checks, "_refit", lambda _, unit: refits.append(unit))
+    monkeypatch.setattr(LeaveOut, "_refit", lambda _, unit: refits.append(unit))
     assert hard.attempt(hard_case(name)).ending == "warning"
     assert len(refits) <= most
 

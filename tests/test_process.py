@@ -17,11 +17,13 @@ import numpy as np
 import pytest
 from oracles.simulation import simulate
 from pandas.testing import assert_frame_equal, assert_series_equal
+from plans import fit_with
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import glmmvb
-from glmmvb import Control, DataError, Fit, fitting, glmer_vb
+from glmmvb import Control, DataError, Fit, glmer_vb
 from glmmvb.monitor import Monitor
+from glmmvb.policy import Plan
 
 FORMULA = "y ~ x1 + (1 | g)"
 NOTICE = "compiling"
@@ -72,11 +74,9 @@ def test_fits_in_several_threads_at_once(frame, fit):
 @pytest.mark.parametrize(
     "start", [name for name in multiprocessing.get_all_start_methods() if name != "forkserver"]
 )
-def test_fits_pass_between_processes(frame, fit, start, monkeypatch):
-    with monkeypatch.context() as patch:
-        # The parent has used its own threads before it forks.
-        patch.setattr(fitting, "SHARD_ROWS", 50)
-        glmer_vb(FORMULA, frame, "poisson", control=Control(threads=2))
+def test_fits_pass_between_processes(frame, fit, start):
+    # The parent has used its own threads before it forks.
+    fit_with(Plan(shard_rows=50), FORMULA, frame, "poisson", control=Control(threads=2))
     with ProcessPoolExecutor(1, multiprocessing.get_context(start)) as pool:
         assert_is_the_fit(pool.submit(glmer_vb, FORMULA, frame, "poisson").result(PATIENCE), fit)
         assert_is_the_fit(pool.submit(Fit.update, fit).result(PATIENCE), fit)
@@ -110,8 +110,7 @@ def process_state():
     ("family", "terms", "method"),
     [("poisson", "", "auto"), ("poisson", "", "sncvmp"), ("gaussian", "+ (1 | item)", "auto")],
 )
-def test_a_fit_leaves_the_process_and_the_data_as_they_were(frame, family, terms, method, monkeypatch):
-    monkeypatch.setattr(fitting, "SHARD_ROWS", 100)
+def test_a_fit_leaves_the_process_and_the_data_as_they_were(frame, family, terms, method):
     data, weights, offset = (
         frame.copy(deep=True),
         np.resize([1.0, 0.0, 2.0], len(frame)),
@@ -121,7 +120,7 @@ def test_a_fit_leaves_the_process_and_the_data_as_they_were(frame, family, terms
 
     def work():
         options = {"weights": weights, "offset": offset, "method": method, "control": Control(threads=2)}
-        str(glmer_vb(FORMULA + terms, data, family, **options).summary())
+        str(fit_with(Plan(shard_rows=100), FORMULA + terms, data, family, **options).summary())
 
     # Lazy imports may add warning filters of their own.
     work()
@@ -150,13 +149,12 @@ def test_an_interrupted_fit_gives_back_what_it_borrowed(frame, fit, monkeypatch,
             signal.raise_signal(signal.SIGINT)
 
     with threadpool_limits(2, "blas"), monkeypatch.context() as patch:
-        patch.setattr(fitting, "SHARD_ROWS", 50)
         patch.setattr(Monitor, "tick", tick)
         handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         before = process_state()
         try:
             with pytest.raises(KeyboardInterrupt):
-                glmer_vb(FORMULA, frame, "poisson", control=Control(threads=2))
+                fit_with(Plan(shard_rows=50), FORMULA, frame, "poisson", control=Control(threads=2))
             assert process_state() == before
         finally:
             signal.signal(signal.SIGINT, handler)

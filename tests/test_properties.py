@@ -11,8 +11,10 @@ from oracles.agreement import assert_near, assert_same, assert_same_predictions
 from oracles.likelihoods import family_arguments
 from oracles.simulation import response, simulate
 from pandas.testing import assert_frame_equal
+from plans import fit_with
 
-from glmmvb import Control, fitting, glmer_vb
+from glmmvb import Control, glmer_vb
+from glmmvb.policy import Plan
 
 MODELS = [
     ("logit", "(1 | g)"),
@@ -30,8 +32,8 @@ def data(kind):
     return simulate(kind, 30, r=2, trials=3, items=12)
 
 
-def fit(kind, terms, frame, **options):
-    return glmer_vb(f"{response(kind)} ~ x1*w + {terms}", frame, **family_arguments(kind), **options)
+def fit(kind, terms, frame, plan=None, **options):
+    return fit_with(plan, f"{response(kind)} ~ x1*w + {terms}", frame, **family_arguments(kind), **options)
 
 
 @cache
@@ -105,10 +107,12 @@ def test_a_whole_weight_repeats_its_row(kind):
 
 
 @each_model
-def test_shards_and_threads(kind, terms, monkeypatch):
+def test_shards_and_threads(kind, terms):
     wanted = plain(kind, terms)
-    monkeypatch.setattr(fitting, "SHARD_ROWS", 50)
-    one, three = (fit(kind, terms, data(kind), control=Control(threads=threads)) for threads in (1, 3))
+    one, three = (
+        fit(kind, terms, data(kind), Plan(shard_rows=50), control=Control(threads=threads))
+        for threads in (1, 3)
+    )
     assert_frame_equal(three.posterior(), one.posterior(), rtol=1e-9)
     assert_frame_equal(three.ranef_table(), one.ranef_table(), rtol=1e-9)
     assert_same(one, wanted)

@@ -11,6 +11,7 @@ import pytest
 
 from glmmvb import datasets, glmer_vb
 from glmmvb._threads import threaded_map
+from glmmvb.families import find_family
 from glmmvb.formula.design.storage import recipe_to_json
 from glmmvb.formula.learning.learn import make_design
 from glmmvb.formula.parsed import parse
@@ -118,6 +119,8 @@ def test_threads_build_the_design_that_one_would(monkeypatch):
     frame = datasets.load("epilepsy")
     frame.loc[3, "Base"] = np.nan
     formula = parse("y ~ poly(Age, 2) + Base*C(period, sum) + factor(Trt) + (Visit | id)")
-    (recipe, one), (other, three) = (make_design(formula, frame, "poisson", threads=n) for n in (1, 3))
+    (recipe, one), (other, three) = (
+        make_design(formula, frame, find_family("poisson"), threads=n) for n in (1, 3)
+    )
     np.testing.assert_array_equal(three.X, one.X)
     assert recipe_to_json(other) == recipe_to_json(recipe)

@@ -8,39 +8,38 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.diagnostics.replicates import unit_conflict
-from glmmvb.errors import ConvergenceWarning, warn
-from glmmvb.model.families import merge_tally
+from glmmvb.families.base import merge_tally
+from glmmvb.findings import Finding, finding, warn_of
 from glmmvb.model.options import Control
 from glmmvb.model.shards import CondensedShard, Shard
 from glmmvb.model.source import MemorySource
 from glmmvb.monitor import Monitor
+from glmmvb.montecarlo.noise import standardized
+from glmmvb.montecarlo.weighted import log_mean_exp
 from glmmvb.outcome import Conflicts
-from glmmvb.posterior.noise import standardized
-from glmmvb.posterior.weighted import log_mean_exp
+from glmmvb.policy import Plan
+from glmmvb.posterior.draws import Posterior
 from glmmvb.resources import single_blas
-from glmmvb.samplers.density import Density, Draws, Integrand, cluster_values, finite_or_lowest
-from glmmvb.samplers.importance import Sampled
-from glmmvb.samplers.routes import Refinement, refine
+from glmmvb.samplers.density import Density, Draws, Integrand, Sampled, cluster_values, finite_or_lowest
+from glmmvb.samplers.refine import refine
+from glmmvb.samplers.sampler import Refinement
 from glmmvb.variational import start
-from glmmvb.variational.messages import Locals
+from glmmvb.variational.clusters import Locals, take_clusters
 from glmmvb.variational.methods import Hints, fit_variational, make_run
 
-_REFIT_WORK = 8e5
-"""The sum of `Density.effort` over the refits of one call: some seconds."""
 _NORMAL_DRAWS, _USUAL_DRAWS = 256, 2048
 
 
 def pick_units(shard: Shard, locals_: Locals, _: object, codes: Ints) -> list[tuple[Shard, Locals]]:
     """Each of those clusters that the shard has, as a shard of its own."""
     places = np.flatnonzero(np.isin(shard.codes, codes))[:, None]
-    return [(shard.take(at), locals_.take(at, shard.rows_of(at))) for at in places]
+    return [take_clusters(shard, locals_, at) for at in places]
 
 
 def _without(shard: Shard, _: Locals, __: Integrand, code: int) -> list[Shard]:
@@ -51,18 +50,21 @@ def _without(shard: Shard, _: Locals, __: Integrand, code: int) -> list[Shard]:
 def _log_likelihoods(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Floats:
     """(clusters, S): log p(y_i | theta), constants and all."""
     family, psi = integrand.model.layout.family, integrand.model.psi(draws.hyper)
-    values = cluster_values(shard, locals_, integrand, draws).T
+    values, n = cluster_values(shard, locals_, integrand, draws).T, shard.clusters
     if isinstance(shard, CondensedShard):
-        one_row = family.normalizer_value(family.tally(np.zeros(1), np.ones(1)), psi)
-        return values + shard.totals[:, [1]] + shard.totals[:, [2]] * one_row
+        return (
+            values
+            + shard.totals[:, [1]]
+            + shard.totals[:, [2]] * family.normalizer(np.array([[0], [1]]), psi)
+        )
     values += shard.per_cluster(family.constants(shard.y, shard.size))[:, None]
-    if family.dispersion is not None:
-        distinct, place = np.unique(shard.y * (not family.quadratic), return_inverse=True)
-        each = np.array([family.normalizer_value(family.tally(y[None], np.ones(1)), psi) for y in distinct])
-        weight = np.ones(shard.rows) if family.quadratic else shard.size
-        cluster = shard.per_row(np.arange(shard.clusters))
-        counts = np.bincount(cluster * len(distinct) + place, weight, shard.clusters * len(distinct))
-        values += counts.reshape(shard.clusters, -1) @ each
+    if family.further:
+        entries, weights = np.broadcast_arrays(*family.tally_entries(shard.y, shard.size))
+        used, cluster = weights > 0, shard.per_row(np.arange(n))
+        distinct, place = np.unique(entries[used], return_inverse=True)
+        each = np.reshape([family.normalizer(np.array([[y], [1]]), psi) for y in distinct], (-1, len(psi)))
+        counts = np.bincount(cluster[used] * len(distinct) + place, weights[used], n * len(distinct))
+        values += counts.reshape(n, -1) @ each
     return values
 
 
@@ -71,9 +73,7 @@ def _held_out(shard: Shard, locals_: Locals, integrand: Integrand, sampled: Samp
     tables, step = [], max(1, 2_000_000 // len(sampled.draws))
     for first in range(0, shard.clusters, step):
         at = slice(first, min(first + step, shard.clusters))
-        values = _log_likelihoods(
-            shard.take(at), locals_.take(at, shard.rows_of(at)), integrand, sampled.draws
-        )
+        values = _log_likelihoods(*take_clusters(shard, locals_, at), integrand, sampled.draws)
         log_weights = finite_or_lowest(sampled.log_weights - values)
         first_moment = log_mean_exp(log_weights)
         share = (
@@ -85,23 +85,29 @@ def _held_out(shard: Shard, locals_: Locals, integrand: Integrand, sampled: Samp
     return tables
 
 
-def _evenly_weighted(theta: Floats, p: int) -> Sampled:
-    return Sampled(Draws(theta[:, :p], theta[:, p:]), np.zeros(len(theta)))
+def _held_out_by_pair(
+    shard: Shard, locals_: Locals, integrand: Integrand, mean: Floats, root: Floats
+) -> list[Floats]:
+    """From a pair of draws on a diagonal of the shard's own. A cluster's error is of order 1 / clusters."""
+    step = root @ np.random.default_rng(shard.codes[0]).choice([-1.0, 1.0], len(mean))
+    pair = Sampled.evenly_weighted(np.array([mean + step, mean - step]), integrand.model.layout.p)
+    return _held_out(shard, locals_, integrand, pair)
 
 
 @dataclass(frozen=True)
-class Checks:
-    """`outcome.UnitChecks` for a refined fit. Its `target` must hold the clusters that are asked about."""
+class LeaveOut:
+    """`outcome.UnitChecks` for a refined fit. Its `density` must hold the clusters that are asked about."""
 
     refinement: Refinement
     lead: int
     groups: tuple[str, ...]
     unit_rows: tuple[Ints, ...]
     seed: int
+    plan: Plan
     can_refit: bool = True
-    """False where the target's shards are not all the data or not in memory, and under separation."""
-    report: Callable[[str], None] = partial(warn, category=ConvergenceWarning)  # noqa: RUF009
-    """Takes each doubt."""
+    """False where the density's shards are not all the data or not in memory, and under separation."""
+    report: Callable[[list[Finding]], None] = warn_of
+    """Takes the doubts."""
     _refits: dict[int, tuple[Sampled, float] | None] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -126,10 +132,15 @@ class Checks:
         assert self.refinement.density is not None
         return self.refinement.density
 
+    @property
+    def _posterior(self) -> Posterior:
+        assert self.refinement.posterior is not None
+        return self.refinement.posterior
+
     def _sampled(self, *, fewest: bool = False) -> Sampled:
         """The draws. A normal posterior needs few, or at the `fewest` a pair on each axis."""
-        sampled, posterior = self.refinement.sampled, self.refinement.posterior
-        assert sampled is not None and posterior is not None
+        sampled, posterior = self.refinement.sampled, self._posterior
+        assert sampled is not None
         if not posterior.normal:
             return sampled
         (mean, cov), d = posterior.moments, posterior.theta.shape[1]
@@ -139,7 +150,7 @@ class Checks:
             white = standardized(
                 np.linalg.solve(root, (posterior.theta[: max(_NORMAL_DRAWS, 4 * d)] - mean).T).T
             )
-        return _evenly_weighted(mean + white @ root.T, len(posterior.beta_map))
+        return Sampled.evenly_weighted(mean + white @ root.T, len(posterior.beta_map))
 
     def _refit(self, unit: Shard) -> tuple[Sampled, float] | None:
         """The draws and the log evidence without this cluster."""
@@ -151,7 +162,7 @@ class Checks:
                 model,
                 layout=replace(model.layout, units=tuple(int(np.count_nonzero(rows)) for rows in unit_rows)),
                 rows=model.rows - unit.rows,
-                constant=model.constant - family.constant(unit.y, unit.size),
+                constant=model.constant - family.constants(unit.y, unit.size).sum(),
                 tally=merge_tally(np.hstack([model.tally, family.tally(unit.y, unit.size) * [[1], [-1]]])),
             )
             run = make_run(
@@ -167,7 +178,7 @@ class Checks:
             monitor = Monitor(100)
             try:
                 state = fit_variational(run, Hints(guess), "auto", Control(), monitor).state
-                found = refine(run, state, tuple(unit_rows), self.seed, monitor)
+                found = refine(run, state, tuple(unit_rows), self.seed, monitor, self.plan)
             except np.linalg.LinAlgError:
                 found = Refinement()
             self._refits[code] = None if found.sampled is None else (found.sampled, found.log_evidence)
@@ -179,7 +190,9 @@ class Checks:
         work = self._density.effort + (layout.p + layout.sparse_count) ** 3 / 20 + 5e3
         # A refit will need about as many draws as the fit did.
         work *= max(1, len(self._sampled().draws) / _USUAL_DRAWS)
-        return int(_REFIT_WORK // (work * max(1, layout.hyper_count / 4))) * self.can_refit
+        return (
+            int(self.plan.refit_work // (work * max(1, layout.parameters.hyper_count / 4))) * self.can_refit
+        )
 
     def _left_out(self, units: list[tuple[Shard, Locals]]) -> list[tuple[Sampled, float]]:
         """For each unit, the draws without it and its log p(y_i | y without i)."""
@@ -205,10 +218,7 @@ class Checks:
             else:
                 doubtful += sizes[i] < 30 and found[i][0].heavy_tailed
         if doubtful:
-            self.report(
-                f"Leaving out {doubtful} of the units of {self.groups[self.lead]} changes the fit too much "
-                "for reweighting, and refitting for each would take too long. Their results are rough."
-            )
+            self.report([finding("rough_units", count=int(doubtful), group=self.groups[self.lead])])
         return found
 
     def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
@@ -224,17 +234,21 @@ class Checks:
                 )
         return Conflicts(table[codes, 0], table[codes, 1])
 
-    def leave_one_out(self, factor: int) -> Floats:
-        densities = np.zeros(len(self.unit_rows[factor]))
+    def leave_one_out(self, factor: int, *, by_pairs: bool = False) -> Floats:
+        """`by_pairs` is a normal posterior's quicker way, whose errors cancel over many shards."""
+        densities, density = np.zeros(len(self.unit_rows[factor])), self.refinement.condensed or self._density
         with single_blas, np.errstate(all="ignore"):
-            sampled = self._sampled(fewest=True)
-            codes, values, shares = np.vstack(
-                (self.refinement.condensed or self._density).read(_held_out, sampled)
-            ).T
-            densities[codes.astype(int)] = values
-            units = self._density.read(
-                pick_units, codes[~(shares > (0.4 if len(sampled.draws) > 500 else 0.8))]
-            )
-            for (unit, _), (_, density) in zip(units, self._left_out(units)):
-                densities[unit.codes[0]] = density
+            # A cluster whose draws keep less than the `least` share of their effect gets the full treatment.
+            if by_pairs and self._posterior.normal:
+                (mean, cov), least = self._posterior.moments, 0.97
+                tables = density.read(_held_out_by_pair, mean, np.linalg.cholesky(cov))
+            else:
+                sampled = self._sampled(fewest=True)
+                tables, least = density.read(_held_out, sampled), 0.4 if len(sampled.draws) > 500 else 0.8
+            for codes, values, _ in map(np.transpose, tables):
+                densities[codes.astype(int)] = values
+            influential = np.concatenate([table[~(table[:, 2] > least), 0] for table in tables])
+            units = self._density.read(pick_units, influential) if len(influential) else []
+            for (unit, _), (_, value) in zip(units, self._left_out(units)):
+                densities[unit.codes[0]] = value
         return densities

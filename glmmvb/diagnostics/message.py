@@ -8,7 +8,7 @@ from glmmvb._arrays import Floats, Ints
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source
 from glmmvb.outcome import Conflicts
-from glmmvb.variational.messages import Locals
+from glmmvb.variational.clusters import Locals
 from glmmvb.variational.state import VariationalState
 
 
@@ -56,7 +56,7 @@ def all_messages(
     globals_, layout = state.globals, state.globals.model.layout
     tables = []
     for factor, (rows, Lambda) in enumerate(zip(unit_rows, globals_.Lambdas)):
-        if layout.blocks is None or factor == layout.lead:
+        if factor == layout.lead:
             parts = source.read(_cluster_conflicts, state.states, np.linalg.inv(Lambda))
         else:
             # A further factor's likelihood message is its posterior divided by its prior.

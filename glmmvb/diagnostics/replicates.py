@@ -15,14 +15,14 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.diagnostics.message import chi_square_conflicts
+from glmmvb.families.base import Family
 from glmmvb.kernels import rows
-from glmmvb.model.families import Family
 from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
-from glmmvb.posterior.noise import chi_square, sobol_normals
-from glmmvb.posterior.weighted import normalized, resample, weighted_moments
-from glmmvb.samplers.density import Draws, base_means
-from glmmvb.variational.messages import Locals
+from glmmvb.montecarlo.noise import chi_square, sobol_normals
+from glmmvb.montecarlo.weighted import normalized, resample, weighted_moments
+from glmmvb.samplers.density import Draws
+from glmmvb.variational.clusters import Locals
 
 _EVALUATIONS = 40_000
 """Rows times grid points times draws to spend on one unit's shapes."""
@@ -56,23 +56,24 @@ class _Unit:
     size: Floats
     Z: Floats
 
-    def _evaluate(self, at: slice, eta: Floats, psi: float) -> tuple[Floats, Floats]:
+    def _evaluate(self, at: slice, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
         """The log-likelihood and the expected information at `eta` (points, rows)."""
-        work = rows.work_array(eta.size)
+        loops = self.family.loops
+        work = loops.work_array(eta.size)
         lines = [
             work[line, : eta.size].reshape(eta.shape)
             for line in (rows.Y, rows.SIZE, rows.MEAN, rows.VALUE, rows.F)
         ]
         y, size, mean, value, f = lines
         y[:], size[:], mean[:] = self.y[at], self.size[at], eta
-        rows.evaluate(self.family.kernel, work, eta.size, psi, at_mean=True)
+        loops.evaluate(work, eta.size, psi, at_mean=True)
         total = value.sum(axis=1)
         if not self.family.canonical:
-            y[:] = self.family.expected(eta, size)
-            rows.evaluate(self.family.kernel, work, eta.size, psi, at_mean=True)
+            y[:] = self.family.expected(self.family.link.mean(eta), size)
+            loops.evaluate(work, eta.size, psi, at_mean=True)
         return total, f
 
-    def masses(self, base: Floats, psi: float, points: Floats) -> tuple[Floats, Floats]:
+    def masses(self, base: Floats, psi: Floats, points: Floats) -> tuple[Floats, Floats]:
         """The replicate's probabilities at the grid's `points`, and each row's mean information."""
         k, step = self.Z.shape[1], max(1, _CHUNK // len(points))
         log_mass, information, weights = _grid(k)[1].copy(), np.zeros((len(points), k * k)), []
@@ -89,7 +90,7 @@ class _Unit:
         return mass, np.concatenate([mass[mass > 0] @ f[mass > 0] for f in weights])
 
     def locate(
-        self, base: Floats, psi: float, centre: Floats, root: Floats
+        self, base: Floats, psi: Floats, centre: Floats, root: Floats
     ) -> tuple[Floats, Floats, Floats] | None:
         """Move the grid onto the replicate: its mean, a root of its covariance, and the rows' information.
 
@@ -122,31 +123,27 @@ def unit_conflict(
         return 0.0, 1.0
     unit, k = _Unit(layout.family, shard.y, shard.size, shard.Z @ basis), basis.shape[1]
     # In the order of psi, each of a few draws stands for its neighbours.
-    order = np.argsort(draws.hyper[:, -1])
+    order = np.lexsort(draws.hyper.T)
     order = order[weights[order] > 1e-9]
     draws, weights = draws[order], weights[order] / weights[order].sum()
     mean, psis = Draws(weights[None] @ draws.gamma, weights[None] @ draws.hyper), model.psi(draws.hyper)
     root = np.linalg.cholesky(np.linalg.inv(basis.T @ locals_.precision[0] @ basis))
     located = unit.locate(
-        base_means(shard, mean, p)[0], float(weights @ psis), locals_.effects[0] @ basis, 1.5 * root
+        shard.base_means(mean.gamma, p)[0], weights @ psis, locals_.effects[0] @ basis, 1.5 * root
     )
     if located is None:
         return np.nan, np.nan
     centre, root, f = located
 
     projection = np.linalg.pinv(unit.Z * np.sqrt(f)[:, None]) * np.sqrt(f)
-    on_gamma = projection @ shard.X[:, :p]
-    if shard.sparse is not None:
-        on_gamma = np.hstack([on_gamma, (shard.sparse.matrix.T @ projection.T).T])
+    on_gamma = shard.times_columns(projection, p)
     shifts, points = (mean.gamma - draws.gamma) @ on_gamma.T, centre + _grid(k)[0] @ root.T
-    fewest, most = (16, 32) if model.dispersion_prior else (6, 12)
+    fewest, most = (16, 32) if layout.family.further else (6, 12)
     count = int(np.clip(_EVALUATIONS // (shard.rows * len(points)), fewest, most))
-    few = resample(weights, count)
-    bases = base_means(shard, draws[few], p)
-    masses = np.array(
-        [unit.masses(base, float(psis[s]), points + shifts[s])[0] for s, base in zip(few, bases)]
-    )
-    roots = basis.T @ model.root(draws.hyper, layout.lead)
+    chosen = resample(weights, count)
+    bases = shard.base_means(draws.gamma[chosen], p)
+    masses = np.array([unit.masses(base, psis[s], points + shifts[s])[0] for s, base in zip(chosen, bases)])
+    roots = basis.T @ model.parameters.root(draws.hyper, layout.lead)
 
     if layout.r > 1:
         gap, cov = weighted_moments(points, masses.mean(axis=0))

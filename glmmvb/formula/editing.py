@@ -79,7 +79,8 @@ def parse_re_form(text: str, recipe: Recipe) -> dict[int, Array]:
             found = _matching_terms(bar, recipe)
             if not found:
                 known = " + ".join(fitted.text for fitted in recipe.model.bars)
-                raise expander.fail(node, f"The model has no term {bar.text}. Its random terms are {known}.")
+                known = f"Its random terms are {known}" if known else "It has no random term"
+                raise expander.fail(node, f"The model has no term {bar.text}. {known}.")
             chosen |= {term: columns | chosen.get(term, False) for term, columns in found.items()}
     return dict(sorted(chosen.items()))
 

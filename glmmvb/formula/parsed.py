@@ -256,8 +256,6 @@ def _build(source: str, tree: Node, dot: Sequence[str] | None) -> ResolvedFormul
     expander = Expander(source, dot)
     response = tree.args[0].bare()
     side = expander.side(tree.args[1])
-    if not side.bars:
-        raise expander.fail(tree.args[1], "The formula has no random term such as (1 | g).")
     bars: list[Bar] = []
     for node in side.bars:
         bars += expander.bars(node)

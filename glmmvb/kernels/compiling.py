@@ -26,15 +26,15 @@ inlined = register_jitable(forceinline=True, **_OPTIONS)
 """Marks a function that only kernels call."""
 
 
-def _source_digest() -> str:
+def source_digest(folder: Path) -> str:
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted(folder.glob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:10]
 
 
 # numba checks only the kernel's own file for changes, so the cache key also carries this.
-_DIGEST = _source_digest()
+_DIGEST = source_digest(Path(__file__).parent)
 
 
 class _Notice(event.Listener):
@@ -79,11 +79,10 @@ class Kernel:
             return self._compiled(*arguments)
 
 
-def callback(function: Callable[..., Any], signature: Any, name: str) -> Any:
+def callback(function: Callable[..., Any], signature: Any, cache_name: str | None) -> Any:
     """Compile `function` for kernels to call by its `address`. Keep the result alive."""
-    function.__name__ = name
-    function.__qualname__ = f"{name}_{_DIGEST}"
-    try:
-        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
-    except _CACHE_FAULTS:
-        return numba.cfunc(signature, **_OPTIONS)(function)
+    if cache_name is not None:
+        function.__qualname__ = f"{cache_name}{function.__name__}_{_DIGEST}"
+        with contextlib.suppress(*_CACHE_FAULTS):
+            return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+    return numba.cfunc(signature, **_OPTIONS)(function)

@@ -108,15 +108,15 @@ def place_effects(
     scratch: Floats,
 ) -> None:
     """Give each cluster its goal's precision, keeping precision times mean, and write its rows' moments."""
-    r, pull = effect_count(tag, Z.shape[1]), scratch[0, 0]
+    r, moved = effect_count(tag, Z.shape[1]), scratch[0, 0]
     for i in range(len(effects)):
         determinants[i] = invert(goals[i], covs[i], r)
         for a in range(r):
-            pull[a] = 0.0
+            moved[a] = 0.0
             for b in range(r):
-                pull[a] += (precisions[i, a, b] - goals[i, a, b]) * effects[i, b]
+                moved[a] += (precisions[i, a, b] - goals[i, a, b]) * effects[i, b]
         for a in range(r):
-            effects[i, a] += dot(covs[i, a], pull, r)
+            effects[i, a] += dot(covs[i, a], moved, r)
         _place(work, Z, *span(starts, i), effects[i], covs[i], r)
 
 
@@ -136,7 +136,7 @@ def update_effects(
     work: Floats,
     scratch: Floats,
     family: int,
-    psi: float,
+    psi: Floats,
     rules: Floats,
     at_mean: bool,
     steps: int,

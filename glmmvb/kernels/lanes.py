@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from glmmvb._arrays import LANES
+from glmmvb.kernels import rowwise
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(64), LANES)
@@ -92,14 +93,21 @@ def _lower_negative(context: Any, builder: Any, signature: Any, values: Any) -> 
     return builder.fsub(_constant(-0.0), values[0])
 
 
-def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    @intrinsic
-    def function(typing: Any, x: Any) -> Any:
-        return result(x), lambda context, builder, sig, values: emit(
-            builder, *_vectors(context, builder, sig.args, values)
-        )
+def _define(function: Any, emit: Callable[..., Any], count: int = 1, result: Any = _lanes) -> Any:
+    """Compile the calls of a Python `function`, which takes `count` arguments, by `emit`."""
+    infer = {1: lambda x: result, 3: lambda mask, a, b: result}[count]
+    type_callable(function)(lambda context: infer)
+
+    @lower_builtin(function, *[types.Any] * count)
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_vectors(context, builder, signature.args, values))
 
     return function
+
+
+def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
+    """A function that only kernels can call."""
+    return _define(lambda x: NotImplemented, emit, 1, result)
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -142,14 +150,8 @@ def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
     return _fused(builder, halves[1], x, halves[0])
 
 
-def _interpolate(function: Callable[..., Any], low: float, high: float, degree: int) -> list[float]:
-    series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
-    return list(series.convert(kind=np.polynomial.Polynomial).coef)
-
-
-def approximation(function: Callable[..., Any], low: float, high: float, degree: int) -> Any:
-    """A function of `Lanes`: the Chebyshev interpolant of a NumPy `function` on [low, high]."""
-    return _unary(lambda builder, x: _polynomial(builder, x, _interpolate(function, low, high, degree)))
+def define_polynomial(function: Any, coefficients: Callable[[], Sequence[float]]) -> None:
+    _define(function, lambda builder, x: _polynomial(builder, x, coefficients()))
 
 
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -163,7 +165,7 @@ def _exp(builder: Any, x: Any) -> Any:
     power = builder.fsub(shifted, _constant(_ROUNDER))
     rest = _fused(builder, power, _constant(-_LOG2_LOW), _fused(builder, power, _constant(-_LOG2_HIGH), x))
     scale = builder.bitcast(builder.shl(builder.bitcast(shifted, _WORDS), _constant(52, _WORDS)), _DOUBLES)
-    return builder.fmul(_polynomial(builder, rest, _interpolate(np.exp, -0.35, 0.35, 11)), scale)
+    return builder.fmul(_polynomial(builder, rest, rowwise.interpolant(np.exp, -0.35, 0.35, 11)), scale)
 
 
 def _log(builder: Any, x: Any) -> Any:
@@ -181,23 +183,47 @@ def _log(builder: Any, x: Any) -> Any:
 
 spread = _unary(lambda builder, x: x)
 """A scalar in every lane."""
-exp = _unary(_exp)
-"""Its argument is clamped to [-700, 700]."""
-log = _unary(_log)
-"""For positive normal numbers."""
+exp = _define(rowwise.exp, _exp)
+log = _define(rowwise.log, _log)
+absolute = _define(rowwise.absolute, _llvm("fabs"))
+where = _define(rowwise.where, lambda builder, mask, a, b: builder.select(mask, a, b), 3)
 sqrt = _unary(_llvm("sqrt"))
 nearest = _unary(_llvm("rint"))
-absolute = _unary(_llvm("fabs"))
 total = _unary(lambda builder, x: _fold(builder, x, builder.fadd), types.float64)
 largest = _unary(lambda builder, x: _fold(builder, x, lambda a, b: _larger(builder, a, b)), types.float64)
 
 
 @intrinsic
-def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.select(*_vectors(context, builder, signature.args, values))
+def add_scaled(typing: Any, sums: Any, factor: Any, terms: Any) -> Any:
+    """sums + factor terms, for two tuples of `Lanes`."""
 
-    return _lanes(mask, a, b), lower
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (scale,) = _vectors(context, builder, [factor], values[1:])
+        pairs = zip(cgutils.unpack_tuple(builder, values[2]), cgutils.unpack_tuple(builder, values[0]))
+        return context.make_tuple(builder, sums, [_fused(builder, scale, new, old) for new, old in pairs])
+
+    return (sums(sums, factor, terms), lower) if sums == terms else None
+
+
+def tuple_of_zeros(count: int) -> Any:
+    """A function for kernels that gives so many `Lanes` of 0."""
+    kind = types.UniTuple(_lanes, count)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_tuple(builder, kind, [_constant(0.0)] * count)
+
+    return intrinsic(lambda typing: (kind(), lower))
+
+
+def tuple_reader(count: int) -> Any:
+    """A function for kernels that reads so many doubles from a pointer."""
+    kind = types.UniTuple(types.float64, count) if count else types.Tuple(())
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        places = (builder.gep(values[0], [ir.IntType(32)(at)]) for at in range(count))
+        return context.make_tuple(builder, kind, list(map(builder.load, places)))
+
+    return intrinsic(lambda typing, memory: (kind(memory), lower))
 
 
 def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
@@ -240,6 +266,20 @@ def store(typing: Any, memory: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.void(memory, index, value), lower) if _holds_doubles(memory) else None
+
+
+@intrinsic
+def store_lines(typing: Any, memory: Any, index: Any, stride: Any, lines: Any) -> Any:
+    """Store each of a tuple of `Lanes`, a `stride` past the one before."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _pointer(context, builder, signature.args, values)
+        for line in cgutils.unpack_tuple(builder, values[3]):
+            builder.store(line, builder.bitcast(place, _DOUBLES.as_pointer()), align=8)
+            place = builder.gep(place, [values[2]])
+        return context.get_dummy_value()
+
+    return types.void(memory, index, stride, types.UniTuple(_lanes, len(lines))), lower
 
 
 @intrinsic

@@ -30,10 +30,10 @@ def _place_nodes(
             for b in range(a + 1):
                 node += root[a, b] * load(rule, b * Q + k)
             store(u, a * Q + k, node)
-            pull = (0.5 * Lambda[a, a]) * node
+            half_form = (0.5 * Lambda[a, a]) * node
             for b in range(a):
-                pull += Lambda[a, b] * load(u, b * Q + k)
-            value -= pull * node
+                half_form += Lambda[a, b] * load(u, b * Q + k)
+            value -= half_form * node
         store(totals, k, value)
 
 
@@ -110,10 +110,10 @@ def _add_prior_scores(
         for k in range(0, Q, LANES):
             value = spread(0.0)
             for a in range(r):
-                pull = (0.5 * forms[c, a, a]) * load(u, a * Q + k)
+                half_form = (0.5 * forms[c, a, a]) * load(u, a * Q + k)
                 for b in range(a):
-                    pull += forms[c, a, b] * load(u, b * Q + k)
-                value += pull * load(u, a * Q + k)
+                    half_form += forms[c, a, b] * load(u, b * Q + k)
+                value += half_form * load(u, a * Q + k)
             store(scores, (p + c) * Q + k, value)
 
 
@@ -144,7 +144,7 @@ def integrate(
     size: Floats,
     Z: Floats,
     f: Floats,
-    pull: Floats,
+    natural_means: Floats,
     sites: Floats,
     bases: Floats,
     Lambdas: Floats,
@@ -172,21 +172,21 @@ def integrate(
 
     `bases` is each draw's eta without the clusters' effects, and `curvature_scale` scales the rows'
     approximations. With more `detail` it also writes the effects' `moments`; the posterior means of the
-    rows' derivatives to `row_means` (S, 2 or 5, rows); and, for one draw, the covariances of the score.
-    The last five arguments are workspace. `eta` is (6, chunk Q), and longer clusters go by chunks.
+    rows' derivatives to `row_means` (S, terms - 1, rows); and, for one draw, the covariances of the score.
+    The last five arguments are workspace. `eta` is (terms, chunk Q), and longer clusters go by chunks.
     """
     r, Q = effect_count(tag, Z.shape[1]), rule.shape[1]
     chunk, stride = eta.shape[1] // Q, eta.shape[1] if detail >= SLOPES else 0
     precision, root, shift, centre = small[0], small[1], small[2, 0], small[3, 0]
     weights, spare = lines[0], lines[1]
     for s in range(len(bases)):
-        base, Lambda = bases[s], Lambdas[s]
+        base, Lambda, psi = bases[s], Lambdas[s], pointer(psis, s * psis.shape[1])
         for i in range(len(starts) - 1):
             first, last = span(starts, i)
             for a in range(r):
                 running = 0.0
                 for j in range(first, last):
-                    running += Z[j, a] * (pull[j] - f[j] * base[j])
+                    running += Z[j, a] * (natural_means[j] - f[j] * base[j])
                 shift[a] = curvature_scale[s] * running
                 for b in range(r):
                     precision[a, b] = curvature_scale[s] * sites[i, a, b] + Lambda[a, b]
@@ -201,7 +201,7 @@ def integrate(
                 high = min(low + chunk, last)
                 _fill_eta(base, Z, low, high, u, eta, r)
                 memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(weights, 0)
-                call(family, (*memory, high - low, Q, stride, psis[s]))
+                call(family, (*memory, high - low, Q, stride, psi))
                 if detail == CURVATURE:
                     for k in range(0, Q, LANES):
                         for c in range(p):
@@ -209,9 +209,10 @@ def integrate(
                             for j in range(low, high):
                                 score += V[j, c] * load(eta, stride + (j - low) * Q + k)
                             store(scores, c * Q + k, score)
-                    if len(scores) > p + len(forms):
+                    for c in range(psis.shape[1]):
                         for j in range(high - low):
-                            add_multiple(scores[p + len(forms)], 1.0, pointer(eta, 3 * stride + j * Q), Q)
+                            slope = pointer(eta, (3 + c) * stride + j * Q)
+                            add_multiple(scores[p + len(forms) + c], 1.0, slope, Q)
             values[s, i] = _normalize(weights, Q, determinant)
             if detail >= SLOPES:
                 for low in range(first, last, chunk):
@@ -219,7 +220,7 @@ def integrate(
                     if last - first > chunk:
                         _fill_eta(base, Z, low, high, u, eta, r)
                         memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(spare, 0)
-                        call(family, (*memory, high - low, Q, stride, psis[s]))
+                        call(family, (*memory, high - low, Q, stride, psi))
                     for line in range(row_means.shape[1]):
                         for j in range(low, high):
                             at = pointer(eta, (line + 1) * stride + (j - low) * Q)

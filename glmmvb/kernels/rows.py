@@ -15,29 +15,38 @@ import numpy as np
 from numba import types
 
 from glmmvb._arrays import LANES, Floats
+from glmmvb._lazy import cached_property
+from glmmvb.kernels import lanes, rowwise
 from glmmvb.kernels.compiling import Kernel, callback, inlined
-from glmmvb.kernels.families import ROW_FUNCTIONS, RowFunction
-from glmmvb.kernels.lanes import absolute, call, largest, load, log, pointer, spread, sqrt, store, where
+from glmmvb.kernels.lanes import (
+    absolute,
+    add_scaled,
+    call,
+    largest,
+    load,
+    log,
+    pointer,
+    spread,
+    sqrt,
+    store,
+    store_lines,
+    where,
+)
 from glmmvb.kernels.logistic import LARGEST_MEAN, LARGEST_VARIANCE, expected_softplus, logistic_table
 
 # Inputs: the response, its trials or weight, and the mean and variance of eta.
 Y, SIZE, MEAN, VARIANCE = range(4)
-# Outputs, in the order of a row function's values.
-VALUE, G, F, PSI_SLOPE, PSI_BEND, PSI_CROSS, F_SLOPE, F_BEND = range(4, 12)
 # The part of MEAN and VARIANCE that does not come from the cluster's own effects.
-BASE_MEAN, BASE_VARIANCE = 12, 13
+BASE_MEAN, BASE_VARIANCE = 4, 5
+# Outputs: two derivatives of f in the mean, then a row function's terms, as many as it has.
+F_SLOPE, F_BEND, VALUE, G, F, FURTHER = range(6, 12)
 
 _RULES_SIZE = 4096
 _MEMORY = types.CPointer(types.float64)
-_compiled: dict[tuple[str, str], Any] = {}
-
-
-def work_array(rows: int) -> Floats:
-    """A work array with a zeroed margin, as the loops run past the last row."""
-    # This length keeps the lines from competing for the same cache sets.
-    work = np.empty((BASE_VARIANCE + 1, (rows + 2 * LANES) // 128 * 128 + 168))
-    work[:, rows : rows + LANES] = 0.0
-    return work
+_COMPILED: list[Any] = []
+"""Keeps the machine code alive."""
+_compilable = cache(inlined)
+_define_polynomial = cache(lanes.define_polynomial)
 
 
 def _normal_rules() -> Floats:
@@ -68,145 +77,87 @@ def _normal_rules() -> Floats:
     return np.array(table)
 
 
-@cache
-def rules_for(name: str) -> Floats:
-    """The rules, followed by the logistic's table if that row function reads it."""
-    rules = _normal_rules()
-    if ROW_FUNCTIONS[name].from_softplus is None:
-        return rules
-    return np.concatenate([rules, np.zeros(_RULES_SIZE - len(rules)), logistic_table()])
-
-
-def _by_quadrature(row: RowFunction) -> Callable[..., Any]:
-    point, sharpness = row.point, row.sharpness
+def _by_quadrature(row: rowwise.RowFunction, count: int) -> Callable[..., Any]:
+    point, sharpness, zeros = row.point, row.sharpness, lanes.tuple_of_zeros(count)
 
     @inlined
-    def expected(
-        y: Any, size: Any, mean: Any, variance: Any, psi: float, dispersion: float, rules: Any
-    ) -> Any:
+    def expected(y: Any, size: Any, mean: Any, variance: Any, psi: Any, rules: Any) -> Any:
         sd = sqrt(where(variance > 1e-24, variance, 1e-24))
         widest, at = largest(sd) * sharpness, 0
         while widest > rules[at]:
             at += 2 + 2 * int(rules[at + 1])
-        value = g = f = psi_slope = psi_bend = psi_cross = first = second = spread(0.0)
+        sums, first, second = zeros(), spread(0.0), spread(0.0)
         for k in range(int(rules[at + 1])):
             x, weight = rules[at + 2 + 2 * k], rules[at + 3 + 2 * k]
-            values = point(y, size, mean + x * sd, psi, dispersion)
-            value += weight * values[0]
-            g += weight * values[1]
-            f += weight * values[2]
-            psi_slope += weight * values[3]
-            psi_bend += weight * values[4]
-            psi_cross += weight * values[5]
+            terms = point(y, size, mean + x * sd, psi)
+            sums = add_scaled(sums, weight, terms)
             # Stein's identity gives the derivatives of E f from f alone.
-            first += (weight * x) * values[2]
-            second += (weight * (x * x - 1.0)) * values[2]
+            first += (weight * x) * terms[2]
+            second += (weight * (x * x - 1.0)) * terms[2]
         inverse = 1.0 / sd
-        second = where(sd > 1e-5, second * inverse * inverse, 0.0)
-        return value, g, f, psi_slope, psi_bend, psi_cross, where(sd > 1e-10, first * inverse, 0.0), second
+        return (
+            sums,
+            where(sd > 1e-10, first * inverse, 0.0),
+            where(sd > 1e-5, second * inverse * inverse, 0.0),
+        )
 
     return expected
 
 
-def _by_table(row: RowFunction) -> Callable[..., Any]:
-    finish: Any = row.from_softplus
-    beyond = _by_quadrature(row)
+def _by_table(row: rowwise.RowFunction, beyond: Callable[..., Any]) -> Callable[..., Any]:
+    assert row.softplus is not None
+    argument, finish = row.softplus
 
     @inlined
-    def expected(
-        y: Any, size: Any, mean: Any, variance: Any, psi: float, dispersion: float, rules: Any
-    ) -> Any:
-        x = mean - psi
+    def expected(y: Any, size: Any, mean: Any, variance: Any, psi: Any, rules: Any) -> Any:
+        x = argument(mean, psi)
         if largest(absolute(x)) < LARGEST_MEAN and largest(variance) < LARGEST_VARIANCE:
-            return finish(y, size, x, dispersion, expected_softplus(x, variance, pointer(rules, _RULES_SIZE)))
-        return beyond(y, size, mean, variance, psi, dispersion, rules)
+            softplus = expected_softplus(x, variance, pointer(rules, _RULES_SIZE))
+            terms, factor = finish(y, size, x, psi, softplus)
+            return terms, factor * softplus[3], factor * softplus[4]
+        return beyond(y, size, mean, variance, psi, rules)
 
     return expected
 
 
-def _in_closed_form(row: RowFunction) -> Callable[..., Any]:
-    closed: Any = row.expected
-
-    @inlined
-    def expected(
-        y: Any, size: Any, mean: Any, variance: Any, psi: float, dispersion: float, rules: Any
-    ) -> Any:
-        return closed(y, size, mean, variance, psi, dispersion)
-
-    return expected
+def _expectation(row: rowwise.RowFunction, count: int) -> Callable[..., Any]:
+    """By the quickest way that the row function allows."""
+    if (closed := row.expected) is not None:
+        return inlined(lambda y, size, mean, variance, psi, rules: closed(y, size, mean, variance, psi))
+    return _by_table(row, _by_quadrature(row, count)) if row.softplus else _by_quadrature(row, count)
 
 
-def _expectation_loop(name: str) -> tuple[Callable[..., None], Any]:
-    row = ROW_FUNCTIONS[name]
-    dispersed = row.dispersed
-    # A closure's contents become part of numba's cache key, and functions pickle differently in each
-    # process. Reached through the function's globals, they do not.
-    names = {
-        "_expected": (
-            _in_closed_form if row.expected else _by_table if row.from_softplus else _by_quadrature
-        )(row),
-        "_point": row.point,
-        "_DISPERSED": dispersed,
-    }
-    return _bound(_expectations, names), types.void(_MEMORY, types.intp, types.intp, types.float64, _MEMORY)
-
-
-def _node_loop(name: str) -> tuple[Callable[..., None], Any]:
-    row = ROW_FUNCTIONS[name]
-    signature = types.void(*[_MEMORY] * 4, *[types.intp] * 3, types.float64)
-    names = {"_point": row.point, "_factor": row.as_factor or _no_factor, "_FACTORS": bool(row.as_factor)}
-    return _bound(_at_nodes, {**names, "_DISPERSED": row.dispersed}), signature
-
-
-@inlined
-def _no_factor(y: Any, eta: Any) -> Any:
-    return y, eta
-
-
-def _bound(template: Any, names: dict[str, Any]) -> Callable[..., None]:
-    return type(template)(template.__code__, {**globals(), **names})
-
-
-# Stand-ins for the names that `_bound` fills in for each family.
+# The names that `RowLoops` fills in for each family.
 _expected: Any = None
 _point: Any = None
 _factor: Any = None
-_DISPERSED = _FACTORS = False
+_read_psi: Any = None
+_FACTORS = False
 
 
-def _expectations(work: Any, stride: int, rows: int, psi: float, rules: Any) -> None:
+def _expectations(work: Any, stride: int, rows: int, further: Any, rules: Any) -> None:
     """Fill in the outputs of a work array. `rows` is negative to evaluate at the mean alone."""
-    dispersion, zero = math.exp(psi) if _DISPERSED else 1.0, spread(0.0)
+    psi = _read_psi(further)
     for j in range(0, abs(rows), LANES):
-        y, size, mean = (
-            load(work, Y * stride + j),
-            load(work, SIZE * stride + j),
-            load(work, MEAN * stride + j),
-        )
+        y, size = load(work, Y * stride + j), load(work, SIZE * stride + j)
+        mean = load(work, MEAN * stride + j)
         if rows < 0:
-            at = _point(y, size, mean, psi, dispersion)
-            values = at[0], at[1], at[2], at[3], at[4], at[5], zero, zero
+            terms, f_slope, f_bend = _point(y, size, mean, psi), spread(0.0), spread(0.0)
         else:
-            values = _expected(y, size, mean, load(work, VARIANCE * stride + j), psi, dispersion, rules)
-        store(work, VALUE * stride + j, values[0])
-        store(work, G * stride + j, values[1])
-        store(work, F * stride + j, values[2])
-        store(work, F_SLOPE * stride + j, values[6])
-        store(work, F_BEND * stride + j, values[7])
-        if _DISPERSED:
-            store(work, PSI_SLOPE * stride + j, values[3])
-            store(work, PSI_BEND * stride + j, values[4])
-            store(work, PSI_CROSS * stride + j, values[5])
+            terms, f_slope, f_bend = _expected(y, size, mean, load(work, VARIANCE * stride + j), psi, rules)
+        store(work, F_SLOPE * stride + j, f_slope)
+        store(work, F_BEND * stride + j, f_bend)
+        store_lines(work, VALUE * stride + j, stride, terms)
 
 
 def _at_nodes(
-    y: Any, size: Any, eta: Any, totals: Any, rows: int, nodes: int, stride: int, psi: float
+    y: Any, size: Any, eta: Any, totals: Any, rows: int, nodes: int, stride: int, further: Any
 ) -> None:
     """Add the log-likelihood of `eta` (rows, nodes) to `totals` (nodes,), for at most 1,000 rows.
 
-    With a positive `stride`, also write g, f and the psi derivatives at its multiples past `eta`.
+    With a positive `stride`, also write the other terms at its multiples past `eta`.
     """
-    dispersion = math.exp(psi) if _DISPERSED else 1.0
+    psi = _read_psi(further)
     for k in range(0, nodes, LANES):
         running = load(totals, k)
         if stride == 0:
@@ -216,51 +167,82 @@ def _at_nodes(
                     term, factor = _factor(spread(y[j]), load(eta, j * nodes + k))
                     running, product = running + term, product * factor
                 else:
-                    running += _point(
-                        spread(y[j]), spread(size[j]), load(eta, j * nodes + k), psi, dispersion
-                    )[0]
+                    running += _point(spread(y[j]), spread(size[j]), load(eta, j * nodes + k), psi)[0]
             if _FACTORS:
                 running -= log(product)
         else:
             for j in range(rows):
-                at = j * nodes + k
-                values = _point(spread(y[j]), spread(size[j]), load(eta, at), psi, dispersion)
-                running += values[0]
-                store(eta, at + stride, values[1])
-                store(eta, at + 2 * stride, values[2])
-                if _DISPERSED:
-                    store(eta, at + 3 * stride, values[3])
-                    store(eta, at + 4 * stride, values[4])
-                    store(eta, at + 5 * stride, values[5])
+                terms = _point(spread(y[j]), spread(size[j]), load(eta, j * nodes + k), psi)
+                running += terms[0]
+                store_lines(eta, j * nodes + k + stride, stride, terms[1:])
         store(totals, k, running)
 
 
-def _address(kind: str, name: str, build: Callable[[str], tuple[Callable[..., None], Any]]) -> int:
-    if (kind, name) not in _compiled:
-        loop, signature = build(name)
-        # If two threads compile at once, both use the one that is kept.
-        _compiled.setdefault((kind, name), callback(loop, signature, f"{name}_{kind}"))
-    return int(_compiled[kind, name].address)
-
-
-def expectation_address(name: str) -> int:
-    return _address("expectations", name, _expectation_loop)
-
-
-def node_address(name: str) -> int:
-    return _address("nodes", name, _node_loop)
+@inlined
+def _no_factor(y: Any, eta: Any) -> Any:
+    return y, eta
 
 
 @inlined
-def evaluate_rows(family: int, work: Floats, start: int, rows: int, psi: float, rules: Floats) -> None:
-    call(family, (pointer(work, start), work.shape[1], rows, psi, pointer(rules, 0)))
+def evaluate_rows(family: int, work: Floats, start: int, rows: int, psi: Floats, rules: Floats) -> None:
+    call(family, (pointer(work, start), work.shape[1], rows, pointer(psi, 0), pointer(rules, 0)))
 
 
 @Kernel
-def _evaluate(family: int, work: Floats, rows: int, psi: float, rules: Floats) -> None:
+def _evaluate(family: int, work: Floats, rows: int, psi: Floats, rules: Floats) -> None:
     evaluate_rows(family, work, 0, rows, psi, rules)
 
 
-def evaluate(name: str, work: Floats, rows: int, psi: float, *, at_mean: bool = False) -> None:
-    """Fill in the outputs of the first rows of `work`, for the row function called `name`."""
-    _evaluate(expectation_address(name), work, -rows if at_mean else rows, float(psi), rules_for(name))
+class RowLoops:
+    """The loops of a row function with so many `further` predictors. Each is compiled when first needed.
+
+    They are cached on disk under `cache_name`, which must change whenever the row function does.
+    """
+
+    def __init__(self, row: rowwise.RowFunction, further: int, cache_name: str | None) -> None:
+        self._row, self._further, self._cache_name = row, further, cache_name
+        self.terms = rowwise.term_count(further)
+
+    def _compile(self, template: Any, signature: Any, **names: Any) -> int:
+        row = self._row
+        for function in filter(None, (*rowwise.HELPERS, row.point, row.expected, row.as_factor)):
+            _compilable(function)
+        for polynomial in rowwise.POLYNOMIALS.items():
+            _define_polynomial(*polynomial)
+        # A closure's contents become part of numba's cache key, and functions pickle differently in each
+        # process. Reached through the function's globals, they do not.
+        names |= {"_point": row.point, "_read_psi": lanes.tuple_reader(self._further)}
+        loop = type(template)(template.__code__, {**globals(), **names})
+        _COMPILED.append(compiled := callback(loop, signature, self._cache_name))
+        return int(compiled.address)
+
+    @cached_property
+    def expectations(self) -> int:
+        """The address of `_expectations`."""
+        signature = types.void(_MEMORY, types.intp, types.intp, _MEMORY, _MEMORY)
+        return self._compile(_expectations, signature, _expected=_expectation(self._row, self.terms))
+
+    @cached_property
+    def at_nodes(self) -> int:
+        """The address of `_at_nodes`."""
+        signature, factor = types.void(*[_MEMORY] * 4, *[types.intp] * 3, _MEMORY), self._row.as_factor
+        return self._compile(_at_nodes, signature, _factor=factor or _no_factor, _FACTORS=bool(factor))
+
+    @cached_property
+    def rules(self) -> Floats:
+        """The rules, followed by the logistic's table if the row function reads it."""
+        rules = _normal_rules()
+        if self._row.softplus is None:
+            return rules
+        return np.concatenate([rules, np.zeros(_RULES_SIZE - len(rules)), logistic_table()])
+
+    def work_array(self, rows: int) -> Floats:
+        """A work array with a zeroed margin, as the loops run past the last row."""
+        # This length keeps the lines from competing for the same cache sets.
+        work = np.empty((VALUE + self.terms, (rows + 2 * LANES) // 128 * 128 + 168))
+        work[:, rows : rows + LANES] = 0.0
+        return work
+
+    def evaluate(self, work: Floats, rows: int, psi: Floats, *, at_mean: bool = False) -> None:
+        """Fill in the outputs of the first rows of `work`."""
+        _evaluate(self.expectations, work, -rows if at_mean else rows, np.array(psi), self.rules)

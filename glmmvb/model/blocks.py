@@ -13,8 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-
-LARGEST_BLOCK = 2500
+from glmmvb.policy import Plan
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,8 @@ class Blocks:
     runs: tuple[tuple[int, int], ...]
     """The size and number of the blocks of each size."""
     exact: bool
+    by_column: bool
+    """Whether some block is too large for the cache."""
 
     @property
     def storage(self) -> int:
@@ -74,14 +75,16 @@ def _linked_sets(levels: Sequence[int], lead: int, codes: list[Ints]) -> list[In
 
 
 def arrange_blocks(
-    unit_rows: Sequence[Ints], widths: Sequence[int], lead: int, codes: list[Ints] | None
+    unit_rows: Sequence[Ints], widths: Sequence[int], lead: int, codes: list[Ints] | None, plan: Plan
 ) -> Blocks:
+    if len(unit_rows) < 2:
+        return Blocks({}, np.zeros(0, int), np.zeros(0, int), (), exact=True, by_column=False)
     levels = [len(rows) for rows in unit_rows]
     sets = [np.zeros(count, int) for count in levels] if codes is None else _linked_sets(levels, lead, codes)
     seen = {factor: np.flatnonzero(rows) for factor, rows in enumerate(unit_rows) if factor != lead}
     block = np.concatenate([sets[factor][units] for factor, units in seen.items()])
     width = np.concatenate([np.full(len(units), widths[factor]) for factor, units in seen.items()])
-    exact = bool(np.sum(np.bincount(block, width) ** 3) <= LARGEST_BLOCK**3)
+    exact = bool(np.sum(np.bincount(block, width) ** 3) <= plan.largest_block**3)
     if not exact:
         block = np.arange(len(block))
     sizes = np.bincount(block, width).astype(np.int64)
@@ -97,4 +100,5 @@ def arrange_blocks(
     sizes = np.sort(sizes[sizes > 0])
     first, row_length = np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes)
     runs = tuple(zip(*(part.tolist() for part in np.unique(sizes, return_counts=True))))
-    return Blocks(unit_columns, first, np.cumsum(row_length) - row_length - first, runs, exact)
+    base = np.cumsum(row_length) - row_length - first
+    return Blocks(unit_columns, first, base, runs, exact, bool(sizes[-1] > plan.cached_block))

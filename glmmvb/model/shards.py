@@ -4,22 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb._lazy import cached_property
 from glmmvb._threads import threaded_map
-from glmmvb.model.layout import Layout, row_sizes
-
-if TYPE_CHECKING:
-    from glmmvb.formula.design.arrays import Design
-
-SHARD_ROWS = 16_000
-"""Enough to dwarf the cost of a call, and few enough to stay in the processor's cache."""
-_CACHED_BLOCK = 300
-"""The most columns of a block that stays there."""
+from glmmvb.formula.design.arrays import Design
+from glmmvb.model.blocks import Blocks
+from glmmvb.model.layout import Layout, factor_codes, row_sizes
 
 
 @dataclass(frozen=True)
@@ -33,11 +27,11 @@ class SparseColumns:
     bounds: Ints
     pairs: Ints
     first: Ints
+    by_column: bool
 
     @staticmethod
-    def of(first: Ints, columns: Ints, values: Floats, starts: Ints) -> SparseColumns:
-        """`first` is that of `Blocks`."""
-        count, clusters = len(first), len(starts) - 1
+    def of(like: Blocks | SparseColumns, columns: Ints, values: Floats, starts: Ints) -> SparseColumns:
+        first, count, clusters = like.first, len(like.first), len(starts) - 1
         cluster = np.repeat(np.arange(clusters), np.diff(starts))[:, None]
         keys, place = np.unique((cluster * count + columns).ravel(), return_inverse=True)
         bounds = np.searchsorted(keys, np.arange(clusters + 1) * count)
@@ -46,9 +40,11 @@ class SparseColumns:
         places = np.arange(len(keys), dtype=np.int32)
         opens_block = np.diff(keys - touched + first[touched], prepend=-1) > 0
         pairs = np.column_stack([np.maximum.accumulate(places * opens_block), places])
-        if (np.arange(count) - first).max() > _CACHED_BLOCK:
+        if like.by_column:
             pairs = pairs[np.argsort(touched.astype(np.min_scalar_type(count)), kind="stable")]
-        return SparseColumns(columns.astype(np.int32), values, slots, touched, bounds, pairs, first)
+        return SparseColumns(
+            columns.astype(np.int32), values, slots, touched, bounds, pairs, first, like.by_column
+        )
 
     @property
     def count(self) -> int:
@@ -101,6 +97,24 @@ class Shard:
         mean += self.offset
         return mean if self.sparse is None else mean + self.sparse.matrix @ b
 
+    def base_means(self, gamma: Floats, p: int) -> Floats:
+        """The same for S draws of (beta, b): (S, rows)."""
+        means = gamma[:, :p] @ self.X[:, :p].T
+        means += self.offset
+        if self.sparse is not None:
+            means += (self.sparse.matrix @ gamma[:, p:].T).T
+        return means
+
+    def times_columns(self, values: Floats, p: int) -> Floats:
+        """`values` (k, rows) times (X, W)."""
+        dense = values @ self.X[:, :p]
+        return dense if self.sparse is None else np.hstack([dense, (self.sparse.matrix.T @ values.T).T])
+
+    @property
+    def effect_columns(self) -> tuple[Floats, Floats]:
+        """Z, and the further factors' side by side."""
+        return self.Z, self.Z[:, :0] if self.sparse is None else self.sparse.values
+
     def rows_of(self, clusters: Ints | slice) -> Ints | slice:
         if isinstance(clusters, slice):
             return slice(self.starts[clusters.start], self.starts[clusters.stop])
@@ -118,7 +132,7 @@ class Shard:
             starts = np.concatenate([[0], np.cumsum(np.diff(self.starts)[clusters])])
         sparse = self.sparse
         if sparse is not None:
-            sparse = SparseColumns.of(sparse.first, sparse.columns[rows], sparse.values[rows], starts)
+            sparse = SparseColumns.of(sparse, sparse.columns[rows], sparse.values[rows], starts)
         y, size, offset, X, Z = (
             pick(part, rows) for part in (self.y, self.size, self.offset, self.X, self.Z)
         )
@@ -148,7 +162,7 @@ def join_shards(shards: list[Shard]) -> Shard:
     starts = np.cumsum(np.concatenate([[0], *(np.diff(shard.starts) for shard in shards)]))
     parts, sparse = [shard.sparse for shard in shards if shard.sparse is not None], None
     if parts:
-        sparse = SparseColumns.of(parts[0].first, joined("columns", parts), joined("values", parts), starts)
+        sparse = SparseColumns.of(parts[0], joined("columns", parts), joined("values", parts), starts)
     return Shard(
         joined("codes"),
         starts,
@@ -171,16 +185,14 @@ def _columns(matrix: Floats, rows: Ints | slice) -> Floats:
 
 def _make_shard(design: Design, layout: Layout, rows: Ints | slice, codes: Ints, starts: Ints) -> Shard:
     def effects(factor: int) -> Floats:
-        parts = [layout.random[t].apply(_columns(design.terms[t].Z, rows)) for t in layout.terms_of(factor)]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+        own = [(place, term) for place, term in zip(layout.terms, design.terms) if place.factor == factor]
+        parts = [place.covariance.whitening.apply(_columns(term.Z, rows)) for place, term in own]
+        return parts[0] if len(parts) == 1 else np.hstack([np.zeros((starts[-1], 0)), *parts])
 
     sparse = None
-    if layout.blocks is not None:
-        places = layout.blocks.unit_columns
-        columns = np.hstack([places[f][design.terms[layout.terms_of(f)[0]].codes[rows]] for f in places])
-        sparse = SparseColumns.of(
-            layout.blocks.first, columns, np.hstack([effects(f) for f in places]), starts
-        )
+    if places := layout.blocks.unit_columns:
+        columns = np.hstack([places[f][factor_codes(design)[f][rows]] for f in places])
+        sparse = SparseColumns.of(layout.blocks, columns, np.hstack([effects(f) for f in places]), starts)
     vectors = design.y, row_sizes(design, layout.family), design.offset
     y, size, offset = (np.array(vector[rows], dtype=float) for vector in vectors)
     X = layout.fixed.apply(_columns(design.X, rows), layout.width)
@@ -188,10 +200,11 @@ def _make_shard(design: Design, layout: Layout, rows: Ints | slice, codes: Ints,
 
 
 def make_shards(
-    design: Design, layout: Layout, shard_rows: int = SHARD_ROWS, seed: int | None = None, threads: int = 1
+    design: Design, layout: Layout, shard_rows: int, seed: int | None = None, threads: int = 1
 ) -> list[Shard]:
     """The rows with weight, in shards of about `shard_rows`. A `seed` deals the clusters at random."""
-    size, codes = row_sizes(design, layout.family), design.terms[layout.terms_of(layout.lead)[0]].codes
+    size = row_sizes(design, layout.family)
+    codes = factor_codes(design)[layout.lead] if layout.r else np.arange(len(size))
     order = None if size.all() else np.flatnonzero(size)
     keys = codes if order is None else codes[order]
     if len(keys) == 0:
@@ -203,9 +216,8 @@ def make_shards(
         order, keys = by_cluster if order is None else order[by_cluster], keys[by_cluster]
     starts = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(keys)]])
     levels = codes[starts[:-1] if order is None else order[starts[:-1]]].astype(np.int64)
-    if layout.blocks is not None:
-        # Each shard returns sums as large as the blocks, which must not dwarf its rows.
-        shard_rows = max(shard_rows, layout.blocks.storage // 8, layout.sparse_count * 8)
+    # Each shard returns sums as large as the blocks, which must not dwarf its rows.
+    shard_rows = max(shard_rows, layout.blocks.storage // 8, layout.sparse_count * 8)
     cuts = np.unique(np.searchsorted(starts, np.linspace(0, len(keys), -(-len(keys) // shard_rows) + 1)))
 
     def build(cut: tuple[int, int]) -> Shard:

@@ -1,1 +1,1 @@
-"""The posterior that a fit keeps, and the arithmetic of weighted draws."""
+"""The posterior that a fit keeps."""

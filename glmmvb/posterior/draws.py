@@ -1,6 +1,6 @@
 """The joint posterior that a fit keeps: weighted draws of the globals and a summary of each unit.
 
-The globals are theta = (beta, each term's log-Cholesky D, log dispersion), on whitened columns.
+The globals are theta, on whitened columns, as `model.parameters` names them.
 Every method answers in the user's own units. `term` indexes the random terms in formula order.
 """
 
@@ -13,10 +13,10 @@ import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb._lazy import cached_property
-from glmmvb.model.covariance import coordinate_count, to_root
-from glmmvb.model.layout import TermMap
-from glmmvb.posterior.noise import keyed_normals, skewed
-from glmmvb.posterior.weighted import resample, weighted_moments, weighted_quantiles
+from glmmvb.covariances.base import Report
+from glmmvb.model.parameters import Parameters, TermMap
+from glmmvb.montecarlo.noise import keyed_normals, skewed
+from glmmvb.montecarlo.weighted import resample, weighted_moments, weighted_quantiles
 
 # Resampled draws get this share of fresh noise, in posterior SDs, so that none repeats.
 _JITTER = 0.15
@@ -60,35 +60,53 @@ class GlobalDraws:
 
     theta: Floats
     """(S, d)"""
-    beta_map: Floats
-    """(p, p): takes the whitened beta to the user's."""
-    terms: tuple[TermMap, ...]
+    parameters: Parameters
+
+    @property
+    def beta_map(self) -> Floats:
+        """(p, p): takes the whitened beta to the user's."""
+        return self.parameters.fixed.to_user
+
+    @property
+    def terms(self) -> tuple[TermMap, ...]:
+        return self.parameters.terms
+
+    @property
+    def hyper(self) -> Floats:
+        return self.theta[:, self.parameters.p :]
+
+    @property
+    def psi(self) -> Floats:
+        return self.hyper[:, self.parameters.psi]
 
     @cached_property
     def beta(self) -> Floats:
         """(S, p)"""
-        return self.theta[:, : len(self.beta_map)] @ self.beta_map.T
+        return self.theta[:, : self.parameters.p] @ self.beta_map.T
+
+    def whitened_roots(self) -> list[Floats]:
+        """For each term, (S, r, r) square roots of its whitened effects' covariance."""
+        return [term.covariance.root(self.hyper[:, term.coordinates]) for term in self.terms]
 
     @cached_property
     def roots(self) -> tuple[Floats, ...]:
-        """For each term, (S, r, r) square roots of its covariance."""
-        roots, start = [], len(self.beta_map)
-        for term in self.terms:
-            stop = start + coordinate_count(term.size)
-            roots.append(term.to_user @ to_root(self.theta[:, start:stop], term.size))
-            start = stop
-        return tuple(roots)
+        """The same in the user's units."""
+        return tuple(term.to_user @ root for term, root in zip(self.terms, self.whitened_roots()))
 
     @cached_property
     def covariances(self) -> tuple[Floats, ...]:
         """For each term, (S, r, r)."""
         return tuple(np.einsum("sik,sjk->sij", root, root) for root in self.roots)
 
+    @cached_property
+    def reports(self) -> tuple[Report, ...]:
+        """For each term, its SDs and correlations."""
+        return tuple(term.covariance.report(self.hyper[:, term.coordinates]) for term in self.terms)
+
     @property
-    def dispersion(self) -> Floats | None:
-        """(S,) values of sigma or theta, or None for a family without one."""
-        used = len(self.beta_map) + sum(coordinate_count(term.size) for term in self.terms)
-        return np.exp(self.theta[:, -1]) if self.theta.shape[1] > used else None
+    def further(self) -> dict[str, Floats]:
+        """By name, (S,) values of each further predictor, such as sigma."""
+        return self.parameters.further_values(self.hyper)
 
 
 @dataclass(frozen=True)
@@ -103,10 +121,33 @@ class Posterior(GlobalDraws):
     shared_root: Any = None
     """A CSR matrix (G, G): a square root of the shared noise's covariance."""
 
+    @staticmethod
+    def evenly_weighted(theta: Floats, parameters: Parameters, *, normal: bool) -> Posterior:
+        return Posterior(theta, parameters, np.full(len(theta), 1 / len(theta)), normal)
+
+    @property
+    def is_finite(self) -> bool:
+        units = [part for factor in self.factors for part in (factor.mean, factor.cov)]
+        return all(np.isfinite(part.sum()) for part in (*self.moments, *self.covariances, *units))
+
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and covariance of theta."""
         return weighted_moments(self.theta, self.weights)
+
+    @property
+    def centre(self) -> GlobalDraws:
+        """The mean of theta, as one draw."""
+        return GlobalDraws(self.moments[0][None], self.parameters)
+
+    def centre_in(self, other: Parameters) -> Floats:
+        """That mean on the whitened columns of another fit of the same model."""
+        centre, coordinates = self.centre, []
+        for term, root in zip(other.terms, centre.roots):
+            white = np.linalg.solve(term.to_user, root[0])
+            coordinates.append(term.covariance.coordinates(white @ white.T))
+        beta = np.linalg.solve(other.fixed.to_user, centre.beta[0])
+        return np.append(beta, other.join(coordinates, centre.psi[0]))
 
     @property
     def beta_mean(self) -> Floats:
@@ -173,7 +214,7 @@ class Posterior(GlobalDraws):
         centred = np.sqrt(1 - jitter**2) * centred + jitter * noise
         if n >= 100:
             centred -= centred.mean(axis=0)
-        return Sample(mean + centred, self.beta_map, self.terms, self, seed)
+        return Sample(mean + centred, self.parameters, self, seed)
 
 
 @dataclass(frozen=True)

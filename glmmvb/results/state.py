@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmvb.errors import ArgumentError, DataError
-
-if TYPE_CHECKING:
-    from glmmvb.formula.design.arrays import Design
-    from glmmvb.formula.design.recipe import Recipe
-    from glmmvb.model.families import Family
-    from glmmvb.outcome import Outcome
-    from glmmvb.posterior.draws import Posterior
+from glmmvb.families.base import Family
+from glmmvb.formula.design.arrays import Design
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.outcome import Outcome
+from glmmvb.posterior.draws import Posterior
 
 ARGUMENTS = ("family", "link", "offset", "weights", "contrasts", "prior", "method", "control")
 # The arguments that may hold a value for each row, and so are data.
@@ -32,10 +30,7 @@ class FitState:
     """A fit's parts. Grouping factors are numbered by first appearance, random terms in formula order."""
 
     recipe: Recipe
-    family: Family
     outcome: Outcome
-    notes: tuple[str, ...]
-    """The design's sentences for the summary."""
     arguments: Mapping[str, Any]
     """`glmer_vb`'s family, link, offset, weights, contrasts, prior, method and control, as given."""
     fingerprint: Callable[[], str]
@@ -53,13 +48,16 @@ class FitState:
         return {**vars(self), "cache": self.cache.copy()}
 
     @property
+    def family(self) -> Family:
+        return self.recipe.family
+
+    @property
     def posterior(self) -> Posterior:
         return self.outcome.posterior
 
     @property
     def groups(self) -> list[str]:
-        """The grouping factors' names."""
-        return list(dict.fromkeys(term.group for term in self.recipe.terms))
+        return self.recipe.groups
 
     @property
     def group_sizes(self) -> dict[str, int]:
@@ -73,6 +71,8 @@ class FitState:
     def factor(self, group: str | None) -> int:
         """The number of the factor that a user's `group` argument names."""
         groups = self.groups
+        if not groups:
+            raise ArgumentError("The model has no random term such as (1 | g), so it has no units.")
         if group is None and len(groups) == 1:
             return 0
         if isinstance(group, str) and group in groups:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Floats
+from glmmvb.model.parameters import block_diagonal
 from glmmvb.posterior.draws import Estimates, GlobalDraws, Posterior
 from glmmvb.results.arguments import check_flag, check_level, check_whole
 from glmmvb.results.state import FitState
@@ -29,35 +30,18 @@ def unique_names(names: Iterable[str]) -> list[str]:
     return list(result)
 
 
-def correlated_pairs(size: int) -> list[tuple[int, int]]:
-    """The (row, column) of each correlation in a term, in lme4's order: down each column in turn."""
-    return [(row, column) for column in range(size) for row in range(column + 1, size)]
-
-
 def parameter_names(state: FitState) -> list[str]:
-    """The coefficients, then each random term's SDs and correlations, then the dispersion."""
+    """The coefficients, then each random term's SDs and correlations, then the further predictors."""
     names = list(state.recipe.fixed_names)
-    for term in state.recipe.terms:
-        columns = term.columns
-        names += [f"sd_{column}|{term.group}" for column in columns]
-        names += [f"cor_{columns[i]}.{columns[j]}|{term.group}" for i, j in correlated_pairs(len(columns))]
-    if state.family.dispersion:
-        names.append(state.family.dispersion)
-    return unique_names(names)
-
-
-def term_values(covariance: Floats) -> Floats:
-    """(S, r (r + 1) / 2) SDs and then correlations, from (S, r, r) covariances."""
-    sd = np.sqrt(np.einsum("sii->si", covariance))
-    pairs = correlated_pairs(sd.shape[1])
-    correlations = [np.clip(covariance[:, i, j] / sd[:, i] / sd[:, j], -1, 1) for i, j in pairs]
-    return np.column_stack([sd, *correlations])
+    for term, place in zip(state.recipe.terms, state.posterior.terms):
+        names += place.covariance.names(term.columns, term.group)
+    return unique_names([*names, *state.posterior.further])
 
 
 def spread_values(draws: GlobalDraws) -> Floats:
     """(S, k): the parameters that follow the coefficients."""
-    dispersion = [] if draws.dispersion is None else [draws.dispersion]
-    return np.column_stack([*map(term_values, draws.covariances), *dispersion])
+    terms = (column for report in draws.reports for column in (report.sds, *report.correlations.values()))
+    return np.column_stack([draws.theta[:, :0], *terms, *draws.further.values()])
 
 
 def parameter_values(draws: GlobalDraws) -> Floats:
@@ -99,13 +83,11 @@ def effect_names(state: FitState, factor: int) -> list[str]:
 def varcorr(state: FitState) -> dict[str, pd.DataFrame]:
     tables = {}
     for factor, group in enumerate(state.groups):
-        names, start = effect_names(state, factor), 0
-        matrix = np.zeros((len(names), len(names)))
-        for term in state.terms_of(factor):
-            block = np.tensordot(state.posterior.weights, state.posterior.covariances[term], 1)
-            stop = start + len(block)
-            matrix[start:stop, start:stop], start = (block + block.T) / 2, stop
-        tables[group] = pd.DataFrame(matrix, index=names, columns=names)
+        names, posterior = effect_names(state, factor), state.posterior
+        matrix = block_diagonal(
+            [np.tensordot(posterior.weights, posterior.covariances[at], 1) for at in state.terms_of(factor)]
+        )
+        tables[group] = pd.DataFrame((matrix + matrix.T) / 2, index=names, columns=names)
     return tables
 
 
@@ -150,7 +132,9 @@ def ranef_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
         for at, term in enumerate(effect_names(state, factor)):
             keys = {"group": units.name, "unit": pd.Series(units, dtype=units.dtype), "term": term}
             pieces.append(pd.DataFrame(keys | {name: values[:, at] for name, values in figures.items()}))
-    return pd.concat(pieces, ignore_index=True)
+    return pd.concat(
+        pieces or [pd.DataFrame([], None, ["group", "unit", "term", *COLUMNS], float)], ignore_index=True
+    )
 
 
 def draws(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> pd.DataFrame:

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.posterior.draws import Posterior
-from glmmvb.posterior.noise import chi_square, exact_normals, sobol_normals
-from glmmvb.posterior.weighted import (
+from glmmvb.findings import finding
+from glmmvb.montecarlo.noise import chi_square, exact_normals, sobol_normals
+from glmmvb.montecarlo.weighted import (
     effective_size,
     log_mean_exp,
     normalized,
@@ -22,11 +22,11 @@ from glmmvb.posterior.weighted import (
     tempered,
     weighted_moments,
 )
-from glmmvb.samplers import doubts
-from glmmvb.samplers.newton import hyper_scales
+from glmmvb.posterior.draws import Posterior
 from glmmvb.samplers.profile import Point, Profile
+from glmmvb.samplers.sampler import OUT_OF_TIME, Refinement, Start
 from glmmvb.samplers.student import Mixture, Student
-from glmmvb.samplers.variational import cluster_batch, equally_weighted, with_units
+from glmmvb.samplers.variational import cluster_batch, with_units
 from glmmvb.variational.scoring import score
 from glmmvb.variational.updates import Globals
 
@@ -34,11 +34,9 @@ _STEP = 1.5
 """In posterior SDs."""
 _TWO_SIDED = 0.08
 """A coordinate whose step is shorter than this is too well known to be skewed."""
-_PILOT, _DRAWS, _SMOOTHING = 64, 256, 0.25
+_SMOOTHING = 0.25
 _WIDEST_SD = 70.0
 """On the scale of a link. The rows' quadrature serves no wider eta, so local updates would flounder."""
-_QUICK = 25_000
-"""The most rows, or as much work on the blocks, for which h is sampled."""
 
 
 def gaussian_bias(globals_: Globals) -> float:
@@ -51,8 +49,10 @@ def gaussian_bias(globals_: Globals) -> float:
     """
     layout, biases = globals_.model.layout, [0.0]
     family, lopsided = layout.family, 1.0
-    if family.link in ("logit", "probit"):
-        lopsided = float(1 - 2 * family.mean(layout.fixed.centre @ layout.fixed.to_user @ globals_.beta)) ** 2
+    if family.link.symmetric:
+        lopsided = (
+            float(1 - 2 * family.link.mean(layout.fixed.centre @ layout.fixed.to_user @ globals_.beta)) ** 2
+        )
     for factor in () if family.quadratic else globals_.further_moments:
         covs = globals_.gaussian.unit_covs(factor, given_beta=True)
         v = np.minimum(np.einsum("naa->n", covs), 1.3)
@@ -91,7 +91,7 @@ class _Axes:
 def _measure(profile: Profile) -> _Axes | None:
     """None if the time runs out."""
     globals_, centre = profile.state.globals, profile.centre
-    fisher, scales = score(globals_, profile.state.sums)[1], hyper_scales(globals_.model, globals_.hyper)
+    fisher, scales = score(globals_, profile.state.sums)[1], globals_.model.parameters.scales(globals_.hyper)
     steps, k = np.minimum(_STEP / np.sqrt(np.diag(fisher)), scales), len(scales)
     kappas, hessian, ends = np.zeros(k), np.empty((k, k)), []
     for axis, move in enumerate(np.diag(steps)):
@@ -139,18 +139,18 @@ def _by_shape(profile: Profile, axes: _Axes, normals: Floats) -> tuple[Floats, f
 def _within_reach(globals_: Globals, hyper: Floats) -> bool:
     model = globals_.model
     return model.layout.family.quadratic or all(
-        np.linalg.norm(model.root(hyper, factor))
-        < max(_WIDEST_SD, 10 * float(np.linalg.norm(model.root(globals_.hyper, factor))))
+        np.linalg.norm(model.parameters.root(hyper, factor))
+        < max(_WIDEST_SD, 10 * float(np.linalg.norm(model.parameters.root(globals_.hyper, factor))))
         for factor in range(len(model.layout.units))
     )
 
 
-def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, seed: int) -> tuple[Floats, float] | None:
+def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, start: Start) -> tuple[Floats, float] | None:
     """The same from a few weighted draws of h, smoothed. None if they are too few to trust."""
     globals_, k, p = profile.state.globals, len(axes.cov), len(profile.centre.beta_root)
     proposal = Mixture((Student(globals_.hyper, 1.15 * np.linalg.cholesky(axes.cov), 5),))
-    for count in (_PILOT, 2 * _PILOT, _DRAWS):
-        hypers = proposal.draw(np.roll(sobol_normals(count, k + 2, seed), 2, axis=1))
+    for count in start.plan.profile_draws:
+        hypers = proposal.draw(np.roll(sobol_normals(count, k + 2, start.seed), 2, axis=1))
         values, betas, roots = np.full(count, -np.inf), np.zeros((count, p)), np.zeros((count, p, p))
         for s, hyper in enumerate(hypers):
             if profile.monitor.out_of_time:
@@ -165,7 +165,7 @@ def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, seed: int) -> t
             return None
         proposal = proposal.moved(hypers, tempered(log_weights, count / 3), 2)
     weights = normalized(log_weights)
-    if not effective_size(weights) > _DRAWS / 8:
+    if not effective_size(weights) > len(weights) / 8:
         return None
     (mean, cov), picks = weighted_moments(hypers, weights), resample(weights, len(normals))
     blur = _SMOOTHING * normals[:, :k] @ np.linalg.cholesky(cov).T
@@ -183,27 +183,25 @@ def _add_units(profile: Profile, axes: _Axes, posterior: Posterior, unit_rows: t
         batch.slope[:, :, p:] = own - batch.slope[:, :, :p] @ gamma_slope[:p]
         clusters.append(replace(batch, mean=batch.mean + batch.slope @ shift))
     b = profile.centre.gamma[p:] + gamma_slope[p:] @ shift[p:]
-    b_slope = gamma_slope[p:] + globals_.gaussian.coupling @ gamma_slope[:p]
+    b_slope = gamma_slope[p:] + globals_.gaussian.b_on_beta @ gamma_slope[:p]
     return with_units(posterior, globals_, clusters, unit_rows, b, b_slope)
 
 
-def axial_posterior(
-    profile: Profile, unit_rows: tuple[Ints, ...], seed: int
-) -> tuple[Posterior, float, list[str]] | None:
-    """The posterior, the log evidence and any doubts. None if the time runs out."""
-    globals_, axes = profile.state.globals, _measure(profile)
-    if axes is None:
-        return None
-    model, layout, found = globals_.model, globals_.model.layout, None
-    normals = exact_normals(layout.hyper_count + layout.p, seed)
-    bent = not axes.concave or _entangled(axes, hyper_scales(model, globals_.hyper))
-    blocks_work = layout.blocks.work / 10_000 if layout.blocks else 0
-    if bent and model.rows + blocks_work < _QUICK and layout.hyper_count <= 7:
-        found = _by_sampling(profile, axes, normals, seed)
+def by_profile(start: Start) -> Refinement:
+    profile = Profile.of(start.run, start.state, start.density.integrand.rule, start.monitor)
+    if (axes := _measure(profile)) is None:
+        return OUT_OF_TIME
+    globals_, model, plan, found = profile.state.globals, start.density.model, start.plan, None
+    normals = exact_normals(len(globals_.hyper) + model.layout.p, start.seed)
+    bent = not axes.concave or _entangled(axes, model.parameters.scales(globals_.hyper))
+    if bent and plan.profile_is_quick(model.rows, model.layout.blocks.work, len(globals_.hyper)):
+        found = _by_sampling(profile, axes, normals, start)
     theta, evidence = found or _by_shape(profile, axes, normals)
-    unsure = [doubts.FLAT] * (bent and found is None) + [doubts.THIN_UNITS] * (gaussian_bias(globals_) > 0.25)
-    return (
-        _add_units(profile, axes, equally_weighted(globals_, theta, normal=False), unit_rows),
-        evidence,
-        unsure,
-    )
+    findings = []
+    if bent and found is None:
+        findings.append(finding("entangled_variances"))
+    if gaussian_bias(globals_) > plan.bearable_error:
+        findings.append(finding("thin_units"))
+    posterior = Posterior.evenly_weighted(theta, model.parameters, normal=False)
+    posterior = _add_units(profile, axes, posterior, start.unit_rows)
+    return Refinement(posterior, "integrating over the variances", evidence, findings=tuple(findings))

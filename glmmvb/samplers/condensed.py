@@ -15,7 +15,8 @@ from glmmvb.kernels import rows
 from glmmvb.model.shards import CondensedShard, Shard, join_shards
 from glmmvb.model.source import MemorySource
 from glmmvb.samplers.density import Density, Integrand
-from glmmvb.variational.messages import Locals, Message, Scheme, join_locals
+from glmmvb.variational.clusters import Locals, join_locals, take_clusters
+from glmmvb.variational.messages import Message, Scheme
 from glmmvb.variational.sweep import visit_clusters
 
 _PINNED = 0.02
@@ -39,12 +40,12 @@ def _rows_left(shard: Shard, locals_: Locals, _: Integrand, message: Message) ->
     return int(np.where(_condensable(shard, locals_, message), few, np.diff(shard.starts)).sum())
 
 
-def _stand_in(shard: Shard, locals_: Locals, message: Message) -> _Part:
+def _condensed(shard: Shard, locals_: Locals, message: Message) -> _Part:
     family, r, p = message.layout.family, message.layout.r, message.layout.p
-    work = visit_clusters(shard, locals_, message, Scheme(steps=0, blend=0.0)).work[:, : shard.rows]
+    work = visit_clusters(shard, locals_, message, Scheme(steps=0, blend=0.0))[0].work[:, : shard.rows]
     g, f = work[rows.G], np.maximum(work[rows.F], 0 if family.quadratic else 1e-8 * shard.size)
     # A Gaussian response keeps its own sigma, so its rows are scaled by their weights alone.
-    sigma, k = np.exp(message.psi * family.quadratic), r + p + 1
+    sigma, k = float(family.residual_sd(message.psi)), r + p + 1
     columns = np.column_stack([shard.Z, shard.X[:, :p], g / f]) * (sigma * np.sqrt(f))[:, None]
     R = np.vstack([np.linalg.qr(block, mode="r") for block in np.split(columns, shard.starts[1:-1])])
     Z, X, n = np.ascontiguousarray(R[:, :r]), np.zeros((len(R), shard.X.shape[1])), len(R)
@@ -54,10 +55,10 @@ def _stand_in(shard: Shard, locals_: Locals, message: Message) -> _Part:
     totals = shard.per_cluster(
         np.column_stack([beyond, family.constants(shard.y, shard.size), np.ones(shard.rows)])
     )
-    stand_in = CondensedShard(
+    condensed = CondensedShard(
         shard.codes, np.arange(0, n + 1, k), y, np.ones(n), np.zeros(n), X, Z, totals=totals
     )
-    return stand_in, replace(locals_, f=np.full(n, sigma**-2), natural_mean=y / sigma**2)
+    return condensed, replace(locals_, f=np.full(n, sigma**-2), natural_mean=y / sigma**2)
 
 
 def _split(shard: Shard, locals_: Locals, _: Integrand, message: Message) -> list[_Part]:
@@ -65,15 +66,15 @@ def _split(shard: Shard, locals_: Locals, _: Integrand, message: Message) -> lis
     parts: list[_Part] = []
     for condensed in (False, True):
         if len(at := np.flatnonzero(chosen == condensed)):
-            part = shard.take(at), locals_.take(at, shard.rows_of(at))
-            parts.append(_stand_in(*part, message) if condensed else part)
+            part = take_clusters(shard, locals_, at)
+            parts.append(_condensed(*part, message) if condensed else part)
     return parts
 
 
 def condense(density: Density, message: Message) -> Density | None:
     """The same posterior from far fewer rows, in memory, if there is such. For one factor."""
     family = message.layout.family
-    if family.dispersion is not None and not family.quadratic:
+    if family.further and not family.quadratic:
         return None
     left = density.read(_rows_left, message)
     row_bytes = 8 * (message.layout.width + message.layout.r + 5)

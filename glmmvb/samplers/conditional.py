@@ -15,32 +15,18 @@ from glmmvb._arrays import Floats, batch_cholesky, padded
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.quadrature import shift_information
 from glmmvb.model.shards import Shard
+from glmmvb.policy import Plan
 from glmmvb.samplers.density import Density, Draws, Integrand, prior_gradient
-from glmmvb.samplers.variational import sparse_loading
-from glmmvb.variational.messages import Locals, Scheme
+from glmmvb.variational.clusters import Locals
+from glmmvb.variational.messages import Scheme
 from glmmvb.variational.state import Run, VariationalState
-from glmmvb.variational.tuning import joint_tuning
 
-# With more clusters than this, and so many more for each further effect, their D is so well known that its
-# bearing on the spread can be ignored.
-_PINNING_CLUSTERS, _CLUSTERS_AN_EFFECT = 400, 10
-_SMALL, _KNOTS = 24, 24
 _CELLS = 1_500_000
 """How many numbers the precisions of the draws at hand may take."""
 
 
-def dense_tuning(shard: Shard, locals_: Locals, p: int) -> Floats:
-    """A on all of gamma, (clusters, r, p + G)."""
-    if shard.sparse is None:
-        return locals_.next_tuning[:, :, :p]
-    dense = joint_tuning(shard, shard.X, locals_.f, locals_.next_tuning)[:, :, :p]
-    return np.concatenate(
-        [dense, -sparse_loading(shard, locals_).toarray().reshape(*dense.shape[:2], -1)], axis=2
-    )
-
-
 def _shifts(shard: Shard, locals_: Locals, integrand: Integrand, changes: Floats) -> Floats:
-    A = dense_tuning(shard, locals_, integrand.model.layout.p)
+    A = locals_.coupling.on_gamma(shard, integrand.model.layout.p)
     n, r, q = A.shape
     stacked, products = np.zeros((n, r, padded(q + 1))), np.zeros((len(changes), q, padded(q + 1)))
     stacked[:, :, :q], stacked[:, :, q] = A, locals_.effects
@@ -56,9 +42,9 @@ def _response_moments(shard: Shard, _: Locals, integrand: Integrand, scale: floa
     return (X.T * (marks * shard.size)) @ np.column_stack([X, np.ones(shard.rows)])
 
 
-def _roots(precisions: Floats) -> Floats:
+def _roots(precisions: Floats, large: int) -> Floats:
     """Cholesky factors from the lower triangles, which it may overwrite; singular where there is none."""
-    if precisions.shape[1] < _SMALL:
+    if precisions.shape[1] < large:
         return batch_cholesky(precisions)
     for precision in precisions:
         if lapack.dpotrf(precision.T, overwrite_a=1)[1]:
@@ -66,11 +52,11 @@ def _roots(precisions: Floats) -> Floats:
     return precisions
 
 
-def _solve(roots: Floats, right: Floats, *, transposed: bool = False) -> Floats:
+def _solve(roots: Floats, right: Floats, large: int, *, transposed: bool = False) -> Floats:
     """L^-1 X, or L^-T X, for `roots` (S count, size, size) and `right` (S, count size, m)."""
     q = roots.shape[1]
     solved = right.reshape(len(roots), q, right.shape[2]).copy()
-    if q >= _SMALL and solved.size:
+    if q >= large and solved.size:
         for root, X in zip(roots, solved):
             if X.shape[1] == 1:
                 blas.dtrsv(root.T, X[:, 0], trans=not transposed, overwrite_x=1)
@@ -89,8 +75,8 @@ _BlockRoots = list[tuple[slice, Floats]]
 """For each size of block, its columns in b and the Cholesky factors of all the draws' blocks."""
 
 
-def _solve_blocks(blocks: _BlockRoots, right: Floats, *, transposed: bool = False) -> Floats:
-    parts = [_solve(roots, right[:, at], transposed=transposed) for at, roots in blocks]
+def _solve_blocks(blocks: _BlockRoots, right: Floats, large: int, *, transposed: bool = False) -> Floats:
+    parts = [_solve(roots, right[:, at], large, transposed=transposed) for at, roots in blocks]
     return np.concatenate(parts, axis=1) if parts else right
 
 
@@ -110,6 +96,8 @@ class Normals:
     roots: Floats
     slope: Floats
     """Of the log density at `centre`."""
+    large: int
+    """The size of block that goes to LAPACK."""
 
     @property
     def log_determinant(self) -> Floats:
@@ -120,19 +108,24 @@ class Normals:
 
     def slope_in_z(self, slope: Floats) -> Floats:
         p = len(self.axes)
-        b = _solve_blocks(self.blocks, slope[:, p:, None])
-        beta = _solve(self.roots, (slope[:, :p] @ self.axes)[:, :, None] - self.border.transpose(0, 2, 1) @ b)
+        b = _solve_blocks(self.blocks, slope[:, p:, None], self.large)
+        beta = _solve(
+            self.roots,
+            (slope[:, :p] @ self.axes)[:, :, None] - self.border.transpose(0, 2, 1) @ b,
+            self.large,
+        )
         return np.hstack([beta, b])[:, :, 0]
 
     def gamma(self, z: Floats) -> Floats:
         p, white = len(self.axes), (z + self.slope_in_z(self.slope))[:, :, None]
-        beta = _solve(self.roots, white[:, :p], transposed=True)
-        b = _solve_blocks(self.blocks, white[:, p:] - self.border @ beta, transposed=True)
+        beta = _solve(self.roots, white[:, :p], self.large, transposed=True)
+        b = _solve_blocks(self.blocks, white[:, p:] - self.border @ beta, self.large, transposed=True)
         return self.centre + np.hstack([beta[:, :, 0] @ self.axes.T, b[:, :, 0]])
 
 
 class Conditional:
-    def __init__(self, density: Density, state: VariationalState) -> None:
+    def __init__(self, density: Density, state: VariationalState, plan: Plan) -> None:
+        self._plan = plan
         self._density, self._globals = density, state.globals
         layout, sums = density.model.layout, Run(density.source, Scheme()).informed(state).sums
         p, q, information = layout.p, len(state.globals.mean), sums.information
@@ -141,12 +134,12 @@ class Conditional:
         self._expansion = np.concatenate([sums.gradient, columns.ravel(), information.blocks])
         # Where the same entries are in the information with the slope beside it, (q, q + 1).
         places = np.arange(q * (q + 1)).reshape(q, q + 1)
-        first = layout.blocks.first if layout.blocks else np.zeros(0)
+        first = layout.blocks.first
         within = places[p:, p:q][first[:, None] == first]
         self._places = np.concatenate([places[:, q], places[:, :p].ravel(), within])
         # Axes for beta that the responses fix, so that the draws are the same under every contrast coding.
         moments = density.read(
-            _response_moments, np.exp(state.globals.psi * layout.family.quadratic), state.globals.beta
+            _response_moments, layout.family.residual_sd(state.globals.psi), state.globals.beta
         )
         axes = np.linalg.eigh(moments[:, :p])[1]
         self._axes = axes * np.where(moments[:, p] @ axes < 0, -1, 1)
@@ -161,18 +154,21 @@ class Conditional:
     def _expansions(self, Lambdas: Floats) -> Callable[[slice], Floats]:
         """The same for any run of them, by the cheapest way that serves."""
         layout = self._density.model.layout
-        few = _PINNING_CLUSTERS + _CLUSTERS_AN_EFFECT * layout.sparse_count
-        if layout.units[layout.lead] > few and not layout.family.quadratic:
+        pinned, count = (
+            layout.clusters > self._plan.pinning_clusters + 10 * layout.sparse_count,
+            self._plan.knots,
+        )
+        if not layout.r or (pinned and not layout.family.quadratic):
             return lambda _: self._expansion
-        if layout.r > 1 or len(Lambdas) <= 2 * _KNOTS:
+        if layout.r > 1 or len(Lambdas) <= 2 * count:
             return lambda at: self._shifted(Lambdas[at])
         # Between knots, which crowd where the draws do, a straight line keeps the precision positive.
         logs = np.log(Lambdas[:, 0, 0]).clip(-300, 300)
         centre, sd = np.median(logs), logs.std()
         low, high = np.arcsinh((np.array([logs.min(), logs.max()]) - centre) / sd)
-        knots = centre + sd * np.sinh(np.linspace(low, high, _KNOTS))
+        knots = centre + sd * np.sinh(np.linspace(low, high, count))
         table = self._shifted(np.exp(knots)[:, None, None])
-        shares = np.column_stack([np.interp(logs, knots, one) for one in np.eye(_KNOTS)])
+        shares = np.column_stack([np.interp(logs, knots, one) for one in np.eye(count)])
         return lambda at: shares[at] @ table
 
     def _normals(self, hyper: Floats, expansions: Floats) -> Normals:
@@ -185,22 +181,24 @@ class Conditional:
         S, p, q = len(hyper), layout.p, len(globals_.mean)
         slope, columns, entries = np.split(expansions, [q, q + q * p], axis=1)
         slope = slope + prior_gradient(model, Draws(np.tile(globals_.mean, (S, 1)), hyper))
-        columns, blocks = columns.reshape(S, q, p), []
-        if layout.blocks is not None:
-            for factor in layout.further_columns:
-                entries[:, layout.blocks.own_entries(factor)] += model.precision(hyper, factor)[:, None]
-            for at, stack in layout.blocks.stacks(entries):
-                blocks.append((at, _roots(np.ascontiguousarray(stack).reshape(-1, *stack.shape[2:]))))
-        border = _solve_blocks(blocks, columns[:, p:] @ axes)
+        columns, blocks, large = columns.reshape(S, q, p), [], self._plan.lapack_block
+        for factor in layout.further_columns:
+            entries[:, layout.blocks.own_entries(factor)] += model.parameters.precision(hyper, factor)[
+                :, None
+            ]
+        for at, stack in layout.blocks.stacks(entries):
+            blocks.append((at, _roots(np.ascontiguousarray(stack).reshape(-1, *stack.shape[2:]), large)))
+        border = _solve_blocks(blocks, columns[:, p:] @ axes, large)
         corner = axes.T @ (columns[:, :p] + model.beta_prior.precision) @ axes
-        return Normals(
-            globals_.mean, axes, blocks, border, _roots(corner - border.transpose(0, 2, 1) @ border), slope
-        )
+        roots = _roots(corner - border.transpose(0, 2, 1) @ border, large)
+        return Normals(globals_.mean, axes, blocks, border, roots, slope, large)
 
     def given(self, hyper: Floats) -> Iterator[tuple[slice, Normals]]:
         """The normals for `hyper` (S, k), a few draws at a time."""
         model, curvature_scale = self._density.model, self._density.integrand.curvature_scale(hyper)[:, None]
-        expansions = self._expansions(model.precision(hyper, model.layout.lead) / curvature_scale[:, None])
+        expansions = self._expansions(
+            model.parameters.precision(hyper, model.layout.lead) / curvature_scale[:, None]
+        )
         for at in _runs(len(hyper), len(self._expansion) + 64):
             yield at, self._normals(hyper[at], expansions(at) * curvature_scale[at])
 

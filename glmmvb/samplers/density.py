@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import LANES, Floats, Ints, batch_inverse
+from glmmvb.families.continuous import Gaussian
 from glmmvb.kernels import quadrature
 from glmmvb.kernels.matrices import size_tag
-from glmmvb.kernels.rows import node_address
 from glmmvb.model.model import Model
 from glmmvb.model.shards import CondensedShard, Shard
 from glmmvb.model.source import Additive, Source, States
+from glmmvb.montecarlo.weighted import effective_size, normalized, pareto_k
 from glmmvb.samplers.rules import exact_rule
-from glmmvb.variational.messages import Locals
+from glmmvb.variational.clusters import Locals
+from glmmvb.variational.subsample import thin
 
 # One call of the kernel takes about this many rows times nodes times draws, which keeps Ctrl-C prompt.
 _CALL = 2e7
@@ -30,6 +32,11 @@ class Draws:
     hyper: Floats
     """(S, k)"""
 
+    @staticmethod
+    def of(theta: Floats, p: int) -> Draws:
+        """Where there is no b."""
+        return Draws(theta[:, :p], theta[:, p:])
+
     def __len__(self) -> int:
         return len(self.gamma)
 
@@ -41,22 +48,49 @@ class Draws:
 
 
 @dataclass(frozen=True)
+class Sampled:
+    draws: Draws
+    log_weights: Floats
+
+    @staticmethod
+    def evenly_weighted(theta: Floats, p: int) -> Sampled:
+        return Sampled(Draws.of(theta, p), np.zeros(len(theta)))
+
+    @property
+    def weights(self) -> Floats:
+        return normalized(self.log_weights)
+
+    @property
+    def effective(self) -> float:
+        return effective_size(self.weights) if np.isfinite(self.log_weights).any() else 0.0
+
+    @property
+    def pareto_k(self) -> float:
+        return pareto_k(self.log_weights)
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """A tail's shape does not matter while even its largest weight is slight."""
+        return bool(self.pareto_k > 0.7 and self.weights.max() > 0.005)
+
+
+@dataclass(frozen=True)
 class Integrand:
     """The model, the rule, and the psi under which the locals' quadratic approximations were made."""
 
     model: Model
     rule: Floats
-    psi: float
+    psi: Floats
 
     def curvature_scale(self, hyper: Floats) -> Floats:
         return self.model.curvature_scale(hyper, self.psi)
 
     def rule_for(self, detail: int) -> Floats:
-        """A Gaussian response needs only a rule of the right degree. The curvature always needs degree 5."""
+        """Normal effects need only a rule of the right degree. The curvature always needs degree 5."""
         layout = self.model.layout
         if detail == quadrature.CURVATURE:
             return max(self.rule, exact_rule(layout.r, 5), key=np.size)
-        return exact_rule(layout.r, 3 if detail else 1) if layout.family.quadratic else self.rule
+        return exact_rule(layout.r, 3 if detail else 1) if layout.normal_effects else self.rule
 
     def chunks(self, shard: Shard, count: int) -> list[slice]:
         step = int(
@@ -76,7 +110,7 @@ class Integrals:
     cov: Floats
     third: Floats
     row_means: Floats
-    """(S, 2 or 5, rows): of g and f, then of the three derivatives with psi."""
+    """(S, terms - 1, rows): of a row function's terms from g on."""
     score_cov: Floats
     slopes: Floats
 
@@ -86,39 +120,31 @@ class Integrals:
         return self.cov.sum(axis=1) + self.mean.transpose(0, 2, 1) @ self.mean
 
 
-def base_means(shard: Shard, draws: Draws, p: int) -> Floats:
-    """(S, rows): eta without the clusters' effects."""
-    bases = draws.gamma[:, :p] @ shard.X[:, :p].T
-    bases += shard.offset
-    if shard.sparse is not None:
-        bases += (shard.sparse.matrix @ draws.gamma[:, p:].T).T
-    return bases
-
-
 def integrate(
     shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, detail: int, scoring: Any = None
 ) -> Integrals:
     """`scoring` is V, A and each coordinate's Lambda dD Lambda, which the CURVATURE needs."""
     model, layout = integrand.model, integrand.model.layout
     S, n, r, p = len(draws), shard.clusters, layout.r, layout.p
-    stand_in = isinstance(shard, CondensedShard)
-    rule = exact_rule(r, 3 if detail else 1) if stand_in else integrand.rule_for(detail)
-    Q, d = rule.shape[1], (p + layout.hyper_count) * (detail == quadrature.CURVATURE)
+    condensed = isinstance(shard, CondensedShard)
+    rule = exact_rule(r, 3 if detail else 1) if condensed else integrand.rule_for(detail)
+    Q, d = rule.shape[1], (p + layout.parameters.hyper_count) * (detail == quadrature.CURVATURE)
     values, moments = np.empty((S, n)), np.empty((S, n * (detail >= quadrature.MOMENTS), r, r + 2))
-    lines = 5 if layout.family.dispersion else 2
-    row_means = np.empty((S, lines, shard.rows * (detail >= quadrature.SLOPES)))
+    loops, psis = layout.family.loops, model.psi(draws.hyper).copy()
+    if condensed and not layout.family.quadratic:
+        # Its rows have residuals of SD 1.
+        loops, psis = Gaussian().loops, np.zeros((S, 1))
+    row_means = np.empty((S, layout.family.loops.terms - 1, shard.rows * (detail >= quadrature.SLOPES)))
     score_cov, slopes = np.zeros((d, d, LANES)), np.empty((n, r, d))
     rows = shard.starts, shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean, locals_.site
-    Lambdas, psis = model.precision(draws.hyper, layout.lead), np.array(model.psi(draws.hyper))
-    globals_ = base_means(shard, draws, p), Lambdas, psis, integrand.curvature_scale(draws.hyper)
-    family = node_address("gaussian" if stand_in else layout.family.kernel)
+    Lambdas = model.parameters.precision(draws.hyper, layout.lead)
+    globals_ = shard.base_means(draws.gamma, p), Lambdas, psis, integrand.curvature_scale(draws.hyper)
     scoring = scoring or (np.empty((0, 0)), np.empty((0, r, 0)), np.empty((0, r, r)))
     outputs = values, moments, row_means, *scoring, p, score_cov, slopes
     chunk = max(32, 4000 // Q) + 1
-    workspace = map(np.zeros, [(d, Q), (r, Q), (2, Q), (6, chunk * Q), (4, r, r)])
-    quadrature.integrate(size_tag(r), *rows, *globals_, rule, family, detail, *outputs, *workspace)
-    for term in layout.terms_of(layout.lead):
-        values += 0.5 * model.log_precision(draws.hyper, term)[:, None]
+    workspace = map(np.zeros, [(d, Q), (r, Q), (2, Q), (loops.terms, chunk * Q), (4, r, r)])
+    quadrature.integrate(size_tag(r), *rows, *globals_, rule, loops.at_nodes, detail, *outputs, *workspace)
+    values += 0.5 * model.parameters.log_precision(draws.hyper, layout.lead)[:, None]
     if isinstance(shard, CondensedShard):
         values += shard.totals[:, 0]
     lower = score_cov.sum(axis=2)
@@ -159,37 +185,34 @@ def gamma_gradient(shard: Shard, locals_: Locals, p: int, g: Floats, pulls: Floa
     slack = shard.per_cluster(g.T[:, :, None] * shard.Z[:, None, :]) - pulls.transpose(1, 0, 2)
     moves = shard.per_row(slack @ batch_inverse(locals_.precision))
     settled = g.T - np.einsum("nsa,na->ns", moves, shard.Z * locals_.f[:, None])
-    dense = settled.T @ shard.X[:, :p]
-    return dense if shard.sparse is None else np.hstack([dense, (shard.sparse.matrix.T @ settled).T])
+    return shard.times_columns(settled.T, p)
 
 
 def shard_slopes(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Slopes:
     model, layout, parts = integrand.model, integrand.model.layout, []
     for at in integrand.chunks(shard, len(draws)):
         found = integrate(shard, locals_, integrand, draws[at], quadrature.SLOPES)
-        pulls = found.mean @ model.precision(draws.hyper[at], layout.lead)
+        pulls = found.mean @ model.parameters.precision(draws.hyper[at], layout.lead)
         gamma = gamma_gradient(shard, locals_, layout.p, found.row_means[:, 0], pulls)
-        parts.append(
-            (found.values.sum(axis=1), gamma, found.moment, found.row_means[:, 2:3].sum(axis=(1, 2)))
-        )
+        psi = found.row_means[:, 2 : 2 + len(layout.family.further)].sum(axis=2)
+        parts.append((found.values.sum(axis=1), gamma, found.moment, psi))
     return Slopes(*map(np.concatenate, zip(*parts)))
 
 
 def log_prior(model: Model, draws: Draws) -> Floats:
     """(S,): the log prior of the globals, with the likelihood's constant and normalizer."""
     layout, p = model.layout, model.layout.p
-    value = model.beta_prior.log_density(draws.gamma[:, :p]) + model.log_hyperprior(draws.hyper)
-    value += model.constant + model.dispersion_value(model.psi(draws.hyper))
+    value = model.beta_prior.log_density(draws.gamma[:, :p]) + model.parameters.log_covariance_prior(
+        draws.hyper
+    )
+    value += model.constant + model.further_value(model.psi(draws.hyper))
     for factor, columns in layout.further_columns.items():
         effects = draws.gamma.take(p + columns, axis=1)
         value -= 0.5 * np.sum(
-            effects @ model.precision(draws.hyper, factor) * effects + np.log(2 * np.pi), axis=(1, 2)
+            effects @ model.parameters.precision(draws.hyper, factor) * effects + np.log(2 * np.pi),
+            axis=(1, 2),
         )
-        value += (
-            0.5
-            * layout.units[factor]
-            * sum(model.log_precision(draws.hyper, t) for t in layout.terms_of(factor))
-        )
+        value += 0.5 * layout.units[factor] * model.parameters.log_precision(draws.hyper, factor)
     return value
 
 
@@ -200,7 +223,7 @@ def prior_gradient(model: Model, draws: Draws) -> Floats:
     gradient[:, :p] = model.beta_prior.gradient(draws.gamma[:, :p])
     for factor, columns in layout.further_columns.items():
         effects = draws.gamma.take(p + columns, axis=1)
-        gradient[:, p + columns] = -effects @ model.precision(draws.hyper, factor)
+        gradient[:, p + columns] = -effects @ model.parameters.precision(draws.hyper, factor)
     return gradient
 
 
@@ -213,6 +236,8 @@ class Density:
     integrand: Integrand
     rows: int | None = None
     """How many the source holds, if it is condensed."""
+    weight: float = 1.0
+    """How many of the model's clusters each of the source's stands for, if it is `thinned`."""
 
     @property
     def model(self) -> Model:
@@ -222,7 +247,7 @@ class Density:
     def work(self) -> float:
         """The cost of one draw, in evaluations of a row at a node."""
         layout = self.model.layout
-        cells = (self.rows or self.model.rows) + layout.r**2 * layout.units[layout.lead]
+        cells = (self.rows or self.model.rows) + layout.r**2 * layout.clusters
         return cells * self.integrand.rule_for(quadrature.VALUES).shape[1] * (0.9 + layout.r / 10)
 
     @property
@@ -232,6 +257,12 @@ class Density:
 
     def with_rule(self, rule: Floats) -> Density:
         return replace(self, integrand=replace(self.integrand, rule=rule))
+
+    def thinned(self) -> Density:
+        """On about 500 clusters or 6,000 rows, and at least 60 clusters."""
+        n, rows = self.model.layout.clusters, self.model.rows
+        found = thin(self.source, self.states, n, rows, max(min(500 / n, 6000 / rows), 60 / n))
+        return Density(found.source, found.states, self.integrand, weight=found.weight)
 
     def read(self, function: Any, *arguments: Any) -> Any:
         return self.source.read(function, self.states, self.integrand, *arguments)

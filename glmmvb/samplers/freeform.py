@@ -14,22 +14,22 @@ from glmmvb._arrays import Floats
 from glmmvb.kernels import rows
 from glmmvb.model.shards import Shard
 from glmmvb.samplers.density import gamma_gradient
-from glmmvb.variational.messages import Locals, Message, Scheme, Sums
-from glmmvb.variational.sweep import Visit, collect, visit_clusters
+from glmmvb.variational.clusters import Locals
+from glmmvb.variational.messages import Message, Scheme, Sums, Visit
+from glmmvb.variational.sweep import collect, visit_clusters
 
 
 def _at_nodes(shard: Shard, visit: Visit, message: Message, nodes: Floats) -> Floats:
-    """(2 or 4, Q, rows): each row's value, slope and psi derivatives at `nodes` (Q, clusters, r)."""
-    lines = [rows.VALUE, rows.G] + [rows.PSI_SLOPE, rows.PSI_BEND] * (
-        message.layout.family.dispersion is not None
-    )
+    """(lines, Q, rows): each row's value, slope and derivatives in psi at `nodes` (Q, clusters, r)."""
+    loops = message.layout.family.loops
+    lines = [rows.VALUE, rows.G, *range(rows.FURTHER, rows.VALUE + loops.terms - len(message.psi))]
     work, n, found = visit.work, shard.rows, []
     work[rows.VARIANCE, :n] = work[rows.BASE_VARIANCE, :n]
     for effects in nodes:
         work[rows.MEAN, :n] = work[rows.BASE_MEAN, :n] + np.einsum(
             "na,na->n", shard.Z, shard.per_row(effects)
         )
-        rows.evaluate(message.layout.family.kernel, work, n, message.psi)
+        loops.evaluate(work, n, message.psi)
         found.append(work[lines, :n])
     return np.stack(found, axis=1)
 
@@ -37,8 +37,8 @@ def _at_nodes(shard: Shard, visit: Visit, message: Message, nodes: Floats) -> Fl
 def free_sweep(
     shard: Shard, locals_: Locals, message: Message, scheme: Scheme, *, rule: Floats
 ) -> tuple[Locals, Sums]:
-    visit = visit_clusters(shard, locals_, message, scheme)
-    locals_, sums = collect(shard, visit, message, scheme)
+    visit, used = visit_clusters(shard, locals_, message, scheme)
+    locals_, sums = collect(shard, visit, used, message, scheme)
     gaussian_g = visit.work[rows.G, : shard.rows].copy()
     rule, roots = rule[:, rule[-1] > -1e299], np.linalg.cholesky(visit.cov)
     nodes = visit.effects + np.einsum("nab,bq->qna", roots, rule[:-1])
@@ -62,6 +62,6 @@ def free_sweep(
         gradient=gamma_gradient(
             shard, locals_, message.layout.p, g[None], weighted.sum(axis=0)[None] @ message.Lambda
         )[0],
-        spread=replace(sums.spread, moment=moment),
-        psi_terms=np.sum(psi_terms, axis=1) if psi_terms else sums.psi_terms,
+        moments=replace(sums.moments, second=moment),
+        psi_terms=np.array([each.sum() for each in psi_terms]),
     )

@@ -9,14 +9,12 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints
 from glmmvb.kernels.quadrature import MOMENTS
 from glmmvb.model.shards import Shard
+from glmmvb.montecarlo.weighted import resample
+from glmmvb.policy import Plan
 from glmmvb.posterior.draws import Posterior
 from glmmvb.posterior.units import UnitBatch, further_batch, gather_units
-from glmmvb.posterior.weighted import resample
-from glmmvb.samplers.conditional import dense_tuning
-from glmmvb.samplers.density import Density, Draws, Integrand, integrate
-from glmmvb.samplers.importance import Sampled
-from glmmvb.samplers.variational import sparse_loading
-from glmmvb.variational.messages import Locals
+from glmmvb.samplers.density import Density, Draws, Integrand, Sampled, integrate
+from glmmvb.variational.clusters import Locals, take_clusters
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def _mix_clusters(shard: Shard, locals_: Locals, integrand: Integrand, mixture: 
     means, covs, thirds = (
         np.concatenate([getattr(part, name) for part in parts]) for name in ("mean", "cov", "third")
     )
-    A, (n, r) = dense_tuning(shard, locals_, p), means.shape[1:]
+    A, (n, r) = locals_.coupling.on_gamma(shard, p), means.shape[1:]
     # The tuning explains most of the dependence on gamma. A regression finds the rest, as far as it can.
     rest = means.reshape(S, -1) + mixture.centred_gamma @ A.reshape(n * r, -1).T
     skipped = p if 6 * d > S else 0
@@ -54,33 +52,28 @@ def _mix_clusters(shard: Shard, locals_: Locals, integrand: Integrand, mixture: 
     own_cov = covs.mean(axis=0) + np.einsum("sna,snb->nab", rest, rest) / S
     moves = means - means.mean(axis=0)
     third = np.mean(thirds + 3 * moves * np.einsum("snaa->sna", covs) + rest * rest * rest, axis=0)
-    batch = UnitBatch(shard.codes, fit[0].reshape(n, r), own_cov, slope, third)
-    if shard.sparse is None:
-        return batch
     shared_cov = A[:, :, p:] @ mixture.b_cov @ A[:, :, p:].transpose(0, 2, 1)
-    return replace(batch, shared_cov=shared_cov, loading=sparse_loading(shard, locals_))
+    return UnitBatch(
+        shard.codes, fit[0].reshape(n, r), own_cov, slope, third, shared_cov, locals_.coupling.loading(shard)
+    )
 
 
 def _mix_shard(shard: Shard, locals_: Locals, integrand: Integrand, mixture: _Mixture) -> list[UnitBatch]:
     r = integrand.model.layout.r
     step = max(1, 2_000_000 // (len(mixture.draws) * r * (r + 2)))
     parts = (slice(start, min(start + step, shard.clusters)) for start in range(0, shard.clusters, step))
-    return [
-        _mix_clusters(shard.take(at), locals_.take(at, shard.rows_of(at)), integrand, mixture) for at in parts
-    ]
+    return [_mix_clusters(*take_clusters(shard, locals_, at), integrand, mixture) for at in parts]
 
 
-def mixed_posterior(density: Density, sampled: Sampled, unit_rows: tuple[Ints, ...]) -> Posterior:
+def mixed_posterior(density: Density, sampled: Sampled, unit_rows: tuple[Ints, ...], plan: Plan) -> Posterior:
     from scipy import sparse
 
     layout, p = density.model.layout, density.model.layout.p
     # In this order, systematic resampling spreads evenly over the first SD.
     kept = np.flatnonzero(sampled.weights > 1e-12)
-    kept = kept[np.argsort(sampled.draws.hyper[kept, 0], kind="stable")]
+    kept = kept[np.argsort(sampled.draws.hyper[kept, :1].sum(axis=1), kind="stable")]
     draws, weights = sampled.draws[kept], sampled.weights[kept] / sampled.weights[kept].sum()
-    posterior = Posterior(
-        np.hstack([draws.gamma[:, :p], draws.hyper]), layout.fixed.to_user, layout.terms, weights, False
-    )
+    posterior = Posterior(np.hstack([draws.gamma[:, :p], draws.hyper]), layout.parameters, weights, False)
     theta_mean, theta_cov = posterior.moments
     gamma_mean, sd = weights @ draws.gamma, np.sqrt(np.diag(theta_cov))
     theta, gamma = posterior.theta - theta_mean, draws.gamma - gamma_mean
@@ -88,11 +81,13 @@ def mixed_posterior(density: Density, sampled: Sampled, unit_rows: tuple[Ints, .
     b_rest = gamma[:, p:] - theta @ b_slope.T
     b_cov = (b_rest.T * weights) @ b_rest
 
-    few = resample(weights, 256 if density.work < 4e4 else 128)
-    mixture = _Mixture(draws[few], theta[few], gamma[few], np.vstack([np.eye(p, len(sd)), b_slope]), b_cov)
+    chosen = resample(weights, plan.mixing_draws(density.work))
+    mixture = _Mixture(
+        draws[chosen], theta[chosen], gamma[chosen], np.vstack([np.eye(p, len(sd)), b_slope]), b_cov
+    )
     factors = []
     for factor, rows in enumerate(unit_rows):
-        if layout.blocks is None or factor == layout.lead:
+        if factor == layout.lead:
             batches = density.read(_mix_shard, mixture)
         else:
             own = layout.blocks.seen_columns(factor)

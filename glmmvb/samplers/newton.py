@@ -1,4 +1,4 @@
-"""Newton's method on the log posterior of theta = (beta, h), for one grouping factor.
+"""Newton's method on the log posterior of theta = (beta, h), where there is no further factor.
 
 The derivatives are posterior moments of each cluster's score. They are taken at a fixed u + A beta, where
 the score varies least, so that little cancels.
@@ -12,14 +12,15 @@ import numpy as np
 
 from glmmvb._arrays import Floats, crossprod
 from glmmvb.kernels.quadrature import CURVATURE
-from glmmvb.model.covariance import triangle
-from glmmvb.model.model import Model, Shape
+from glmmvb.kernels.rowwise import further_terms
+from glmmvb.model.model import Model
+from glmmvb.model.parameters import FactorCovariance
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Additive
 from glmmvb.monitor import Monitor
 from glmmvb.posterior.units import UnitBatch
 from glmmvb.samplers.density import Density, Draws, Integrand, integrate, log_prior
-from glmmvb.variational.messages import Locals
+from glmmvb.variational.clusters import Locals
 from glmmvb.variational.tuning import residual_columns, weighted_products
 
 _MOST_PASSES = 30
@@ -27,31 +28,22 @@ _ROUGH_GAP = 1e-3
 """How far a coarse rule may be off, a row."""
 
 
-def hyper_scales(model: Model, hyper: Floats) -> Floats:
-    """The size of each coordinate of h that makes a change of about one in a log SD or a correlation."""
-    scales = np.ones(len(hyper))
-    for at, term in zip(model.layout.coordinates, model.layout.terms):
-        rows, _, diagonal = triangle(term.size)
-        scales[at] = np.where(diagonal, 1.0, np.exp(hyper[at][diagonal])[rows])
-    return scales
-
-
 def _hyper_part(model: Model, hyper: Floats, moment: Floats) -> Floats:
     """The expected log density of the effects and of D, for `hyper` (..., k) and their summed E u u'."""
-    layout = model.layout
-    log_precision = sum(model.log_precision(hyper, t) for t in range(len(layout.terms)))
-    trace = np.sum(model.precision(hyper, layout.lead) * moment, axis=(-1, -2))
-    return 0.5 * (layout.units[layout.lead] * log_precision - trace) + model.log_hyperprior(hyper)
+    parameters, layout = model.parameters, model.layout
+    trace = np.sum(parameters.precision(hyper, layout.lead) * moment, axis=(-1, -2))
+    log_precision = parameters.log_precision(hyper, layout.lead)
+    return 0.5 * (layout.clusters * log_precision - trace) + parameters.log_covariance_prior(hyper)
 
 
 def hyper_gradient(model: Model, hyper: Floats, moment: Floats) -> Floats:
     """(S, k) slopes in h of all but the rows' terms, by central differences, which serve any prior."""
-    steps = 1e-4 * hyper_scales(model, hyper[0])
+    steps = 1e-4 * model.parameters.scales(hyper[0])
     values = _hyper_part(
         model, hyper[:, None, None] + [np.diag(steps), -np.diag(steps)], moment[:, None, None]
     )
     gradient = (values[:, 0] - values[:, 1]) / (2 * steps)
-    gradient[:, -1] += model.dispersion_terms(model.psi(hyper))[1]
+    gradient[:, model.parameters.psi] += model.further_derivatives(model.psi(hyper))[0]
     return gradient
 
 
@@ -68,20 +60,24 @@ def _shard_curvature(
     shard: Shard, locals_: Locals, integrand: Integrand, point: Draws, keep_units: bool
 ) -> _Curvature:
     model, p, hyper = integrand.model, integrand.model.layout.p, point.hyper[0]
-    Lambda, A = model.precision(hyper, 0), locals_.next_tuning
-    V, forms = residual_columns(shard, shard.X, A), Lambda @ Shape(model, hyper, 0).tangents @ Lambda
+    covariance, A = (
+        FactorCovariance(model.parameters, hyper, 0),
+        locals_.coupling.on_gamma(shard, shard.X.shape[1]),
+    )
+    Lambda, V = covariance.Lambda, residual_columns(shard, shard.X, A)
+    forms = covariance.relative @ Lambda
     found = integrate(shard, locals_, integrand, point, CURVATURE, (V, A, forms))
     means, u, flat = found.row_means[0], found.mean[0], A.reshape(len(A), -1)
     slope, information = weighted_products(V, means[0], means[1])
-    cross = crossprod(flat, u).reshape(*A.shape[1:], -1)[:, :p]
+    cross = crossprod(flat, u).reshape(*A.shape[1:], len(Lambda))[:, :p]
     information += np.einsum("apbq,ab->pq", crossprod(flat).reshape(A.shape[1:] * 2), Lambda)
     gradient, expected = np.zeros(len(found.score_cov)), np.zeros_like(found.score_cov)
     gradient[:p] = slope[:p] + np.einsum("apb,ab->p", cross, Lambda)
     expected[p : p + len(forms), :p] = -np.einsum("apb,kab->kp", cross, forms)
-    if model.dispersion_prior is not None:
-        gradient[-1], expected[-1, -1] = means[2].sum(), means[3].sum()
-        expected[-1, :p] = crossprod(V, means[4])[:p]
-    expected += np.tril(expected, -1).T
+    m, psi = len(model.parameters.further), model.parameters.psi
+    expected[p:][psi, :p] = crossprod(means[len(means) - m :].T, V)[:, :p]
+    expected += expected.T
+    gradient[p:][psi], expected[p:, p:][psi, psi] = further_terms(means[2:].sum(axis=1), m)
     expected[:p, :p] = -information[:p, :p]
     found.slopes[:, :, :p] -= A[:, :, :p]
     units = [UnitBatch(shard.codes, u, found.cov[0], found.slopes, found.third[0])] if keep_units else []
@@ -121,10 +117,12 @@ class Expansion:
 def expand(density: Density, theta: Floats, rough_root: Floats, *, keep_units: bool = False) -> Expansion:
     """`rough_root` is a root of a guess at the covariance. It says what a small or negative curvature is."""
     model, p = density.model, density.model.layout.p
-    point = Draws(theta[None, :p], theta[None, p:])
+    point = Draws.of(theta[None], p)
     sums = density.read(_shard_curvature, point, keep_units)
-    steps = np.diag(1e-3 * hyper_scales(model, theta[p:]))
-    slopes = hyper_gradient(model, theta[p:] + np.vstack([0 * steps[0], steps, -steps]), sums.moment[None])
+    steps = np.diag(1e-3 * model.parameters.scales(theta[p:]))
+    slopes = hyper_gradient(
+        model, theta[p:] + np.vstack([np.zeros(len(steps)), steps, -steps]), sums.moment[None]
+    )
     bends = (slopes[1 : len(steps) + 1] - slopes[len(steps) + 1 :]) / (2 * np.diag(steps)[:, None])
     gradient, hessian = (
         sums.gradient + np.append(model.beta_prior.gradient(theta[:p]), slopes[0]),
@@ -155,7 +153,9 @@ def climb(
         if (here.distance < within and (here.units or not keep_units)) or monitor.out_of_time:
             break
         step = here.mode - here.theta
-        step *= share / max(1.0, np.abs(step[p:] / hyper_scales(density.model, here.theta[p:])).max())
+        step *= share / max(
+            1.0, np.abs(step[p:] / density.model.parameters.scales(here.theta[p:])).max(initial=0)
+        )
         reached = expand(density, here.theta + step, rough_root, keep_units=keep_units)
         monitor.tick("refining")
         # The nodes move with theta, so the value is a little rough.

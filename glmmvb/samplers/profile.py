@@ -12,23 +12,21 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb._lazy import cached_property
-from glmmvb.model.covariance import jacobian_slope, triangle
 from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
 from glmmvb.monitor import Monitor
 from glmmvb.samplers.freeform import free_sweep
 from glmmvb.variational.accelerated import Goal, accelerate
-from glmmvb.variational.messages import Locals
+from glmmvb.variational.clusters import Locals
 from glmmvb.variational.scoring import score
 from glmmvb.variational.state import Run, VariationalState
 
 
-def _tilt(model: Model) -> Floats:
-    """The slope in h of its log posterior less the bound: the Jacobian, and the prior's power of |D|."""
-    tilt = np.zeros(model.layout.hyper_count)
-    for at, term in zip(model.layout.coordinates, model.layout.terms):
-        tilt[at] = jacobian_slope(term.size) - (term.size + 1) * triangle(term.size)[2]
-    return tilt
+def _prior_gap(model: Model, hyper: Floats) -> tuple[float, Floats]:
+    """The log posterior of h less the bound, and its slope."""
+    gaps = [term.covariance.prior_gap(hyper[term.coordinates]) for term in model.layout.terms]
+    slope = model.parameters.join((slope for _, slope in gaps), np.zeros_like(model.psi(hyper)))
+    return float(sum(value for value, _ in gaps)), slope
 
 
 def _effects(shard: Shard, locals_: Locals) -> list[Floats]:
@@ -71,8 +69,8 @@ class Profile:
     def _point(self, state: VariationalState) -> Point:
         globals_, centre, lifted = state.globals, self.state, self.lifted
         lift = score(lifted.globals, lifted.sums)[0] - score(centre.globals, centre.sums)[0]
-        tilt, sizes = _tilt(globals_.model), sum(term.size for term in globals_.model.layout.terms)
-        value = state.objective + tilt @ globals_.hyper + np.log(2) * sizes
+        gap, tilt = _prior_gap(globals_.model, globals_.hyper)
+        value = state.objective + gap
         value += lifted.objective - centre.objective + lift @ (globals_.hyper - centre.globals.hyper)
         gamma = globals_.mean + self._gamma_lift
         effects = np.concatenate(self.run.source.read(_effects, state.states))

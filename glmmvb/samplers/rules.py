@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from glmmvb._arrays import Floats, padded
-from glmmvb.posterior.noise import sobol_normals, standardized
+from glmmvb.montecarlo.noise import sobol_normals, standardized
 
 # Nodes an axis, by r. More effects get Sobol points.
 _PRODUCTS = {
@@ -88,7 +88,7 @@ def ladder_from(first: Floats) -> list[Floats]:
 @cache
 def exact_rule(r: int, degree: int) -> Floats:
     """A small rule that is exact to degree 1, 3 or 5 where the integrand is normal; nearly so past r = 10."""
-    if degree == 1:
+    if degree == 1 or r == 0:
         return _finish(np.zeros((1, r)), np.zeros(1))
     if degree == 3:
         return _finish(np.sqrt(r) * np.vstack([np.eye(r), -np.eye(r)]), np.zeros(2 * r))

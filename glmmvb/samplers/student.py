@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.posterior.noise import chi_square
-from glmmvb.posterior.weighted import effective_size, weighted_moments
+from glmmvb.montecarlo.noise import chi_square
+from glmmvb.montecarlo.weighted import effective_size, weighted_moments
 
 
 def matrix_power(matrix: Floats, power: float, low: float, high: float) -> Floats:
@@ -78,7 +78,7 @@ class Mixture:
     def moved(self, points: Floats, weights: Floats, pieces: int = 0) -> Mixture:
         """Fitted to weighted points, with that many further parts, by a few steps of EM."""
         whole = self.parts[0].moved(points, weights)
-        if pieces == 0:
+        if pieces == 0 or points.size == 0:
             return Mixture((whole,))
         # The first cut runs across the coordinate that is least like a normal.
         x = (points - weights @ points) / np.sqrt(np.diag(whole.root @ whole.root.T))

@@ -21,9 +21,9 @@ import pandas as pd
 from glmmvb._extras import require
 from glmmvb._lazy import cached_property
 from glmmvb.errors import DataError
+from glmmvb.families.base import Family
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.parsed import Formula
-from glmmvb.model.families import Family
 from glmmvb.model.layout import DataSummary, Layout
 from glmmvb.model.source import (
     Join,
@@ -39,7 +39,7 @@ from glmmvb.model.source import (
 from glmmvb.monitor import Monitor
 from glmmvb.resources import single_blas
 from glmmvb.streaming.dask_frames import computing
-from glmmvb.streaming.learning import learn_remotely
+from glmmvb.streaming.learning import RemoteLearning
 from glmmvb.streaming.records import Sharding, column_count
 from glmmvb.streaming.shelf import array_bytes
 from glmmvb.streaming.summaries import EachSummary, PartSummary, design_of, summarize
@@ -198,8 +198,8 @@ class ClusterSource:
         return held_together(self.read(pick, states), join)
 
 
-def _summary(recipe: Recipe, family: Family, frame: pd.DataFrame) -> PartSummary:
-    return summarize(len(frame), design_of(frame, recipe), family)
+def _summary(recipe: Recipe, frame: pd.DataFrame) -> PartSummary:
+    return summarize(len(frame), design_of(frame, recipe), recipe.family)
 
 
 def _record_names(sharding: Sharding) -> list[str]:
@@ -236,33 +236,33 @@ class ClusterData:
         return self._workers.each(_Task(function), parts)
 
     def learn(self, formula: Formula, family: Family, **options: Any) -> Recipe:
-        return learn_remotely(partial(self._each, self._parts), self._empty, formula, family.name, **options)
+        return RemoteLearning(partial(self._each, self._parts), self._empty, formula, family, **options).run()
 
-    def summaries(self, recipe: Recipe, family: Family) -> EachSummary:
-        task = _Task(_summary, recipe, family)
+    def summaries(self, recipe: Recipe) -> EachSummary:
+        task = _Task(_summary, recipe)
         return partial(self._each, self._workers.start(task, self._parts))
 
-    def source(self, recipe: Recipe, census: DataSummary, sharding: Sharding) -> ClusterSource:
+    def source(self, recipe: Recipe, summary: DataSummary, sharding: Sharding) -> ClusterSource:
         layout, workers = sharding.layout, self._workers
         starts = [0, *itertools.accumulate(self._sizes[:-1])]
         records = workers.start(_Task(_record_frame, recipe, sharding), self._parts, starts)
         empty = _record_frame(recipe, sharding, self._empty, 0)
         frame = require("dask.dataframe", "dask").from_delayed(records, meta=empty, verify_meta=False)
         shuffled = frame.shuffle(
-            str(layout.lead), ignore_index=True, npartitions=self._group_count(census, layout)
+            str(layout.lead), ignore_index=True, npartitions=self._group_count(summary, layout)
         )
         groups = workers.start(_Task(_make_group, sharding), workers.client.compute(shuffled.to_delayed()))
         # From here on the workers need keep only the shards.
         del records, frame, shuffled, self._parts
         self._monitor.tick("grouping")
         sizes, rows = zip(*workers.each(_Task(_result), groups))
-        if sum(rows) != census.rows:
+        if sum(rows) != summary.rows:
             raise DataError(
                 "The Dask frame gave different rows when it was computed again. Write it to Parquet first."
             )
         return ClusterSource(workers, list(itertools.compress(groups, sizes)), list(filter(None, sizes)))
 
-    def _group_count(self, census: DataSummary, layout: Layout) -> int:
+    def _group_count(self, summary: DataSummary, layout: Layout) -> int:
         """The frame's own number of partitions, within reason. No sum depends on the number of workers."""
-        usual = min(len(self._sizes), max(_FEWEST_TASKS, census.rows // _LEAST_TASK_ROWS))
-        return max(usual, -(-census.rows * 8 * column_count(layout) // _TASK_BYTES))
+        usual = min(len(self._sizes), max(_FEWEST_TASKS, summary.rows // _LEAST_TASK_ROWS))
+        return max(usual, -(-summary.rows * 8 * column_count(layout) // _TASK_BYTES))

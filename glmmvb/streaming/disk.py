@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Ints
+from glmmvb.families.base import Family
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.learning.learn import learn_recipe
 from glmmvb.formula.parsed import Formula
-from glmmvb.model.families import Family
 from glmmvb.model.layout import DataSummary
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Join, Part, Pick, Result, Source, States, add_up, quietly
@@ -157,11 +157,11 @@ class DiskData:
         return self._ticking(self._spool.frames(self._chunk_rows), "preparing")
 
     def learn(self, formula: Formula, family: Family, **options: Any) -> Recipe:
-        return learn_recipe(formula, self._frames, family.name, **options)
+        return learn_recipe(formula, self._frames, family, **options)
 
-    def _visit(self, recipe: Recipe, family: Family, lead: int) -> list[Any]:
+    def _visit(self, recipe: Recipe, lead: int) -> list[Any]:
         """Deal the rows into buckets by the units of factor `lead`, and store each chunk's summary."""
-        form = RecordForm.of(recipe)
+        form, family = RecordForm.of(recipe), recipe.family
         count = -(-recipe.nobs * 8 * len(form.fills) * _BUCKETS_IN_BUDGET // self._budget)
         self._buckets, shelf = Buckets(self._scratch, lead, form.width, count), self._summaries
 
@@ -175,22 +175,22 @@ class DiskData:
         self._buckets.offsets = np.array([chunk for chunk in offsets if chunk is not None])
         return list(stored)
 
-    def summaries(self, recipe: Recipe, family: Family) -> EachSummary:
+    def summaries(self, recipe: Recipe) -> EachSummary:
         effects = Counter[str]()
         for term in recipe.terms:
             effects[term.group] += len(term.grouping) * len(term.columns)
         # Only levels without weight can make another factor the lead, so this guess nearly always holds.
-        stored, shelf = self._visit(recipe, family, int(np.argmax(list(effects.values())))), self._summaries
+        stored, shelf = self._visit(recipe, int(np.argmax([*effects.values(), 0]))), self._summaries
         # The function only picks fields, so just those are read.
         return lambda pick: (shelf.get(pick(summary)) for summary in stored)
 
-    def source(self, recipe: Recipe, census: DataSummary, sharding: Sharding) -> DiskSource:
+    def source(self, recipe: Recipe, summary: DataSummary, sharding: Sharding) -> DiskSource:
         if sharding.layout.lead != self._buckets.lead:
-            self._visit(recipe, sharding.layout.family, sharding.layout.lead)
+            self._visit(recipe, sharding.layout.lead)
         self._spool.close()
         self._summaries.close()
         # Each visit, and each result that waits, holds sums as large as the further factors' block.
-        block_bytes = 8 * (sharding.layout.blocks.storage if sharding.layout.blocks else 0)
+        block_bytes = 8 * sharding.layout.blocks.storage
         threads = min(self._threads, self._budget // (4 * block_bytes + 1))
         readers = self._ticking(self._buckets.readers(), "grouping")
         with in_order(lambda read: sharding.shards(read()), readers, self._preparers) as made:

@@ -8,32 +8,26 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.diagnostics.leave_out import Checks, _evenly_weighted, _held_out, pick_units
-from glmmvb.errors import ConvergenceWarning, DataError, warn
+from glmmvb.diagnostics.leave_out import LeaveOut, pick_units
+from glmmvb.errors import DataError
+from glmmvb.findings import Finding, warn_of
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import MemorySource
 from glmmvb.outcome import Conflicts, Outcome, UnitChecks
 from glmmvb.results.units.conflict import MOST_RECHECKED, SCREEN
-from glmmvb.samplers.density import Integrand
 from glmmvb.streaming.records import column_count
-from glmmvb.variational.messages import Locals
-
-KEPT_WHOLE_BYTES = 16_000_000
-"""Data as small as this stays with the fit. Only on such data does a check ever refit."""
-MANY_SHARDS = 32
-_EVEN_WEIGHTS = 0.97
-"""The effective share of a pair of draws under which a cluster gets the full treatment."""
+from glmmvb.variational.clusters import Locals
 
 
 @dataclass(frozen=True)
 class KeptChecks:
     """`UnitChecks` from the rows of the units that `conflict` rechecks by default."""
 
-    checks: Checks
+    checks: LeaveOut
     codes: Ints | None
     """None if their rows were too many to keep."""
     held_out: Floats
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Finding, ...] = ()
     """The warnings that came with `held_out`."""
 
     def refusal(self, factor: int) -> str | None:
@@ -53,8 +47,7 @@ class KeptChecks:
         return self.checks.simulated(factor, codes, leave_out=leave_out)
 
     def leave_one_out(self, factor: int) -> Floats:
-        for doubt in self.doubts:
-            warn(doubt, ConvergenceWarning)
+        warn_of(self.doubts)
         return self.held_out.copy()
 
 
@@ -62,7 +55,7 @@ def _whole(shard: Shard, locals_: Locals, _: object) -> list[tuple[Shard, Locals
     return [(shard, locals_)]
 
 
-def _holding(checks: Checks, parts: list[tuple[Shard, Locals]]) -> Checks:
+def _holding(checks: LeaveOut, parts: list[tuple[Shard, Locals]]) -> LeaveOut:
     density: Any = checks.refinement.density
     density = replace(
         density, source=MemorySource([part[0] for part in parts]), states=[part[1] for part in parts]
@@ -77,49 +70,19 @@ def _extreme_units(messages: Conflicts) -> Ints:
     return np.union1d(*sides)
 
 
-def _held_out_by_pair(
-    shard: Shard, locals_: Locals, integrand: Integrand, mean: Floats, root: Floats
-) -> list[Floats]:
-    step = root @ np.random.default_rng(shard.codes[0]).choice([-1.0, 1.0], len(mean))
-    pair = _evenly_weighted(np.array([mean + step, mean - step]), integrand.model.layout.p)
-    return _held_out(shard, locals_, integrand, pair)
-
-
-def _leave_one_out(checks: Checks) -> Floats:
-    """`Checks.leave_one_out`, at a small part of the fit's cost.
-
-    Under a normal posterior that takes a pair of draws on each axis. Here each shard takes one pair, on a
-    diagonal of its own. A cluster's error is then of order 1 / clusters, and such errors cancel in a sum.
-    """
-    density: Any = checks.refinement.density
-    posterior: Any = checks.refinement.posterior
-    if not posterior.normal or len(density.source) < MANY_SHARDS:
-        return checks.leave_one_out(checks.lead)
-    (mean, cov), densities = posterior.moments, np.zeros(len(checks.unit_rows[checks.lead]))
-    with np.errstate(all="ignore"):
-        influential = []
-        for table in density.read(_held_out_by_pair, mean, np.linalg.cholesky(cov)):
-            codes = table[:, 0].astype(int)
-            densities[codes] = table[:, 1]
-            influential.extend(codes[~(table[:, 2] > _EVEN_WEIGHTS)])
-        units = density.read(pick_units, np.array(influential)) if influential else []
-        for (unit, _), (_, density) in zip(units, checks._left_out(units)):
-            densities[unit.codes[0]] = density
-    return densities
-
-
 def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     """The outcome's checks, with no tie to their source."""
     checks = outcome.checks
-    if not isinstance(checks, Checks) or (density := checks.refinement.density) is None:
+    if not isinstance(checks, LeaveOut) or (density := checks.refinement.density) is None:
         return checks
     row_bytes = 8 * (column_count(density.model.layout) + 2)
-    if outcome.nobs * row_bytes <= KEPT_WHOLE_BYTES:
+    if outcome.nobs * row_bytes <= checks.plan.kept_whole_bytes:
         return _holding(checks, density.read(_whole))
     checks, codes = replace(checks, can_refit=False), _extreme_units(outcome.messages[checks.lead])
     if outcome.unit_rows[checks.lead][codes].sum() * row_bytes > budget // 4:
         return KeptChecks(_holding(checks, []), None, np.zeros(0))
     # They belong to `compare` and `save`, which may never be called.
-    doubts: list[str] = []
-    held_out = _leave_one_out(replace(checks, report=doubts.append))
+    doubts: list[Finding] = []
+    by_pairs = len(density.source) >= checks.plan.many_shards
+    held_out = replace(checks, report=doubts.extend).leave_one_out(checks.lead, by_pairs=by_pairs)
     return KeptChecks(_holding(checks, density.read(pick_units, codes)), codes, held_out, tuple(doubts))

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints, stable_sort
+from glmmvb.families.base import Family
 from glmmvb.formula.design.arrays import Design, Term
 from glmmvb.formula.design.recipe import Recipe
-from glmmvb.model.families import Family
-from glmmvb.model.layout import Layout, row_sizes
+from glmmvb.model.layout import Layout, factor_codes, row_sizes
 from glmmvb.model.shards import Shard, make_shards
 
 _CACHED_ROWS = 2048
@@ -19,7 +19,7 @@ _CACHED_ROWS = 2048
 
 def column_count(layout: Layout) -> int:
     """A row has the unit of each factor, y, the size, the offset, X and each term's Z."""
-    return len(layout.units) + 3 + layout.p + sum(layout.widths)
+    return len(layout.units) + 3 + layout.p + sum(term.size for term in layout.terms)
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class RecordForm:
             return [1.0 if intercept and at == 0 else None for at in range(width)]
 
         model = recipe.model
-        has_trials = recipe.family == "binomial" and model.response.kind != "name"
-        fills: list[float | None] = [None] * (len(recipe.groupings) + 1)
+        has_trials = recipe.family.has_trials and model.response.kind != "name"
+        fills: list[float | None] = [None] * (max(len(recipe.groupings), 1) + 1)
         fills.append(None if has_trials or recipe.weights_argument is not None else 1.0)
         fills.append(None if model.offsets or recipe.offset_argument is not None else 0.0)
         fills += matrix(len(recipe.kept), model.fixed.intercept)
@@ -53,7 +53,8 @@ class RecordForm:
         return len(self.stored)
 
     def records(self, design: Design, family: Family) -> Floats:
-        codes = {term.group: term.codes for term in design.terms}.values()
+        # With no factor the rows are the clusters, and any number will do to deal them out.
+        codes = factor_codes(design) or [design.rows]
         vectors = design.y, row_sizes(design, family), design.offset
         columns = [*codes, *vectors, *design.X.T, *(column for term in design.terms for column in term.Z.T)]
         columns = [column for column, fill in zip(columns, self.fills, strict=True) if fill is None]
@@ -97,6 +98,6 @@ class Sharding:
         X, *effects = (matrix.T for matrix in matrices)
         codes = units.astype(np.int64)
         unnamed: Any = None  # shards need neither the names nor the recipe
-        terms = [Term("", [], Z, unnamed, codes[term.factor]) for term, Z in zip(layout.terms, effects)]
+        terms = [Term(str(term.factor), [], Z, unnamed, codes[term.factor]) for term, Z in zip(layout.terms, effects)]
         design = Design(unnamed, y, size, offset, size, X, [], terms)
         return make_shards(design, layout, self.shard_rows, self.seed)

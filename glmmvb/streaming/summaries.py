@@ -1,4 +1,4 @@
-"""What a part of the data tells about the whole: its census, and its share of the fingerprint."""
+"""What a part of the data tells about the whole: its summary, and its share of the fingerprint."""
 
 from __future__ import annotations
 
@@ -12,38 +12,38 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from glmmvb._arrays import Ints
+from glmmvb.families.base import Family
 from glmmvb.formula.design.arrays import Design
 from glmmvb.formula.design.recipe import Recipe
-from glmmvb.model.families import Family
-from glmmvb.model.layout import DataSummary, row_sizes
+from glmmvb.model.layout import DataSummary, factor_codes, row_sizes
 from glmmvb.results.fingerprint import digest_of
 from glmmvb.streaming.shelf import narrowed
 
 
 @dataclass(frozen=True)
 class PartCounts:
-    """A census whose `unit_rows` count only `levels`, as a part holds few of a large factor's."""
+    """A `DataSummary` whose `unit_rows` count only `levels`, as a part holds few of a large factor's."""
 
-    census: DataSummary
+    summary: DataSummary
     levels: tuple[Ints, ...]
 
     @staticmethod
     def of(design: Design, family: Family) -> PartCounts:
         size, pooled = row_sizes(design, family), np.zeros(len(design.y), dtype=np.intp)
         kept = slice(None) if size.all() else size > 0
-        codes = {term.group: term.codes for term in design.terms}.values()
-        levels, counts = zip(*(np.unique(narrowed(own[kept]), return_counts=True) for own in codes))
+        found = [np.unique(narrowed(own[kept]), return_counts=True) for own in factor_codes(design)]
         terms = [replace(term, codes=pooled, levels=pd.RangeIndex(1)) for term in design.terms]
-        census = DataSummary.of(replace(design, terms=terms), family)
-        return PartCounts(replace(census, unit_rows=tuple(map(narrowed, counts))), levels)
+        summary = DataSummary.of(replace(design, terms=terms), family)
+        unit_rows = tuple(narrowed(counts) for _, counts in found)
+        return PartCounts(replace(summary, unit_rows=unit_rows), tuple(levels for levels, _ in found))
 
 
 @dataclass(frozen=True)
 class PartSummary:
-    """Small enough to travel. `census` is None if no row is complete."""
+    """Small enough to travel. `counts` is None if no row is complete."""
 
     size: int
-    census: PartCounts | None
+    counts: PartCounts | None
     complete: NDArray[np.uint8]
     """A bit for each row."""
     responses: tuple[NDArray[Any], ...]
@@ -74,11 +74,11 @@ def total_summary(each: EachSummary, recipe: Recipe) -> DataSummary:
     sizes = {term.group: len(term.grouping) for term in recipe.terms}
     unit_rows = tuple(np.zeros(size, dtype=np.int64) for size in sizes.values())
     total = None
-    for part in filter(None, each(attrgetter("census"))):
-        for rows, levels, counts in zip(unit_rows, part.levels, part.census.unit_rows):
+    for part in filter(None, each(attrgetter("counts"))):
+        for rows, levels, counts in zip(unit_rows, part.levels, part.summary.unit_rows):
             rows[levels] += counts
-        census = replace(part.census, unit_rows=())
-        total = census if total is None else total + census
+        own = replace(part.summary, unit_rows=())
+        total = own if total is None else total + own
     assert total is not None
     return replace(total, unit_rows=unit_rows)
 

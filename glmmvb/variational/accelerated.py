@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb.model.parameters import block_diagonal
 from glmmvb.monitor import Monitor
 from glmmvb.variational.gaussian import GlobalGaussian, invert_positive
 from glmmvb.variational.ncvmp import safe_step
@@ -65,34 +66,68 @@ def _beta_response(state: VariationalState, change: Floats) -> Floats:
 
     With rare events, for one, the intercept must fall as the variance grows.
     """
-    globals_, sums, Lambda = state.globals, state.sums, state.globals.Lambdas[0]
+    sums, Lambda, r = state.sums, state.globals.Lambdas[0], max(len(change), 1)
     # A cluster's spread follows D only until its own data limits it.
-    reliability = 1 - np.vdot(sums.spread.cov, Lambda) / (len(Lambda) * globals_.model.layout.units[0])
-    growth = max(np.vdot(change, Lambda) / len(Lambda), -0.9)
-    return change.ravel() @ sums.coupling.reshape(change.size, -1) / (1 + reliability * growth)
+    reliability = 1 - np.vdot(sums.moments.cov, Lambda) / (r * state.globals.model.layout.clusters)
+    growth = max(np.vdot(change, Lambda) / r, -0.9)
+    return np.einsum("ab,abp->p", change, sums.beta_response) / (1 + reliability * growth)
 
 
-def _propose(state: VariationalState) -> _Proposal:
-    globals_, sums = state.globals, state.sums
-    model, p = globals_.model, globals_.model.layout.p
-    gradient, information = score(globals_, sums)
-    if model.layout.blocks is not None:
+class _Together:
+    """Leaps in x = (E beta, h)."""
+
+    @staticmethod
+    def propose(state: VariationalState) -> _Proposal:
+        globals_, sums, covariance = state.globals, state.sums, state.globals.covariances[0]
+        gradient, information = score(globals_, sums)
+        gaussian = GlobalGaussian(globals_.model, sums.information, globals_.hyper)
+        beta_step = gaussian.beta_part(globals_.gradient(sums))
+        gradient[covariance.places] += np.einsum(
+            "kab,ab->k", covariance.tangents, sums.beta_response @ beta_step
+        )
+        step, changes = scoring_step(globals_, invert_positive(information)[0] @ gradient)
+        beta_step = beta_step + gaussian.beta_part(_beta_response(state, changes[0]))
+        x, step = np.concatenate([globals_.mean, globals_.hyper]), np.concatenate([beta_step, step])
+        if not np.isfinite(step).all():
+            raise np.linalg.LinAlgError
+        return _Proposal(x, step, block_diagonal([gaussian.beta_precision, information]), gaussian, beta_step)
+
+    @staticmethod
+    def leap(run: Run, state: VariationalState, proposal: _Proposal, step: Floats) -> VariationalState:
+        model, p, x = state.globals.model, state.globals.model.layout.p, proposal.x + step
+        return run.at(Globals.of(model, x[:p], x[p:], state.sums.information), state.states)
+
+
+class _Following:
+    """Leaps in x = h, which gamma follows."""
+
+    @staticmethod
+    def propose(state: VariationalState) -> _Proposal:
+        globals_, (gradient, information) = state.globals, score(state.globals, state.sums)
         step = scoring_step(globals_, invert_positive(information)[0] @ gradient)[0]
-        beta_step = globals_.gaussian.beta_part(globals_.gradient(sums))
+        beta_step = globals_.gaussian.beta_part(globals_.gradient(state.sums))
         return _Proposal(globals_.hyper, step, information, globals_.gaussian, beta_step)
-    gaussian, shape = GlobalGaussian(model, sums.information, globals_.hyper), globals_.shapes[0]
-    beta_step = gaussian.beta_part(globals_.gradient(sums))
-    gradient[shape.places] += (
-        shape.tangents.reshape(-1, shape.root.size) @ (sums.coupling @ beta_step).ravel()
-    )
-    step, changes = scoring_step(globals_, invert_positive(information)[0] @ gradient)
-    beta_step = beta_step + gaussian.beta_part(_beta_response(state, changes[0]))
-    x, step = np.concatenate([globals_.mean, globals_.hyper]), np.concatenate([beta_step, step])
-    precision = np.zeros((len(x), len(x)))
-    precision[:p, :p], precision[p:, p:] = gaussian.beta_precision, information
-    if not np.isfinite(step).all():
-        raise np.linalg.LinAlgError
-    return _Proposal(x, step, precision, gaussian, beta_step)
+
+    @staticmethod
+    def leap(run: Run, state: VariationalState, proposal: _Proposal, step: Floats) -> VariationalState:
+        # h is judged by its gradient, which means little while beta is further off than h was.
+        allowed = 0.1 * step @ proposal.precision @ step + 0.01
+        for _ in range(_FOLLOWS):
+            state = run.follow(state, proposal.x + step)
+            gaussian = state.globals.gaussian
+            left = gaussian.beta_part(state.globals.gradient(state.sums))
+            if not left @ gaussian.beta_precision @ left > allowed:
+                break
+        return state
+
+
+def _leaps(state: VariationalState) -> type[_Together | _Following]:
+    return _Following if len(state.globals.b) else _Together
+
+
+def _hyper_move(change: Floats, k: int) -> float:
+    """The largest part in h, the last k, of a change in x."""
+    return float(np.abs(change[len(change) - k :]).max(initial=0))
 
 
 def _anderson(proposal: _Proposal, secants: Secants, k: int) -> Floats:
@@ -109,13 +144,14 @@ def _anderson(proposal: _Proposal, secants: Secants, k: int) -> Floats:
     leap = -shares @ (moves + responses)
     if not np.isfinite(leap).all():
         return proposal.step
-    return proposal.step + leap / max(1.0, np.abs(leap[-k:]).max())
+    return proposal.step + leap / max(1.0, _hyper_move(leap, k))
 
 
 def _distance(state: VariationalState, proposal: _Proposal, step: Floats, goal: Goal) -> float:
     """The length of a step in x."""
     k, gaussian = len(state.globals.hyper), proposal.gaussian
-    beta, hyper = step[:-k] if len(step) > k else proposal.beta_step, step[-k:]
+    beta, hyper = step[: len(step) - k], step[len(step) - k :]
+    beta = beta if len(beta) else proposal.beta_step
     if goal.watched is None:
         squares = beta @ gaussian.beta_precision @ beta
     else:
@@ -132,21 +168,6 @@ def _arrived(state: VariationalState, proposal: _Proposal, step: Floats, gain: f
     return all(_distance(state, proposal, change, goal) < goal.distance for change in (step, proposal.step))
 
 
-def _leap(run: Run, state: VariationalState, proposal: _Proposal, step: Floats) -> VariationalState:
-    model, p, x = state.globals.model, state.globals.model.layout.p, proposal.x + step
-    if model.layout.blocks is None:
-        return run.at(Globals.of(model, x[:p], x[p:], state.sums.information), state.states)
-    # h is judged by its gradient, which means little while beta is further off than h was.
-    allowed = 0.1 * step @ proposal.precision @ step + 0.01
-    for _ in range(_FOLLOWS):
-        state = run.follow(state, x)
-        gaussian = state.globals.gaussian
-        left = gaussian.beta_part(state.globals.gradient(state.sums))
-        if not left @ gaussian.beta_precision @ left > allowed:
-            break
-    return state
-
-
 def _climbed(run: Run, state: VariationalState, reached: VariationalState) -> bool:
     # Penalized quasi-likelihood climbs no objective exactly, so only a clear drop counts there.
     slack = state.slack + (0.02 * abs(state.sums.after) + 1) * run.scheme.at_mean
@@ -161,7 +182,7 @@ def _search(
         if monitor.spent:
             break
         with contextlib.suppress(np.linalg.LinAlgError):
-            reached = _leap(run, state, proposal, length * (proposal.step if attempt else step))
+            reached = _leaps(state).leap(run, state, proposal, length * (proposal.step if attempt else step))
             if _climbed(run, state, reached):
                 return reached, length
         length *= 0.35 if attempt or step is proposal.step else 0.7
@@ -178,8 +199,8 @@ def accelerate(
     while True:
         reached = None
         with contextlib.suppress(np.linalg.LinAlgError):
-            proposal = _propose(state)
-            if last is not None and np.abs(proposal.x - last.x)[-k:].max() < _STRAIGHT:
+            proposal = _leaps(state).propose(state)
+            if last is not None and _hyper_move(proposal.x - last.x, k) < _STRAIGHT:
                 secants = (*secants, (proposal.x - last.x, proposal.step - last.step))[-_WINDOW:]
             last, step = proposal, _anderson(proposal, secants, k)
             left = proposal.step @ proposal.precision @ proposal.step

@@ -12,6 +12,7 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.model.layout import Layout
+from glmmvb.model.parameters import block_diagonal
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source
 
@@ -39,13 +40,9 @@ def _gaps(shard: Shard, _: None, x_to_raw: Floats, z_to_raw: Floats) -> Floats:
 
 
 def find_centering(source: Source, layout: Layout) -> Centering:
-    from scipy.linalg import block_diag
-
     p, r, x_to_user = layout.p, layout.r, layout.fixed.to_user
-    x_to_raw, z_to_raw = (
-        np.linalg.inv(x_to_user),
-        np.linalg.inv(block_diag(*(t.to_user for t in layout.terms))),
-    )
+    x_to_raw = np.linalg.inv(x_to_user)
+    z_to_raw = np.linalg.inv(block_diagonal([term.to_user for term in layout.terms]))
     gaps = source.read(_gaps, None, x_to_raw, z_to_raw)
     same = gaps[:-1] <= 1e-22 * gaps[-1]
     in_z = same[:r, :p] & (np.cumsum(same[:r, :p], axis=0) == 1)

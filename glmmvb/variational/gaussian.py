@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from glmmvb._arrays import Floats, padded
 from glmmvb._lazy import cached_property
 from glmmvb.model.model import Model
-from glmmvb.variational.messages import NOTHING, Information
+from glmmvb.variational.messages import Information
 
 # From this size on a block goes to LAPACK alone, which exploits its symmetry.
 _LARGE = 48
@@ -74,10 +74,10 @@ class _BlockFactor:
 
 
 class GlobalGaussian:
-    """beta has covariance `beta_cov`. Given beta, b moves by -`coupling` times its change and has `b_cov`.
+    """beta has covariance `beta_cov`. Given beta, b moves by -`b_on_beta` times its change and has `b_cov`.
 
     Where the blocks are not exact, `times` multiplies by b's whole information, and solves are by
-    conjugate gradients from `guess`, an earlier coupling.
+    conjugate gradients from `guess`, an earlier `b_on_beta`.
     """
 
     def __init__(
@@ -88,22 +88,15 @@ class GlobalGaussian:
         times: Callable[[Floats], Floats] | None = None,
         guess: Floats | None = None,
     ) -> None:
-        self._blocks: Any = model.layout.blocks
-        self._factors: list[tuple[slice, _BlockFactor]] = []
-        self._border, self._times = information.border, times
-        self.coupling, self.beta_precision = (
-            information.border,
-            information.dense + model.beta_prior.precision,
-        )
-        if self._blocks is not None:
-            self._Lambdas = {factor: model.precision(hyper, factor) for factor in self._blocks.unit_columns}
-            precision = information.blocks.copy()
-            for factor, Lambda in self._Lambdas.items():
-                precision[self._blocks.own_entries(factor)] += Lambda
-            self._factors = [(at, _BlockFactor(stack)) for at, stack in self._blocks.stacks(precision)]
-            self.coupling = self._solve_b(information.border, guess)
-            explained = information.border.T @ self.coupling
-            self.beta_precision = self.beta_precision - 0.5 * (explained + explained.T)
+        self._blocks, self._times = model.layout.blocks, times
+        self._Lambdas = {at: model.parameters.precision(hyper, at) for at in self._blocks.unit_columns}
+        precision = information.blocks.copy()
+        for factor, Lambda in self._Lambdas.items():
+            precision[self._blocks.own_entries(factor)] += Lambda
+        self._factors = [(at, _BlockFactor(stack)) for at, stack in self._blocks.stacks(precision)]
+        self.b_on_beta = self._solve_b(information.border, guess)
+        explained = information.border.T @ self.b_on_beta
+        self.beta_precision = information.dense + model.beta_prior.precision - 0.5 * (explained + explained.T)
         self.beta_cov, log_determinant = invert_positive(self.beta_precision)
         self._newton = self.beta_cov
         if model.least_precision and np.isfinite(log_determinant):
@@ -113,7 +106,7 @@ class GlobalGaussian:
         self.log_precision = log_determinant + sum(factor.log_determinant for _, factor in self._factors)
 
     def _solve_blocks(self, right: Floats) -> Floats:
-        return np.vstack([factor.solve(right[at]) for at, factor in self._factors])
+        return np.concatenate([right[:0], *(factor.solve(right[at]) for at, factor in self._factors)])
 
     def _times_precision(self, columns: Floats) -> Floats:
         assert self._times is not None
@@ -148,23 +141,19 @@ class GlobalGaussian:
     def beta_part(self, gradient: Floats) -> Floats:
         """The first p of `solve`."""
         p = len(self.beta_cov)
-        return self._newton @ (gradient[:p] - gradient[p:] @ self.coupling)
+        return self._newton @ (gradient[:p] - gradient[p:] @ self.b_on_beta)
 
     def solve(self, gradient: Floats) -> Floats:
         """The covariance of gamma times `gradient` (p + G,)."""
         p, beta = len(self.beta_cov), self.beta_part(gradient)
-        if self._blocks is None:
-            return beta
         b = self._solve_blocks(gradient[p:, None])
         if not self._blocks.exact:
             b = self._solve_b(gradient[p:, None], None, 1e-4 * float(gradient[p:] @ b[:, 0]))
-        return np.concatenate([beta, b[:, 0] - self.coupling @ beta])
+        return np.concatenate([beta, b[:, 0] - self.b_on_beta @ beta])
 
     @cached_property
     def b_cov(self) -> Floats:
         """The lower triangles of the blocks."""
-        if self._blocks is None:
-            return NOTHING
         cov = np.empty(self._blocks.storage)
         for (_, factor), (_, stack) in zip(self._factors, self._blocks.stacks(cov)):
             factor.write_inverse(stack)
@@ -173,14 +162,16 @@ class GlobalGaussian:
     def unit_covs(self, factor: int, *, given_beta: bool = False) -> Floats:
         """(units, r, r) covariances of a further factor's effects."""
         lower = np.tril(self.b_cov[self._blocks.own_entries(factor)])
-        covs, coupling = (
+        covs, b_on_beta = (
             lower + np.tril(lower, -1).transpose(0, 2, 1),
-            self.coupling[self._blocks.seen_columns(factor)],
+            self.b_on_beta[self._blocks.seen_columns(factor)],
         )
-        return covs if given_beta else covs + np.einsum("nap,nbp->nab", coupling @ self.beta_cov, coupling)
+        return covs if given_beta else covs + np.einsum("nap,nbp->nab", b_on_beta @ self.beta_cov, b_on_beta)
 
     def b_root(self) -> Any:
-        """A CSR matrix whose product with its transpose is `b_cov`."""
+        """A CSR matrix whose product with its transpose is `b_cov`, or None if there is no b."""
+        if not self._factors:
+            return None
         from scipy import sparse
 
         parts = []

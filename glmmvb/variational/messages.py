@@ -6,18 +6,16 @@ cluster i's effects are N(u_i - A_i (gamma - E gamma), K_i).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints, crossprod
+from glmmvb._arrays import Floats, crossprod
+from glmmvb._lazy import cached_property
+from glmmvb.kernels import rows
 from glmmvb.model.layout import Layout
-from glmmvb.model.shards import Shard, pick
 from glmmvb.model.source import Additive
-
-if TYPE_CHECKING:
-    from glmmvb.variational.centering import Centering
+from glmmvb.variational.centering import Centering
 
 NOTHING = np.zeros(0)
 
@@ -59,56 +57,36 @@ class Message:
     beta_cov: Floats
     Lambda: Floats
     """(r, r): E D^-1 of the clusters."""
-    psi: float
+    psi: Floats
     b: Floats
-    coupling: Floats
-    """(G, P): given beta, b has mean E b - coupling (beta - E beta)."""
+    b_on_beta: Floats
+    """(G, P): given beta, b has mean E b - b_on_beta (beta - E beta)."""
     b_cov: Floats
     """The blocks of b's covariance given beta."""
 
 
-@dataclass(frozen=True)
-class Locals:
-    """One shard's variational parameters. The leading axis is the clusters, unless it says rows."""
+@dataclass
+class Visit:
+    """A shard in mid-sweep. It owns its arrays."""
 
+    work: Floats
+    """The rows' values, as `kernels.rows` lays them out."""
+    rows: int
     effects: Floats
-    """(r,): u."""
-    alpha: Floats
-    """(r,): u + A gamma under `next_tuning`, which stays put when gamma moves."""
     precision: Floats
-    """(r, r): K^-1."""
+    cov: Floats
     site: Floats
-    """(r, r): H = Z'FZ."""
     score: Floats
-    """(r,): Z'g, the slope of the expected log-likelihood."""
-    tuning: Floats
-    """(r, P): the A last used. With further factors A is K Z'F (X, W), and this holds that K, (r, r)."""
-    next_tuning: Floats
-    tuning_f: Floats
-    """(rows,): with further factors, the F last used."""
-    f: Floats
-    """(rows,): the negative curvature of the expected log-likelihood, if kept."""
-    natural_mean: Floats
-    """(rows,): g + f eta, so that a row's log-likelihood is about pull eta - f eta^2 / 2; if kept."""
+    next_cov: Floats
+    carried: Floats
+    """(r, r): the sum of A Sigma A', the effects' covariance that comes from gamma."""
+    before: float = 0.0
+    after: float = 0.0
 
-    @staticmethod
-    def blank(shard: Shard, Lambda: Floats) -> Locals:
-        n, r = shard.clusters, len(Lambda)
-        vector, matrix = np.zeros((n, r)), np.zeros((n, r, r))
-        tuning = np.zeros((n, r, shard.X.shape[1])) if shard.sparse is None else matrix
-        f = NOTHING if shard.sparse is None else np.zeros(shard.rows)
-        return Locals(vector, vector, matrix + Lambda, matrix, vector, tuning, tuning, f, f, NOTHING)
-
-    def take(self, clusters: Ints | slice, rows: Ints | slice) -> Locals:
-        arrays = [getattr(self, field.name) for field in fields(self)]
-        by_row = [pick(array, rows) if len(array) else array for array in arrays[-3:]]
-        return Locals(*(pick(array, clusters) for array in arrays[:-3]), *by_row)
-
-
-def join_locals(parts: list[Locals]) -> Locals:
-    return Locals(
-        *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Locals))
-    )
+    @cached_property
+    def f(self) -> Floats:
+        """The rows' curvature once the clusters are updated, as an array that may be kept."""
+        return self.work[rows.F, : self.rows].copy()
 
 
 @dataclass(frozen=True)
@@ -127,7 +105,7 @@ class Information(Additive):
 class EffectMoments(Additive):
     """Sums over one factor's units, from which its D is updated."""
 
-    moment: Floats
+    second: Floats
     """(r, r): of E u u'."""
     cov: Floats
     """(r, r): of K."""
@@ -135,9 +113,9 @@ class EffectMoments(Additive):
     """(r r, r r): of vec K vec K'."""
 
     @staticmethod
-    def of(moment: Floats, covs: Floats) -> EffectMoments:
+    def of(second: Floats, covs: Floats) -> EffectMoments:
         flat = covs.reshape(len(covs), -1)
-        return EffectMoments(moment, covs.sum(axis=0), crossprod(flat))
+        return EffectMoments(second, covs.sum(axis=0), crossprod(flat))
 
 
 @dataclass(frozen=True)
@@ -150,12 +128,12 @@ class Sums(Additive):
     gradient: Floats
     """(p + G,): that share's slope in E gamma."""
     information: Information
-    spread: EffectMoments
+    moments: EffectMoments
     tuning_products: Floats
-    """(r P + r, r P + r): of w w' with w = (vec A, u), under the next tuning; for one factor only."""
-    coupling: Floats
+    """(r P + r, r P + r): of w w' with w = (vec A, u), under the next tuning."""
+    beta_response: Floats
     """(r, r, p): the slope of beta's gradient in D, where acceleration needs it."""
     psi_terms: Floats
-    """The slope and the curvature in psi."""
+    """The slopes in psi, then its second derivatives, as a row function orders them."""
     skew: Floats
     """(p,): how much the rows' third derivatives add to beta's slope, if the rows are kept."""

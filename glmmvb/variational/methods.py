@@ -19,7 +19,7 @@ from glmmvb.variational.messages import Scheme
 from glmmvb.variational.ncvmp import ncvmp
 from glmmvb.variational.sncvmp import Schedule, sncvmp
 from glmmvb.variational.state import Run, VariationalState
-from glmmvb.variational.subsample import Thinned
+from glmmvb.variational.subsample import Subsample
 from glmmvb.variational.updates import Globals
 
 _PAPER_TOL = 1e-6
@@ -34,19 +34,19 @@ class Hints:
     """Only its means count."""
     near: bool = False
     """Whether the guess comes from an earlier fit."""
-    few: Thinned | None = None
+    subsample: Subsample | None = None
     watched: Floats | None = None
     """As in `Goal`."""
 
 
 def make_run(source: Source, layout: Layout, method: str, control: Control, *, keep_rows: bool) -> Run:
-    centred = control.parametrization in ("centered", "partial")
+    centred = control.parametrization in ("centered", "partial") and layout.r > 0
     scheme = replace(
         start.SETTLED if method == "auto" else Scheme(),
         parametrization=control.parametrization,
         centering=find_centering(source, layout) if centred else None,
         retune=control.retune,
-        by_counts=layout.family.name == "poisson" and not control.retune,
+        by_counts=layout.family.curvature_is_mean and not control.retune,
         keep_rows=keep_rows,
     )
     return Run(source, scheme)
@@ -68,7 +68,7 @@ def _first_sweep(run: Run, tuned: VariationalState) -> VariationalState:
     globals_ = tuned.globals
     if not len(globals_.b):
         return run.at(start.first_globals(run, tuned), tuned.states)
-    if globals_.model.layout.family.link not in ("log", "cloglog"):
+    if not globals_.model.layout.family.link.exponential:
         return run.follow(tuned, globals_.hyper)
     # On an exponential, a Newton step from the pooled fit can overshoot by hundreds. So the clusters settle
     # first, and the step is kept only if it climbs.
@@ -79,18 +79,20 @@ def _first_sweep(run: Run, tuned: VariationalState) -> VariationalState:
     return state
 
 
-def _on_subsample(run: Run, few: Thinned, guess: Globals, monitor: Monitor) -> tuple[Globals, Secants] | None:
+def _on_subsample(
+    run: Run, subsample: Subsample, guess: Globals, monitor: Monitor
+) -> tuple[Globals, Secants] | None:
     """The fit to a few clusters, and what its steps showed of the way. None if they are too few to trust."""
-    run = Run(few.source, replace(run.scheme, keep_rows=False), weight=few.weight)
-    goal = Goal(distance=0.5 * np.sqrt(few.weight))
+    run = Run(subsample.source, replace(run.scheme, keep_rows=False), weight=subsample.weight)
+    goal = Goal(distance=0.5 * np.sqrt(subsample.weight))
     found = accelerate(run, _first_sweep(run, start.tune(run, guess)), monitor.aside(_SUBSAMPLE_SWEEPS), goal)
-    variances = np.linalg.eigvalsh(found.state.globals.gaussian.beta_cov) * few.weight
+    variances = np.linalg.eigvalsh(found.state.globals.gaussian.beta_cov) * subsample.weight
     return (found.state.globals, found.secants) if found.converged and (variances < 0.1).all() else None
 
 
 def _auto(run: Run, hints: Hints, control: Control, monitor: Monitor) -> Arrival:
     usual = (control.parametrization, control.retune, control.init) == ("joint", True, "glm")
-    head = _on_subsample(run, hints.few, hints.guess, monitor) if usual and hints.few else None
+    head = _on_subsample(run, hints.subsample, hints.guess, monitor) if usual and hints.subsample else None
     if head is None:
         state = _first_sweep(run, _tuned(run, hints.guess, control, monitor))
     else:

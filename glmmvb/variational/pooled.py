@@ -8,12 +8,13 @@ import numpy as np
 
 from glmmvb._arrays import Floats, crossprod
 from glmmvb.errors import DataError
+from glmmvb.families.base import Family
 from glmmvb.kernels import rows
 from glmmvb.model.layout import Layout
-from glmmvb.model.priors import BetaPrior
+from glmmvb.model.model import BetaPrior
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Additive, Source
-from glmmvb.variational.subsample import Thinned
+from glmmvb.variational.subsample import Subsample
 from glmmvb.variational.sweep import load_rows
 from glmmvb.variational.tuning import weighted_products
 
@@ -53,44 +54,41 @@ class Pooled:
     """X'FX."""
     term_information: tuple[Floats, ...]
     """Each term's Z'FZ over all rows."""
-    psi: float
+    psi: Floats
     hints_at_separation: bool
     repeated: bool
     """Whether each cluster has one response, copied to all its rows."""
+
+
+def _evaluate(shard: Shard, family: Family, eta: Floats, y: Floats | None = None) -> Floats:
+    """The rows' terms, for other responses if those are given."""
+    work = load_rows(shard if y is None else replace(shard, y=y), family, rows.MEAN, eta)
+    family.loops.evaluate(work, shard.rows, np.zeros(len(family.further)), at_mean=True)
+    return work[:, : shard.rows]
 
 
 def _first_pass(shard: Shard, _: None, layout: Layout) -> _Pass:
     """Weighted least squares on a guess of each row's eta."""
     family = layout.family.pooled()
     guess = family.start(shard.y, shard.size)
-    work = load_rows(shard, rows.MEAN, guess)
-    rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)
-    g, f = work[rows.G, : shard.rows], work[rows.F, : shard.rows]
+    g, f = _evaluate(shard, family, guess)[rows.G : rows.F + 1]
     return _Pass(0.0, *weighted_products(shard.X, g + f * (guess - shard.offset), f))
 
 
-def _evaluate(shard: Shard, layout: Layout, beta: Floats) -> Floats:
-    work = load_rows(shard, rows.MEAN, shard.X @ beta + shard.offset)
-    rows.evaluate(layout.family.pooled().kernel, work, shard.rows, 0.0, at_mean=True)
-    return work
-
-
 def _newton_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Pass:
-    work = _evaluate(shard, layout, beta)[:, : shard.rows]
+    work = _evaluate(shard, layout.family.pooled(), shard.X @ beta + shard.offset)
     return _Pass(float(work[rows.VALUE].sum()), *weighted_products(shard.X, work[rows.G], work[rows.F]))
 
 
 def _weights_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Weights:
-    family, work = layout.family.pooled(), _evaluate(shard, layout, beta)
-    live = work[:, : shard.rows]
+    family, eta = layout.family.pooled(), shard.X @ beta + shard.offset
+    live = _evaluate(shard, family, eta)
     squares = -2 * float(live[rows.VALUE].sum())
     extremes = 0 if family.quadratic else int(np.count_nonzero(np.abs(live[rows.G]) + live[rows.F] < 0.02))
     if not family.canonical:
         # A GLM's weights are the expected curvature, and the curvature is linear in y.
-        live[rows.Y] = family.expected(live[rows.MEAN], shard.size)
-        rows.evaluate(family.kernel, work, shard.rows, 0.0, at_mean=True)
-    values = np.zeros((shard.rows, 0)) if shard.sparse is None else shard.sparse.values
-    lead, further = (crossprod(part * live[rows.F, :, None], part) for part in (shard.Z, values))
+        live = _evaluate(shard, family, eta, family.expected(family.link.mean(eta), shard.size))
+    lead, further = (crossprod(part * live[rows.F, :, None], part) for part in shard.effect_columns)
     changed, follows = shard.y[1:] != shard.y[:-1], np.ones(shard.rows - 1, dtype=bool)
     follows[shard.starts[1:-1] - 1] = False
     changes = int(np.count_nonzero(changed & follows))
@@ -133,7 +131,7 @@ def _find_mode(
 def _term_blocks(layout: Layout, weights: _Weights) -> tuple[Floats, ...]:
     starts, start = {layout.lead: 0}, 0
     for factor in layout.further_columns:
-        starts[factor], start = start, start + layout.widths[factor]
+        starts[factor], start = start, start + layout.parameters.width(factor)
     blocks = []
     for term in layout.terms:
         whole, start = weights.lead if term.factor == layout.lead else weights.further, starts[term.factor]
@@ -147,20 +145,20 @@ def fit_pooled(
     prior: BetaPrior,
     nobs: int,
     response_sd: float,
-    few: Thinned | None = None,
+    subsample: Subsample | None = None,
 ) -> Pooled:
     start = None
-    if few is not None and not layout.family.quadratic:
-        start = _find_mode(few.source, layout, prior, few.weight)
+    if subsample is not None and not layout.family.quadratic:
+        start = _find_mode(subsample.source, layout, prior, subsample.weight)
         # A column that the subsample hardly sees is better started from all the rows.
-        start = start if (np.linalg.eigvalsh(start[1]) > 10 * few.weight).all() else None
+        start = start if (np.linalg.eigvalsh(start[1]) > 10 * subsample.weight).all() else None
     # The prior counts for next to nothing, so a Gaussian fit needs only a rough residual variance.
     scale = response_sd**-2
     beta, information = _find_mode(
         source, layout, prior, 1e6 * scale if layout.family.quadratic else 1.0, start
     )
     weights, psi = source.read(_weights_pass, None, layout, beta), 0.0
-    if not (np.isfinite(weights.lead).all() and np.abs(weights.lead).max() < 1e100):
+    if not all((np.abs(part) < 1e100).all() for part in (weights.lead, information)):
         raise DataError(
             "The model's means overflow. Check the offset: on a log link it must be the log of the exposure."
         )
@@ -177,7 +175,7 @@ def fit_pooled(
         beta[: layout.p],
         information,
         _term_blocks(layout, weights),
-        float(psi),
+        np.full(len(layout.family.further), psi),
         weights.extremes > 0,
         repeated,
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from glmmvb._arrays import Bools, Floats
 from glmmvb.model.layout import Layout
-from glmmvb.model.priors import BetaPrior
+from glmmvb.model.model import BetaPrior
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source
 from glmmvb.variational.pooled import Pooled
@@ -28,19 +28,19 @@ class Separation:
 
 def _breaches(shard: Shard, _: None, layout: Layout, direction: Floats) -> list[Floats]:
     """The rows that `direction` harms most, each signed so that its product with it should be positive."""
-    X, escape = shard.X[:, : layout.p], layout.family.escape(shard.y, shard.size)
+    X, sign = shard.X[:, : layout.p], layout.family.separation_sign(shard.y, shard.size)
     moves = X @ direction
-    signs = np.where(escape == 0, -np.sign(moves), escape)
+    signs = np.where(sign == 0, -np.sign(moves), sign)
     harmed = np.flatnonzero(signs * moves < -_TOLERANCE)
     harmed = harmed[np.unique((signs * moves)[harmed], return_index=True)[1][:_CUTS_A_SHARD]]
     return [X[harmed] * signs[harmed, None]]
 
 
-def _escapes(shard: Shard, _: None, layout: Layout, found: Floats) -> Floats:
+def _unmoved_rows(shard: Shard, _: None, layout: Layout, found: Floats) -> Floats:
     """The signed sum of the rows that none of the directions `found` (p, k) moves, and their number."""
-    X, escape = shard.X[:, : layout.p], layout.family.escape(shard.y, shard.size)
+    X, sign = shard.X[:, : layout.p], layout.family.separation_sign(shard.y, shard.size)
     left = np.abs(X @ found).sum(axis=1) < 100 * _TOLERANCE
-    return np.append((escape * left) @ X, left.sum())
+    return np.append((sign * left) @ X, left.sum())
 
 
 def _least_direction(
@@ -79,14 +79,14 @@ def find_separation(
     to_cost = (layout.fixed.to_user * sds[:, None])[sds > 0]
     found, named = np.zeros((p, 0)), np.zeros(p, dtype=bool)
     for _ in range(p + 1):
-        escapes = source.read(_escapes, None, layout, found)
-        length = float(np.linalg.norm(escapes[:p]))
+        unmoved = source.read(_unmoved_rows, None, layout, found)
+        length = float(np.linalg.norm(unmoved[:p]))
         if length < _TOLERANCE:
             break
-        direction = _least_direction(source, layout, escapes[:p] / length, to_cost, np.zeros((0, p)))
+        direction = _least_direction(source, layout, unmoved[:p] / length, to_cost, np.zeros((0, p)))
         if direction is None:
             break
         found = np.column_stack([found, direction])
         used = np.abs(layout.fixed.to_user @ direction * sds) > 1e-5
         named |= used if used.any() else sds == 0
-    return Separation(named, bool(escapes[p] == 0)) if found.size else None
+    return Separation(named, bool(unmoved[p] == 0)) if found.size else None

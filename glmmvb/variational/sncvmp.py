@@ -10,7 +10,8 @@ import numpy as np
 
 from glmmvb.model.shards import Shard
 from glmmvb.monitor import Monitor
-from glmmvb.variational.messages import Locals, Scheme, join_locals
+from glmmvb.variational.clusters import Locals, join_locals
+from glmmvb.variational.messages import Scheme
 from glmmvb.variational.state import Run, VariationalState
 from glmmvb.variational.sweep import sweep
 from glmmvb.variational.updates import Globals, natural_step
@@ -56,7 +57,7 @@ def _visit_shard(shard: Shard, locals_: Locals, carry: _Carry) -> tuple[Locals, 
     """Steps 1 to 3 for each of a shard's mini-batches, drawn without replacement."""
     clock, globals_, schedule = Monitor(1, carry.seconds_left), carry.globals, carry.schedule
     layout = globals_.model.layout
-    n, parameters = layout.units[layout.lead], layout.p + layout.hyper_count
+    n, parameters = layout.clusters, layout.p + layout.parameters.hyper_count
     batch = schedule.batch(n, parameters, carry.sweeps)
     order = np.random.default_rng([schedule.seed, carry.sweeps, carry.visited]).permutation(shard.clusters)
     shuffled, old, new = shard.take(order), locals_.take(order, slice(0)), []

@@ -1,4 +1,4 @@
-"""The first position: from the pooled GLM, from penalized quasi-likelihood, or from an earlier fit."""
+"""The first state: from the pooled GLM, from penalized quasi-likelihood, or from an earlier fit."""
 
 from __future__ import annotations
 
@@ -8,9 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.model.covariance import from_covariance, to_root
 from glmmvb.model.model import Model
-from glmmvb.model.priors import InverseWishart
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source, States
 from glmmvb.monitor import Monitor
@@ -18,28 +16,18 @@ from glmmvb.variational.accelerated import Goal, accelerate
 from glmmvb.variational.messages import Information, Scheme
 from glmmvb.variational.pooled import Pooled
 from glmmvb.variational.state import Run, VariationalState
-from glmmvb.variational.updates import Globals, posterior_df
+from glmmvb.variational.updates import Globals
 
 _PQL_SWEEPS = 30
-_FAINT = 0.01
 _WIDE_START = 0.5
 SETTLED = Scheme(steps=50, near=1e-4, anticipate=True)
 """Local updates that run to convergence, as acceleration needs."""
 
 
-def first_hyper(model: Model, guesses: Sequence[Floats], psi: float) -> Floats:
-    """The paper's S_q = (nu_q - r - 1) R."""
-    parts = []
-    for term, guess in enumerate(guesses):
-        df = posterior_df(model, term)
-        parts.append(from_covariance(guess * max(df - len(guess) - 1, df / 2) / df))
-    return np.concatenate([*parts, [psi] if model.dispersion_prior else []])
-
-
 def point_globals(model: Model, mean: Floats, hyper: Floats) -> Globals:
     """Globals for a pass that ignores their covariance."""
     layout = model.layout
-    blocks = np.zeros(layout.blocks.storage if layout.blocks else 0)
+    blocks = np.zeros(layout.blocks.storage)
     return Globals.of(
         model, mean, hyper, Information(np.eye(layout.p), np.zeros((layout.sparse_count, layout.p)), blocks)
     )
@@ -76,31 +64,31 @@ def tune(run: Run, globals_: Globals, states: States = None) -> VariationalState
 
 
 def first_globals(run: Run, tuned: VariationalState) -> Globals:
-    """The globals that go with a `tune`d position."""
+    """The globals that go with a `tune`d state."""
     globals_, model = tuned.globals, tuned.globals.model
     information = _floor_precision(run, model, run.informed(tuned).sums.information)
     return Globals.of(model, globals_.mean, globals_.hyper, information, run.times(tuned.states))
 
 
 def glm_start(model: Model, pooled: Pooled, guesses: Sequence[Floats]) -> Globals:
-    if model.dispersion_prior and not model.layout.family.quadratic:
+    layout = model.layout
+    if layout.family.further and not layout.family.quadratic:
         # Large counts make R tiny. From there the dispersion would take all the spread between units,
         # which is a local optimum.
         guesses = [guess + _WIDE_START * np.eye(len(guess)) for guess in guesses]
-    mean = np.concatenate([pooled.beta, np.zeros(model.layout.sparse_count)])
-    return point_globals(model, mean, first_hyper(model, guesses, pooled.psi))
+    each = (
+        term.covariance.start(guess, layout.units[term.factor]) for term, guess in zip(layout.terms, guesses)
+    )
+    mean = np.concatenate([pooled.beta, np.zeros(layout.sparse_count)])
+    return point_globals(model, mean, model.parameters.join(each, pooled.psi))
 
 
 def pql(run: Run, globals_: Globals, monitor: Monitor) -> VariationalState:
     """Penalized quasi-likelihood with its scale held at 1: the same sweeps, with eta at its mean."""
     run, model = Run(run.source, replace(SETTLED, at_mean=True)), globals_.model
     # It maximizes the likelihood. A trace of a prior keeps each D off the boundary.
-    covariances = (
-        to_root(globals_.hyper[at], term.size)
-        for at, term in zip(model.layout.coordinates, model.layout.terms)
-    )
-    faint = tuple(InverseWishart(_FAINT, _FAINT * root @ root.T) for root in covariances)
-    tuned = tune(run, point_globals(replace(model, covariance_priors=faint), globals_.mean, globals_.hyper))
+    faint = (term.covariance.faint_prior(globals_.hyper[term.coordinates]) for term in model.layout.terms)
+    tuned = tune(run, point_globals(model.with_priors(faint), globals_.mean, globals_.hyper))
     state = run.at(first_globals(run, tuned), tuned.states)
     state = accelerate(run, state, monitor.aside(_PQL_SWEEPS), Goal(distance=0.1))[0]
     return replace(state, globals=replace(state.globals, model=model))

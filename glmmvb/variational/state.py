@@ -11,8 +11,8 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source, States
-from glmmvb.variational.crossed import times_information
-from glmmvb.variational.messages import Information, Locals, Message, Scheme, Sums
+from glmmvb.variational.clusters import Locals
+from glmmvb.variational.messages import Information, Message, Scheme, Sums
 from glmmvb.variational.sweep import regather, sweep
 from glmmvb.variational.updates import Globals, natural_step
 
@@ -23,6 +23,11 @@ def _information(shard: Shard, locals_: Locals, message: Message) -> Information
 
 def _joint_information(shard: Shard, locals_: Locals, message: Message) -> Information:
     return sweep(shard, locals_, message, Scheme())[1].information
+
+
+def _times_information(shard: Shard, locals_: Any, columns: Floats, blend: float) -> Any:
+    shares = (blend, locals_.coupling), (1 - blend, locals_.last_coupling)
+    return sum(share * coupling.times_information(shard, columns) for share, coupling in shares if share)
 
 
 @dataclass(frozen=True)
@@ -43,26 +48,27 @@ class Run:
         return VariationalState(globals_, states, sums if self.weight == 1 else sums * self.weight)
 
     def times(self, states: States, blend: float = 1.0) -> Callable[[Floats], Floats]:
-        return lambda columns: self.source.read(times_information, states, columns, blend)
+        """Multiplies by b's whole information, for blocks that are not exact."""
+        return lambda columns: self.source.read(_times_information, states, columns, blend)
 
     def follow(self, state: VariationalState, hyper: Floats) -> VariationalState:
         """Move to `hyper`, take gamma's Newton step there, and sweep; for several factors."""
         old, model = state.globals, state.globals.model
         Lambda, curvature_scale = (
-            model.precision(hyper, model.layout.lead),
+            model.parameters.precision(hyper, model.layout.lead),
             float(model.curvature_scale(hyper, old.psi)),
         )
         message = replace(old.bare_message, Lambda=Lambda)
         states, sums = self.source.map(regather, state.states, message, curvature_scale)
         globals_ = Globals.of(
-            model, old.mean, hyper, sums.information, self.times(states), old.gaussian.coupling
+            model, old.mean, hyper, sums.information, self.times(states), old.gaussian.b_on_beta
         )
         globals_ = replace(globals_, mean=old.mean + globals_.gaussian.solve(globals_.gradient(sums)))
         return self.at(globals_, states, inform=False)
 
     def informed(self, state: VariationalState) -> VariationalState:
         """`state`, with b's information if its sweep left that out."""
-        if state.globals.model.layout.blocks is None or len(state.sums.information.blocks):
+        if len(state.sums.information.blocks) == state.globals.model.layout.blocks.storage:
             return state
         sums = self.source.read(_information, state.states, state.globals.bare_message)
         return replace(state, sums=replace(state.sums, information=sums))
@@ -110,5 +116,5 @@ class VariationalState:
     def slack(self) -> float:
         """How far rounding, quadrature and the local updates' extrapolation may move the bound."""
         sums, model = self.sums, self.globals.model
-        extrapolated = 0.05 * min(abs(sums.after - sums.before), 1e-3 * model.layout.units[model.layout.lead])
+        extrapolated = 0.05 * min(abs(sums.after - sums.before), 1e-3 * model.layout.clusters)
         return 1e-13 * (abs(sums.after) + abs(model.constant)) + 2e-7 * model.rows + 1e-6 + extrapolated

@@ -10,14 +10,14 @@ import numpy as np
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard, join_shards
 from glmmvb.model.source import Part, Source, States
-from glmmvb.variational.messages import Locals, join_locals
+from glmmvb.variational.clusters import Locals, join_locals
 
 _MOST_ROWS = 500_000
 _CHEAP_CELLS = 1_200_000
 
 
 @dataclass(frozen=True)
-class Thinned:
+class Subsample:
     source: Source
     states: States
     weight: float
@@ -41,21 +41,21 @@ def _clusters(shard: Shard, _: None) -> int:
     return shard.clusters
 
 
-def thin(source: Source, states: States, clusters: int, rows: int, share: float) -> Thinned:
+def thin(source: Source, states: States, clusters: int, rows: int, share: float) -> Subsample:
     """About that `share` of the source's `clusters`; all of them if that is most, or too large."""
     if share < 0.7 and share * rows < _MOST_ROWS:
-        few, kept = source.subset(partial(_some_clusters, share=share), _joined, states)
-        if len(few):
-            return Thinned(few, kept, clusters / few.read(_clusters, None))
-    return Thinned(source, states, 1.0)
+        subsample, kept = source.subset(partial(_some_clusters, share=share), _joined, states)
+        if len(subsample):
+            return Subsample(subsample, kept, clusters / subsample.read(_clusters, None))
+    return Subsample(source, states, 1.0)
 
 
-def head_start(source: Source, layout: Layout, rows: int) -> Thinned | None:
+def head_start(source: Source, layout: Layout, rows: int) -> Subsample | None:
     """A subsample to start the fit on, where that pays.
 
     Its fit is about sqrt(weight) posterior SDs from the answer, so it grows with the data while it is cheap.
     """
-    clusters, wanted = layout.units[layout.lead], max(30_000, min(rows / 100, _CHEAP_CELLS / layout.width))
+    clusters, wanted = layout.clusters, max(30_000, min(rows / 100, _CHEAP_CELLS / layout.width))
     share = max(min(1 / 16, wanted / rows), 800 / clusters)
-    few = thin(source, None, clusters, rows, share) if share < 0.13 and rows > 40_000 else None
-    return few if few and few.weight > 1 else None
+    subsample = thin(source, None, clusters, rows, share) if share < 0.13 else None
+    return subsample if subsample and subsample.weight > 1 else None

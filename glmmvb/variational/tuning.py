@@ -9,10 +9,6 @@ from glmmvb.kernels import dense
 from glmmvb.model.shards import Shard
 
 
-def mix(old: Floats, new: Floats, share: float) -> Floats:
-    return new if share == 1 else old * (1 - share) + new * share
-
-
 def joint_tuning(shard: Shard, X: Floats, f: Floats, cov: Floats) -> Floats:
     """A = K Z'F X, (clusters, r, P)."""
     r = shard.Z.shape[1]
@@ -36,11 +32,3 @@ def weighted_products(V: Floats, g: Floats, f: Floats) -> tuple[Floats, Floats]:
     gradient, information = np.zeros(width), np.zeros((width, width))
     dense.cross_products(V, g, f, gradient, information)
     return gradient, information
-
-
-def variance_coupling(shard: Shard, V: Floats, f_slope: Floats, cov: Floats, Lambda: Floats) -> Floats:
-    """(r, r, P): the slope of V'g in D, as a wider D widens each row's eta."""
-    r, width = len(Lambda), V.shape[1]
-    lower, shares = np.zeros((r, r, width)), (cov.reshape(-1, r) @ Lambda).reshape(cov.shape)
-    dense.couple(dense.shape_tags(r, width), shard.starts, V, shard.Z, f_slope, shares, lower, np.empty(r))
-    return -0.5 * (lower + lower.transpose(1, 0, 2) * (1 - np.eye(r))[:, :, None])

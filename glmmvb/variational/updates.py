@@ -1,22 +1,20 @@
-"""The global variational parameters, their updates and the lower bound.
-
-q(D) is IW(nu_q, S_q) with nu_q = nu + n. It is kept as the coordinates of S_q / nu_q, the inverse of E D^-1.
-"""
+"""The global variational parameters, their updates and the lower bound."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, padded
 from glmmvb._lazy import cached_property
-from glmmvb.model.covariance import from_covariance
-from glmmvb.model.model import Model, Shape
-from glmmvb.model.priors import log_multigamma
-from glmmvb.variational.gaussian import GlobalGaussian
+from glmmvb.covariances.base import TermCovariance
+from glmmvb.kernels.rowwise import further_terms
+from glmmvb.model.model import Model
+from glmmvb.model.parameters import FactorCovariance, TermMap
+from glmmvb.variational.gaussian import GlobalGaussian, invert_positive
 from glmmvb.variational.messages import NOTHING, EffectMoments, Information, Message, Sums
 
 
@@ -51,26 +49,32 @@ class Globals:
         return self.mean[self.model.layout.p :]
 
     @property
-    def psi(self) -> float:
-        return float(self.model.psi(self.hyper))
+    def psi(self) -> Floats:
+        return self.model.psi(self.hyper)
 
     @cached_property
-    def shapes(self) -> list[Shape]:
+    def covariances(self) -> list[FactorCovariance]:
         """Each factor's D = (E D^-1)^-1."""
-        return [Shape(self.model, self.hyper, factor) for factor in range(len(self.model.layout.widths))]
+        factors = range(len(self.model.layout.units))
+        return [FactorCovariance(self.model.parameters, self.hyper, factor) for factor in factors]
 
     @cached_property
     def Lambdas(self) -> list[Floats]:
-        return [shape.Lambda for shape in self.shapes]
+        return [covariance.Lambda for covariance in self.covariances]
+
+    def each_term(self) -> Iterator[tuple[TermMap, TermCovariance, int]]:
+        """With its D and its number of units."""
+        for covariance, units in zip(self.covariances, self.model.layout.units):
+            yield from ((term, at, units) for term, at in covariance.terms)
 
     @cached_property
     def bare_message(self) -> Message:
         """`message` without b's covariance, which is dear."""
         layout, gaussian = self.model.layout, self.gaussian
-        p, width = layout.p, layout.width
-        beta, beta_cov, coupling = np.zeros(width), np.zeros((width, width)), np.zeros((len(self.b), width))
-        beta[:p], beta_cov[:p, :p], coupling[:, :p] = self.beta, gaussian.beta_cov, gaussian.coupling
-        return Message(layout, beta, beta_cov, self.Lambdas[layout.lead], self.psi, self.b, coupling, NOTHING)
+        p, width, Lambda = layout.p, layout.width, self.Lambdas[layout.lead]
+        beta, beta_cov, b_on_beta = np.zeros(width), np.zeros((width, width)), np.zeros((len(self.b), width))
+        beta[:p], beta_cov[:p, :p], b_on_beta[:, :p] = self.beta, gaussian.beta_cov, gaussian.b_on_beta
+        return Message(layout, beta, beta_cov, Lambda, self.psi.copy(), self.b, b_on_beta, NOTHING)
 
     @cached_property
     def message(self) -> Message:
@@ -78,14 +82,14 @@ class Globals:
 
     @cached_property
     def further_moments(self) -> dict[int, EffectMoments]:
-        spreads = {}
+        moments = {}
         for factor, columns in self.model.layout.further_columns.items():
             effects, covs = self.b[columns], self.gaussian.unit_covs(factor)
-            spreads[factor] = EffectMoments.of(effects.T @ effects + covs.sum(axis=0), covs)
-        return spreads
+            moments[factor] = EffectMoments.of(effects.T @ effects + covs.sum(axis=0), covs)
+        return moments
 
-    def spreads(self, sums: Sums) -> dict[int, EffectMoments]:
-        return {self.model.layout.lead: sums.spread, **self.further_moments}
+    def effect_moments(self, sums: Sums) -> dict[int, EffectMoments]:
+        return {self.model.layout.lead: sums.moments, **self.further_moments}
 
     def gradient(self, sums: Sums) -> Floats:
         """The bound's slope in E gamma."""
@@ -95,79 +99,70 @@ class Globals:
         return sums.gradient + np.concatenate([self.model.beta_prior.gradient(self.beta), prior])
 
     @cached_property
-    def dispersion_terms(self) -> Floats:
-        return self.model.dispersion_terms(self.psi)[:, 0]
+    def _own_psi_derivatives(self) -> tuple[Floats, Floats]:
+        return self.model.further_derivatives(self.psi[None])
 
-    def psi_derivatives(self, sums: Sums) -> tuple[float, float]:
+    def psi_derivatives(self, sums: Sums) -> tuple[Floats, Floats]:
         """The bound's slope in psi, and its information, kept positive."""
-        slope, bend = sums.psi_terms + self.dispersion_terms[1:]
-        return float(slope), float(max(-bend, 0.5 * abs(slope), 0.25))
+        if not len(self.psi):
+            return NOTHING, np.zeros((0, 0))
+        by_rows = further_terms(sums.psi_terms, len(self.psi))
+        slope, bend = (part + own[0] for part, own in zip(by_rows, self._own_psi_derivatives))
+        values, vectors = np.linalg.eigh(-bend)
+        return slope, (
+            vectors * np.maximum(values, np.maximum(0.5 * np.abs(slope @ vectors), 0.25))
+        ) @ vectors.T
 
     @cached_property
     def own_share(self) -> float:
         """The bound without the clusters' share and `bound_offset`, as a function of the globals."""
         model, layout, prior = self.model, self.model.layout, self.model.beta_prior
-        share = model.constant + self.dispersion_terms[0] + prior.log_density(self.beta)
+        share = model.constant + model.further_value(self.psi[None])[0] + prior.log_density(self.beta)
         share += 0.5 * (layout.p * math.log(2 * math.pi) + len(self.mean) - self.gaussian.log_precision)
         share -= 0.5 * np.vdot(prior.precision, self.gaussian.beta_cov)
-        for factor, spread in self.further_moments.items():
-            share -= 0.5 * np.vdot(self.Lambdas[factor], spread.moment)
-        for t, term in enumerate(layout.terms):
-            log_precision, Lambda = model.log_precision(self.hyper, t), self.Lambdas[term.factor]
-            share += 0.5 * layout.units[term.factor] * log_precision
-            share += model.covariance_priors[t].log_kernel(Lambda[term.columns, term.columns], log_precision)
+        for factor, moments in self.further_moments.items():
+            share -= 0.5 * np.vdot(self.Lambdas[factor], moments.second)
+        for term, at, units in self.each_term():
+            share += 0.5 * units * term.covariance.log_precision(
+                at.coordinates
+            ) + term.covariance.prior_share(at)
         return float(share)
 
     def bound_offset(self, sums: Sums) -> float:
-        """What the spread of q(D), and of a normal q(psi), adds to the bound."""
-        offset = 0.0
-        for t, term in enumerate(self.model.layout.terms):
-            df = posterior_df(self.model, t)
-            offset += log_multigamma(df / 2, term.size) + 0.5 * df * term.size * (1 - math.log(df / 2))
-        if self.model.dispersion_prior is not None:
-            offset += 0.5 * math.log(2 * math.pi / self.psi_derivatives(sums)[1])
-        return offset
-
-
-def posterior_df(model: Model, term: int) -> float:
-    """nu_q."""
-    return model.covariance_priors[term].df + model.layout.units[model.layout.terms[term].factor]
+        """What the spread of each q(D), and of a normal q(psi), adds to the bound."""
+        offset = sum(term.covariance.spread_share(units) for term, _, units in self.each_term())
+        log_determinant = invert_positive(self.psi_derivatives(sums)[1])[1]
+        return offset + 0.5 * (len(self.psi) * math.log(2 * math.pi) - log_determinant)
 
 
 def _moment_after(sums: Sums, change: Floats, beta_cov: Floats) -> Floats:
     """The clusters' sum of E u u', once beta's mean has moved by `change` and it has this covariance."""
-    r, p = len(sums.spread.cov), len(change)
-    products, width = sums.tuning_products, len(sums.tuning_products) // r - 1
-    tuned = products[:-r, :-r].reshape(r, width, r, width)[:, :p, :, :p]
-    cross = change @ products[:-r, -r:].reshape(r, width, r)[:, :p]
+    r, p, products = len(sums.moments.cov), len(change), sums.tuning_products
+    width, cut = padded(p), r * padded(p)
+    tuned = products[:cut, :cut].reshape(r, width, r, width)[:, :p, :, :p]
+    cross = change @ products[:cut, cut:].reshape(r, width, r)[:, :p]
     carried = np.einsum("apbq,pq->ab", tuned, beta_cov + change[:, None] * change)
-    return products[-r:, -r:] - cross - cross.T + carried + sums.spread.cov
+    return products[cut:, cut:] - cross - cross.T + carried + sums.moments.cov
 
 
 def natural_step(
     globals_: Globals, sums: Sums, share: float, times: Callable[[Floats], Floats] | None = None
 ) -> Globals:
     """Step 3 of the paper's Algorithm 2 with a_t = `share`; with share 1, step 2 of Algorithm 1."""
-    model, layout = globals_.model, globals_.model.layout
-    information = (
-        sums.information if share == 1 else globals_.information * (1 - share) + sums.information * share
-    )
-    gaussian = GlobalGaussian(model, information, globals_.hyper, times, globals_.gaussian.coupling)
+    model, hyper, information = globals_.model, globals_.hyper.copy(), sums.information
+    if share != 1:
+        information = globals_.information * (1 - share) + information * share
+    gaussian = GlobalGaussian(model, information, hyper, times, globals_.gaussian.b_on_beta)
     change = share * gaussian.solve(globals_.gradient(sums))
-    moments = {factor: spread.moment for factor, spread in globals_.spreads(sums).items()}
-    if layout.blocks is None:
-        moments[layout.lead] = _moment_after(sums, change, gaussian.beta_cov)
-    hyper = globals_.hyper.copy()
-    for t, term in enumerate(layout.terms):
-        own = term.columns, term.columns
-        root, scale = globals_.shapes[term.factor].root[own], model.covariance_priors[t].scale
-        goal = (scale(globals_.Lambdas[term.factor][own]) + moments[term.factor][own]) / posterior_df(
-            model, t
-        )
-        hyper[layout.coordinates[t]] = from_covariance((1 - share) * root @ root.T + share * goal)
-    if model.dispersion_prior is not None:
-        slope, bend = globals_.psi_derivatives(sums)
-        hyper[-1] += share * np.clip(slope / bend, -1, 1)
-    if layout.blocks is not None:
-        gaussian = GlobalGaussian(model, information, hyper, times, gaussian.coupling)
+    seconds = {factor: moments.second for factor, moments in globals_.effect_moments(sums).items()}
+    if not len(globals_.b):
+        # As in the paper, D sees the new q(beta). With b that would take another pass.
+        seconds[model.layout.lead] = _moment_after(sums, change, gaussian.beta_cov)
+    for term, at, units in globals_.each_term():
+        own = seconds[term.factor][term.columns, term.columns]
+        hyper[term.coordinates] = term.covariance.update(at, own, units, share)
+    slope, bend = globals_.psi_derivatives(sums)
+    hyper[model.parameters.psi] += share * np.clip(invert_positive(bend)[0] @ slope, -1, 1)
+    if len(globals_.b):
+        gaussian = GlobalGaussian(model, information, hyper, times, gaussian.b_on_beta)
     return Globals(model, globals_.mean + change, hyper, information, gaussian)

@@ -3,14 +3,15 @@ from types import SimpleNamespace
 import pytest
 from oracles.likelihoods import family_arguments
 from oracles.simulation import response
+from plans import fit_with
 
-from glmmvb import Control, glmer_vb, inference
-from glmmvb.model import blocks
+from glmmvb import Control, inference
+from glmmvb.policy import Plan
 
 
 @pytest.fixture(scope="session")
 def inside():
-    """`inside(kind, terms, frame)` fits variationally, and gives the `fit`, `run`, `position` and `shard`.
+    """`inside(kind, terms, frame)` fits variationally, and gives the `fit`, `run`, `reached` and `shard`.
 
     `exact=False` gives each unit of a further factor a block of its own, as a large model would get.
     """
@@ -20,15 +21,14 @@ def inside():
 
         def spy(run, *arguments, **options):
             result = original(run, *arguments, **options)
-            seen.run, seen.position = run, run.informed(result[0])
+            seen.run, seen.reached = run, run.informed(result[0])
             return result
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(inference, "fit_variational", spy)
-            if not exact:
-                patch.setattr(blocks, "LARGEST_BLOCK", 1)
+            plan = Plan() if exact else Plan(largest_block=1)
             options = {"prior": prior, "control": Control(refine=False, **control), **family_arguments(kind)}
-            seen.fit = glmer_vb(f"{response(kind)} ~ {terms}", frame, **options)
+            seen.fit = fit_with(plan, f"{response(kind)} ~ {terms}", frame, **options)
         (seen.shard,) = seen.run.source.read(lambda shard, _: [shard], None)
         return seen
 

@@ -9,8 +9,8 @@ from scipy import stats
 
 from glmmvb import Control, ConvergenceWarning, glmer_vb
 from glmmvb.monitor import Monitor
-from glmmvb.posterior.weighted import pareto_k
-from glmmvb.samplers import routes
+from glmmvb.montecarlo.weighted import pareto_k
+from glmmvb.samplers import importance
 from glmmvb.samplers.density import Density
 
 
@@ -80,14 +80,14 @@ def test_time_that_ends_during_the_refinement_brings_a_warning(monkeypatch):
 
 
 def test_the_rule_is_not_made_finer_once_the_time_is_spent(monkeypatch):
-    recheck, sizes = routes.recheck_rule, []
+    recheck, sizes = importance.recheck_rule, []
 
-    def both_ways(target, sampled, monitor):
-        rules = [recheck(target, sampled, each)[0] for each in (Monitor(1, max_time=0), monitor)]
+    def both_ways(target, sampled, monitor, plan):
+        rules = [recheck(target, sampled, each, plan)[0] for each in (Monitor(1, max_time=0), monitor)]
         sizes.extend(rule.size for rule in (target.integrand.rule, *rules))
         return target.integrand.rule, 0.0
 
-    monkeypatch.setattr(routes, "recheck_rule", both_ways)
+    monkeypatch.setattr(importance, "recheck_rule", both_ways)
     data = simulate("logit", 12, 6, sd=2.5, seed=2, trials=2)
     glmer_vb(f"{response('logit')} ~ x1 + (1 | g)", data, "binomial")
     assert sizes[0] == sizes[1] < sizes[2]

@@ -6,17 +6,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles.likelihoods import KINDS, family_arguments
 from oracles.simulation import response, simulate
 from pandas.testing import assert_frame_equal
+from plans import fit_with
 
 from benchmarks import workloads
-from glmmvb import Control, ConvergenceWarning, fitting, glmer_vb
+from glmmvb import Control, ConvergenceWarning, glmer_vb
+from glmmvb.policy import Plan
 from glmmvb.variational import sncvmp
 
 METHODS = ("auto", "ncvmp", "sncvmp")
 
 
-def fit(kind, terms, frame, method="auto", **control):
+def fit(kind, terms, frame, method="auto", plan=None, **control):
     control = Control(**{"refine": False, **control})
-    return glmer_vb(
+    return fit_with(
+        plan,
         f"{response(kind)} ~ x1 + w + {terms}",
         frame,
         method=method,
@@ -148,9 +151,8 @@ def test_batches_are_drawn_without_replacement_with_the_papers_steps(counts, bat
     assert_allclose([batch["step"] for batch in batches], 1 / np.maximum(t + stability, 1))
 
 
-def test_batches_cover_every_shard(counts, batches, monkeypatch):
-    monkeypatch.setattr(fitting, "_STOCHASTIC_SHARD_ROWS", 100)
-    fit("poisson", "(1 | g)", counts, "sncvmp", batch_size=7, switch_tol=1)
+def test_batches_cover_every_shard(counts, batches):
+    fit("poisson", "(1 | g)", counts, "sncvmp", Plan(stochastic_shard_rows=100), batch_size=7, switch_tol=1)
     assert_array_equal(np.sort(np.concatenate([batch["clusters"] for batch in batches])), np.arange(300))
 
 

@@ -9,6 +9,7 @@ from oracles.simulation import simulate
 from oracles.variational import shard_rows
 
 from glmmvb.kernels.quadrature import MOMENTS
+from glmmvb.policy import Plan
 from glmmvb.samplers import density, newton, rules
 from glmmvb.samplers.conditional import Conditional
 from glmmvb.samplers.density import Density, Draws, Integrand
@@ -33,39 +34,39 @@ def name(case):
 
 @pytest.fixture(scope="module", params=ONE_FACTOR + SEVERAL, ids=name)
 def fitted(request, inside):
-    """A fit with its `target` on a fine rule, and a `theta` away from the variational mean."""
+    """A fit with its `density` on a fine rule, and a `theta` away from the variational mean."""
     kind, terms, rows = request.param
     seen = inside(kind, f"x1 + w + {terms}", simulate(kind, 10, rows, r=2, trials=3, items=4))
-    seen.position = seen.run.at(seen.position.globals, seen.position.states, keep_rows=True)
-    state = seen.position.globals
+    seen.reached = seen.run.at(seen.reached.globals, seen.reached.states, keep_rows=True)
+    state = seen.reached.globals
     rule = rules.rule(state.model.layout.r, 5)
-    seen.target = Density(seen.run.source, seen.position.states, Integrand(state.model, rule, state.psi))
+    seen.density = Density(seen.run.source, seen.reached.states, Integrand(state.model, rule, state.psi))
     theta = np.concatenate([state.mean, state.hyper])
     seen.theta = theta + 0.15 * np.random.default_rng(0).normal(size=len(theta))
     return seen
 
 
 def draws(fitted, *thetas):
-    count = len(fitted.position.globals.mean)
+    count = len(fitted.reached.globals.mean)
     return Draws(np.array(thetas)[:, :count], np.array(thetas)[:, count:])
 
 
 def log_density(fitted):
-    return lambda theta: fitted.target.log_density(draws(fitted, theta))[0]
+    return lambda theta: fitted.density.log_density(draws(fitted, theta))[0]
 
 
 def test_integrals_and_moments_match_a_grid(fitted):
-    model, shard, (locals_,) = fitted.target.model, fitted.shard, fitted.position.states
+    model, shard, (locals_,) = fitted.density.model, fitted.shard, fitted.reached.states
     layout, both = model.layout, draws(fitted, 0.9 * fitted.theta, fitted.theta)
-    found = density.integrate(shard, locals_, fitted.target.integrand, both, MOMENTS)
-    D, psi = np.linalg.inv(model.precision(both.hyper[1], layout.lead)), model.psi(both.hyper)[1:]
+    found = density.integrate(shard, locals_, fitted.density.integrand, both, MOMENTS)
+    D, psi = np.linalg.inv(model.parameters.precision(both.hyper[1], layout.lead)), model.psi(both.hyper)[1:]
     rough = locals_.effects, 1.5 * np.linalg.inv(locals_.precision), {1: 101, 2: 41, 3: 23}[layout.r]
     rows = shard_rows(shard, layout.p, fitted.kind)
-    values, mean, cov, third = cluster_integrals(rows, both.gamma[1], D, np.exp(psi[0]), *rough)
-    left_out = model.constant + layout.family.normalizer(model.tally, psi)[0, 0]
+    values, mean, cov, third = cluster_integrals(rows, both.gamma[1], D, np.exp(psi.sum()), *rough)
+    left_out = model.constant + layout.family.normalizer(model.tally, psi)[0]
     assert found.values[1].sum() + left_out == pytest.approx(values.sum(), abs=1e-4)
     assert_allclose(
-        density.cluster_values(shard, locals_, fitted.target.integrand, both), found.values, atol=1e-6
+        density.cluster_values(shard, locals_, fitted.density.integrand, both), found.values, atol=1e-6
     )
     for moment, wanted in ((found.mean, mean), (found.cov, cov), (found.third, third)):
         assert_allclose(moment[1], wanted, atol=1e-4)
@@ -73,19 +74,19 @@ def test_integrals_and_moments_match_a_grid(fitted):
 
 def test_the_slope_in_gamma_matches_finite_differences(fitted):
     point = draws(fitted, fitted.theta)
-    slope = fitted.target.read(density.shard_slopes, point).gamma + density.prior_gradient(
-        fitted.target.model, point
+    slope = fitted.density.read(density.shard_slopes, point).gamma + density.prior_gradient(
+        fitted.density.model, point
     )
     assert_allclose(slope[0], jacobian(log_density(fitted), fitted.theta)[: slope.size], rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize("fitted", ONE_FACTOR, ids=name, indirect=True)
 def test_newtons_expansion_matches_finite_differences(fitted):
-    state = fitted.position.globals
+    state = fitted.reached.globals
     theta = 0.2 * fitted.theta + 0.8 * np.concatenate([state.mean, state.hyper])
 
     def expand(theta):
-        return newton.expand(fitted.target, theta, np.eye(len(theta)), keep_units=True)
+        return newton.expand(fitted.density, theta, np.eye(len(theta)), keep_units=True)
 
     found = expand(theta)
     assert found.concave
@@ -103,10 +104,10 @@ def test_newtons_expansion_matches_finite_differences(fitted):
 )
 def test_the_proposal_for_gamma_is_exact_for_a_gaussian_response(fitted):
     points = draws(fitted, *[fitted.theta] * 6)
-    ((_, normal),) = Conditional(fitted.target, fitted.position).given(points.hyper)
+    ((_, normal),) = Conditional(fitted.density, fitted.reached, Plan()).given(points.hyper)
     z = np.random.default_rng(0).normal(size=points.gamma.shape)
     proposed = Draws(normal.gamma(z), points.hyper)
-    assert np.ptp(fitted.target.log_density(proposed) + np.sum(z**2, axis=1) / 2) < 0.01
+    assert np.ptp(fitted.density.log_density(proposed) + np.sum(z**2, axis=1) / 2) < 0.01
 
 
 def assert_normal_moments(rule, error, fourth_error=None):

@@ -9,10 +9,10 @@ from oracles import likelihoods
 from oracles.differences import derivative
 from oracles.likelihoods import KINDS, LINKS
 
+from glmmvb.families import FAMILIES
 from glmmvb.kernels import rows
-from glmmvb.model.families import FAMILIES
 
-FAMILY = {family.kernel: family for family in FAMILIES}
+FAMILY = {family.link.name if family.has_trials else family.name: family for family in FAMILIES}
 PSI = 0.4
 
 
@@ -23,11 +23,11 @@ def cases(kind, means, sds=(0.0,)):
 
 
 def evaluate(kind, y, size, mean, variance=None, psi=PSI):
-    work, n = rows.work_array(len(y)), len(y)
+    work, n = FAMILY[kind].loops.work_array(len(y)), len(y)
     work[:] = 0.0
     work[rows.Y, :n], work[rows.SIZE, :n], work[rows.MEAN, :n] = y, size, mean
     work[rows.VARIANCE, :n] = np.nan if variance is None else variance
-    rows.evaluate(kind, work, n, psi if FAMILY[kind].dispersion else 0.0, at_mean=variance is None)
+    FAMILY[kind].loops.evaluate(work, n, np.full(len(FAMILY[kind].further), psi), at_mean=variance is None)
     return work[:, :n]
 
 
@@ -35,7 +35,10 @@ def left_out(kind, y, size, psi=PSI):
     """What the family adds to each row's value."""
     family, each = FAMILY[kind], zip(y[:, None], size[:, None])
     return np.array(
-        [family.constant(*row) + family.normalizer(family.tally(*row), np.array([psi]))[0, 0] for row in each]
+        [
+            family.constants(*row)[0] + family.normalizer(family.tally(*row), np.array([[psi]]))[0]
+            for row in each
+        ]
     )
 
 
@@ -61,6 +64,13 @@ def test_values_and_slopes_hold_far_into_the_tails(kind):
     assert_allclose(found[rows.G], g, rtol=1e-9, atol=1e-11)
     assert_allclose(found[rows.F], f, rtol=1e-6, atol=1e-11)
     assert (found[rows.F] >= 0).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_row_function_gives_the_same_on_numpy_arrays(kind):
+    y, size, eta, _ = cases(kind, np.linspace(-30, 30, 61))
+    plain = FAMILY[kind].row_function.point(y, size, eta, (PSI,))
+    assert_allclose(evaluate(kind, y, size, eta)[rows.VALUE :], plain, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -92,9 +102,9 @@ def test_slopes_in_the_dispersion_match_finite_differences(kind, variance):
     at = (*cases(kind, np.linspace(-5, 5, 11))[:3], variance)
     for psi in (-2.0, PSI, 6.0):
         found, change = evaluate(kind, *at, psi), derivative(lambda psi: evaluate(kind, *at, psi), psi)
-        wanted = change[[rows.VALUE, rows.PSI_SLOPE, rows.G]]
+        wanted = change[[rows.VALUE, rows.FURTHER, rows.G]]
         assert_allclose(
-            found[[rows.PSI_SLOPE, rows.PSI_BEND, rows.PSI_CROSS]],
+            found[rows.FURTHER :],
             wanted,
             rtol=1e-5,
             atol=1e-6 * (1 + np.exp(psi)),

@@ -6,21 +6,19 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles.agreement import assert_near, assert_same
 from oracles.simulation import response, simulate
-from scipy.stats import qmc
+from plans import fit_with
 
-from glmmvb import Control, ConvergenceWarning, GlmmvbWarning, Prior, glmer_vb, inference, lmer_vb
-from glmmvb.model import shards
-from glmmvb.posterior import sobol
-from glmmvb.samplers import conditional, recheck, routes, rules, subsample
+from glmmvb import Control, ConvergenceWarning, GlmmvbWarning, Prior, glmer_vb, lmer_vb
+from glmmvb.policy import Plan
+from glmmvb.samplers import refine, rules
 
 
 @pytest.mark.parametrize(("kind", "family"), [("logit", "binomial"), ("gaussian", "gaussian")])
-def test_condensed_clusters_give_the_posterior_of_their_rows(kind, family, monkeypatch):
+def test_condensed_clusters_give_the_posterior_of_their_rows(kind, family):
     large, small = simulate(kind, 8, 600, trials=4 if kind == "logit" else 1), simulate(kind, 3, 4, seed=1)
     data, fits = pd.concat([large, small.assign(g=small.g + 8)]), []
     for work in (0, np.inf):
-        monkeypatch.setattr(routes, "_QUICK_WORK", work)
-        fits.append(glmer_vb(f"{response(kind)} ~ x1 + w + (1 | g)", data, family))
+        fits.append(fit_with(Plan(condensed_work=work), f"{response(kind)} ~ x1 + w + (1 | g)", data, family))
     checks = [fit._state.outcome.checks for fit in fits]
     assert [each.refinement.condensed is None for each in checks] == [False, True]
     assert_near(fits[0].posterior(), fits[1].posterior(), 0.01, 0.01, 0.05)
@@ -28,10 +26,9 @@ def test_condensed_clusters_give_the_posterior_of_their_rows(kind, family, monke
     assert_allclose(checks[0].leave_one_out(0), checks[1].leave_one_out(0), atol=0.02)
 
 
-def test_entangled_variances_are_sampled_where_the_effects_are_not(load, reference, monkeypatch):
-    monkeypatch.setattr(routes, "_MOST_SAMPLED_EFFECTS", 0)
+def test_entangled_variances_are_sampled_where_the_effects_are_not(load, reference):
     nuts = reference("grouseticks")
-    fit = glmer_vb(nuts["formula"], load("grouseticks"), nuts["family"])
+    fit = fit_with(Plan(most_sampled_effects=0), nuts["formula"], load("grouseticks"), nuts["family"])
     wanted = pd.DataFrame(nuts["parameters"]).T.loc[fit.posterior().index]
     assert "integrating over the variances" in str(fit.summary())
     assert_near(fit.posterior(), wanted, 0.3, 0.15, 0.6)
@@ -51,10 +48,9 @@ def large():
     return data, glmer_vb("y ~ x1 + w + (1 | g)", data, "poisson")
 
 
-def test_a_start_on_a_subsample_ends_at_the_same_fit_in_fewer_sweeps(large, monkeypatch):
+def test_a_start_on_a_subsample_ends_at_the_same_fit_in_fewer_sweeps(large):
     data, fit = large
-    monkeypatch.setattr(inference, "head_start", lambda *arguments: None)
-    plain = glmer_vb(fit.formula, data, "poisson")
+    plain = fit_with(Plan(head_start_rows=np.inf), fit.formula, data, "poisson")
     assert_same(fit, plain)
     assert len(fit.trace) < len(plain.trace)
 
@@ -82,19 +78,6 @@ def test_a_vague_prior_in_the_wrong_units_is_reported(load):
         lmer_vb("Reaction ~ Days + (1 | Subject)", data, prior=Prior(autoscale=False), method="ncvmp")
 
 
-def test_sobol_points_are_as_even_as_scipys_and_extend():
-    points = sobol.sobol_points(1024, 12, np.random.default_rng(0))
-    assert (np.sort((points * 1024).astype(int), axis=0) == np.arange(1024)[:, None]).all()
-    assert qmc.discrepancy(points) < 1.1 * qmc.discrepancy(qmc.Sobol(12, seed=0).random(1024))
-    assert (sobol.sobol_points(256, 12, np.random.default_rng(0)) == points[:256]).all()
-
-
-def test_sobol_points_come_from_scipy_if_its_table_has_moved(monkeypatch):
-    monkeypatch.setattr(sobol, "_table", lambda: None)
-    points = sobol.sobol_points(64, 3, np.random.default_rng(0))
-    assert (np.sort((points * 64).astype(int), axis=0) == np.arange(64)[:, None]).all()
-
-
 def test_a_tiny_prior_scale_on_a_poorly_known_sd_is_reported():
     data = simulate("negative_binomial", 12, 4, sd=0.05).eval("y = y * 100_000")
     with pytest.warns(GlmmvbWarning, match="prior largely decides an SD of g"):
@@ -107,31 +90,35 @@ def test_a_raw_prior_that_outweighs_the_data_is_reported():
         glmer_vb("y ~ x1 + (1 | g)", data, "poisson", prior=Prior(autoscale=False))
 
 
-def test_visiting_a_block_by_column_changes_nothing(monkeypatch):
+def test_visiting_a_block_by_column_changes_nothing():
     data, fits = simulate("poisson", 40, r=2, items=9), []
     for largest in (0, 1000):
-        monkeypatch.setattr(shards, "_CACHED_BLOCK", largest)
         fits.append(
-            glmer_vb("y ~ x1 + (x1 | g) + (x1 | item)", data, "poisson", control=Control(refine=False))
+            fit_with(
+                Plan(cached_block=largest),
+                "y ~ x1 + (x1 | g) + (x1 | item)",
+                data,
+                "poisson",
+                control=Control(refine=False),
+            )
         )
     assert_allclose(fits[0].posterior(), fits[1].posterior(), rtol=1e-7)
 
 
 @pytest.mark.parametrize("terms", ["(1 | g) + (1 | item)", "(1 | school/g)"])
-def test_the_proposals_shortcuts_change_nothing(terms, monkeypatch):
+def test_the_proposals_shortcuts_change_nothing(terms):
     """Its knots, and LAPACK for large blocks."""
     model = f"y ~ x1 + {terms}", simulate("poisson", 40, items=9), "poisson"
     usual = glmer_vb(*model)
-    monkeypatch.setattr(conditional, "_KNOTS", 10**6)
-    monkeypatch.setattr(conditional, "_SMALL", 0)
-    assert_near(usual.posterior(), glmer_vb(*model).posterior(), 0.01, 0.01, 0.05)
+    assert_near(
+        usual.posterior(), fit_with(Plan(knots=10**6, lapack_block=0), *model).posterior(), 0.01, 0.01, 0.05
+    )
 
 
 def test_the_rule_for_few_clusters_serves_the_tail_of_their_sd(monkeypatch):
     model = "y ~ x1 + (x1 | g)", simulate("logit", 10, 12, r=2, sd=3, seed=1), "binomial"
     usual, finest = glmer_vb(*model), rules.rule(2, rules.rungs(2) - 2)
-    with monkeypatch.context() as patch, pytest.warns(ConvergenceWarning, match="upper limits"):
-        patch.setattr(recheck, "WORK_LIMIT", 0)
-        glmer_vb(*model)
-    monkeypatch.setattr(subsample.Subsample, "choose_rule", lambda *_: (finest, finest, 0.0))
+    with pytest.warns(ConvergenceWarning, match="upper limits"):
+        fit_with(Plan(finer_rule_work=0), *model)
+    monkeypatch.setattr(refine, "choose_rule", lambda *_: (finest, finest, 0.0))
     assert_near(usual.posterior(), glmer_vb(*model).posterior())

@@ -73,7 +73,7 @@ def test_a_gaussian_fit_is_the_exact_posterior_given_its_variances(inside, terms
     seen = inside("gaussian", f"x1 + w + {terms}", frame, exact=exact, tol=1e-13)
     fit, state, design = (
         seen.fit,
-        seen.position.globals,
+        seen.reached.globals,
         build_design(f"y ~ x1 + w + {terms}", frame, "gaussian"),
     )
     priors = default_priors(design, "gaussian")
@@ -81,9 +81,9 @@ def test_a_gaussian_fit_is_the_exact_posterior_given_its_variances(inside, terms
     for term, place in zip(design.terms, state.model.layout.terms):
         D = np.linalg.inv(state.Lambdas[place.factor][place.columns, place.columns])
         prior_covs += [place.to_user @ D @ place.to_user.T] * len(term.levels)
-    C = np.hstack([design.X, *map(effect_columns, design.terms)]) / np.exp(state.psi)
+    C = np.hstack([design.X, *map(effect_columns, design.terms)]) / np.exp(state.psi[0])
     cov = np.linalg.inv(C.T @ C + np.linalg.inv(block_diag(*prior_covs)))
-    pull = C.T @ design.y / np.exp(state.psi)
+    pull = C.T @ design.y / np.exp(state.psi[0])
     pull[:3] += np.linalg.solve(priors.beta_cov, priors.beta_mean)
     mean, sd = cov @ pull, np.sqrt(np.diag(cov))
 

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+from glmmvb.families import find_family
 from glmmvb.formula.learning.learn import make_design
 from glmmvb.formula.parsed import parse
 
@@ -18,7 +19,7 @@ def frame():
 @pytest.fixture(scope="session")
 def build():
     def built(text, data, family="poisson", **options):
-        recipe, design = make_design(parse(text), data, family, **options)
+        recipe, design = make_design(parse(text), data, find_family(family), **options)
         return SimpleNamespace(**vars(design), clusters=design.clusters, recipe=recipe)
 
     return built

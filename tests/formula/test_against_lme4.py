@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from glmmvb.errors import DataError, FormulaError
+from glmmvb.families import find_family
 from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
 from glmmvb.formula.learning.learn import learn_recipe
 from glmmvb.formula.parsed import parse
@@ -50,8 +51,10 @@ def test_design(case, frame, build):
 def test_recipe_learned_in_chunks_and_stored(case, frame):
     chunks = [frame[:1], frame[1:1], frame[1:9], frame[9:40], frame[40:]]
     formula = parse(case["formula"])
-    recipe = learn_recipe(formula, lambda: chunks, case["family"], contrasts=case.get("contrasts"))
-    recipe = recipe_from_json(json.loads(json.dumps(recipe_to_json(recipe), allow_nan=False)))
+    recipe = learn_recipe(
+        formula, lambda: chunks, find_family(case["family"]), contrasts=case.get("contrasts")
+    )
+    recipe = recipe_from_json(json.loads(json.dumps(recipe_to_json(recipe), allow_nan=False)), recipe.family)
     whole = recipe.design(frame)
     assert_matches(whole, case)
     alone = recipe.apply(frame.iloc[[case["rows"][5]]], response=True)
@@ -74,7 +77,6 @@ MESSAGES = {
     "unknown_function": "lgo is an unknown function. Did you mean 'log'?",
     "bar_without_group": "grouping factor has to follow the bar",
     "bar_without_columns": "(0 | g) has no columns",
-    "no_random_term": "no random term such as (1 | g)",
     "power_not_a_number": "power after ^ has to be a whole number from 1 up, not w",
     "log_of_text": "log(f), f is not numeric",
     "infinite_column": "log(y) is not finite: it has infinite values in rows",
@@ -83,7 +85,11 @@ MESSAGES = {
 }
 
 
-@pytest.mark.parametrize("case", STORED["malformed"], ids=lambda case: case["name"])
+# lme4 refuses a formula with no random term, which here is a GLM.
+MALFORMED = [case for case in STORED["malformed"] if case["name"] != "no_random_term"]
+
+
+@pytest.mark.parametrize("case", MALFORMED, ids=lambda case: case["name"])
 @pytest.mark.parametrize("family", ["poisson", "binomial", "gaussian"])
 def test_malformed(case, family, frame, build):
     with pytest.raises((FormulaError, DataError)) as caught:

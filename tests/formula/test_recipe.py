@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from glmmvb.errors import DataError, GlmmvbError, GlmmvbWarning
+from glmmvb.families import find_family
 from glmmvb.formula.design.recipe import Predictor
 from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
 from glmmvb.formula.learning.learn import learn_recipe
@@ -74,7 +75,7 @@ def test_new_pairs(frame, build):
 def test_ids_match_across_types(fitted, given, load, build):
     data = load("epilepsy")
     design = build(E, data.astype({"id": fitted}))
-    new = recipe_from_json(recipe_to_json(design.recipe)).apply(
+    new = recipe_from_json(recipe_to_json(design.recipe), design.recipe.family).apply(
         data.astype({"id": given}), allow_new_levels=True
     )
     np.testing.assert_array_equal(new.terms[0].codes, design.terms[0].codes)
@@ -146,7 +147,7 @@ def test_large_chunks_give_the_whole_table_s_design(build):
     with pytest.warns(GlmmvbWarning):
         whole = build(text, data)
         recipe = learn_recipe(
-            parse(text), lambda: (data[j : j + 9000] for j in range(0, size, 9000)), "poisson"
+            parse(text), lambda: (data[j : j + 9000] for j in range(0, size, 9000)), find_family("poisson")
         )
     assert recipe.dropped_names == ["I(2 * late)"] and recipe.notes == whole.recipe.notes
     assert recipe.state["quantile(x)"] == pytest.approx(np.quantile(x, [0, 0.25, 0.5, 0.75, 1]), rel=1e-14)
@@ -167,7 +168,7 @@ def test_faults_in_a_later_chunk(frame):
         (frame.drop(columns="x"), "has rows 60 to 119: The data has no column 'x'"),
     ]:
         with pytest.raises(DataError, match=message):
-            learn_recipe(parse("y ~ x + (1 | g)"), [frame, later].copy, "poisson")
+            learn_recipe(parse("y ~ x + (1 | g)"), [frame, later].copy, find_family("poisson"))
 
 
 def damage(item, rng):
@@ -187,7 +188,7 @@ def test_damaged_json_gives_our_error(frame, build):
     rng, refused = random.Random(0), 0
     for _ in range(400):
         try:
-            recipe_from_json(damage(json.loads(stored), rng)).apply(frame)
+            recipe_from_json(damage(json.loads(stored), rng), find_family("poisson")).apply(frame)
         except GlmmvbError:
             refused += 1
     assert refused > 100

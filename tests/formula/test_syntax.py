@@ -219,7 +219,7 @@ def fuzz(frame, build, seed, count):
             raise AssertionError(f"{text!r} gave {problem!r}") from problem
         built += 1
         assert all(np.isfinite(a).all() for a in (design.y, design.X, design.offset, design.terms[0].Z)), text
-        recipe = recipe_from_json(recipe_to_json(design.recipe))
+        recipe = recipe_from_json(recipe_to_json(design.recipe), design.recipe.family)
         again = recipe.apply(data.assign(y=data.yb).iloc[design.rows])
         np.testing.assert_allclose(again.X, design.X, err_msg=text)
         assert again.estimable.all(), text

@@ -38,7 +38,7 @@ def freeze(case, name):
 def hard_case(name):
     stored = json.loads((HERE / f"{name}.json").read_text(encoding="utf-8"))
     given = stored["arguments"]
-    given["data"] = pd.read_csv(HERE / f"{name}.csv.gz", float_precision="round_trip")
+    given["data"] = pd.read_csv(HERE / f"{name}.csv.gz", dtype=str).map(json.loads)  # exact to the last bit
     given["prior"], given["control"] = Prior(**given["prior"]), Control(**given["control"])
     return Case(stored["number"], given, tuple(stored["hardships"]), stored["truth"])
 

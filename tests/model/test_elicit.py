@@ -41,7 +41,7 @@ def model_of(prior, arguments):
 
 def assert_prior(prior, wanted, arguments):
     model = model_of(prior, arguments)
-    to_user, densities = model.layout.fixed.to_user, model.covariance_priors
+    to_user, densities = model.layout.fixed.to_user, [term.covariance.prior for term in model.layout.terms]
     assert_allclose(to_user @ model.beta_prior.mean, wanted.beta_mean, atol=1e-9)
     assert_allclose(
         to_user @ np.linalg.inv(model.beta_prior.precision) @ to_user.T, wanted.beta_cov, rtol=1e-6, atol=1e-8
@@ -157,14 +157,14 @@ def test_huang_wand_scales(kind, options):
     at = np.linspace(-3, 3, 5)
     sd = np.exp(at) * model.layout.terms[0].to_user[0, 0]
     wanted = stats.t.logpdf(sd, options.get("df", 2), scale=options.get("scale", default)) + np.log(2 * sd)
-    assert_allclose(model.covariance_priors[0].log_density(at[:, None]), wanted)
+    assert_allclose(model.layout.terms[0].covariance.log_prior(at[:, None]), wanted)
 
 
 def test_dispersion_scales():
     gaussian = arguments("gaussian")
-    assert model_of(Prior(), gaussian).dispersion_prior.mean == pytest.approx(gaussian["data"].y.std())
-    assert model_of(Prior(), arguments("negative_binomial")).dispersion_prior.mean == 1
-    assert model_of(Prior(dispersion_scale=0.2), gaussian).dispersion_prior.mean == 0.2
+    assert model_of(Prior(), gaussian).further_scale == pytest.approx(gaussian["data"].y.std())
+    assert model_of(Prior(), arguments("negative_binomial")).further_scale == 1
+    assert model_of(Prior(dispersion_scale=0.2), gaussian).further_scale == 0.2
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles.simulation import simulate
 
 from glmmvb import build_design
-from glmmvb.model.families import find_family
+from glmmvb.families import find_family
 from glmmvb.model.layout import DataSummary, plan_layout
 from glmmvb.model.shards import join_shards, make_shards
-from glmmvb.model.whitening import Moments, Whitening
+from glmmvb.policy import Plan
+from glmmvb.whitening import Moments, Whitening
 
 
 def columns_and_weights(rows):
@@ -42,7 +43,7 @@ def laid_out(terms, frame):
         find_family("poisson"),
     )
     codes = {term.group: term.codes[design.weights > 0] for term in design.terms}
-    return design, plan_layout(DataSummary.of(design, family), family, list(codes.values()))
+    return design, plan_layout(DataSummary.of(design, family), family, list(codes.values()), Plan())
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ import glmmvb
 from glmmvb import ArgumentError, Control, Fit
 from glmmvb.results import plots, tables
 from glmmvb.results.effects import emmeans, hypotheses
-from glmmvb.results.prediction import checking, predict, simulation
+from glmmvb.results.prediction import checking, predict, residuals, simulation
 from glmmvb.results.units import ranks
 
 
@@ -196,7 +196,7 @@ def test_update_drops_the_link_with_its_family():
 @pytest.mark.parametrize(
     "function",
     [
-        *(predict.predict, predict.fitted, predict.residuals, simulation.predict_draws),
+        *(predict.predict, predict.fitted, residuals.residuals, simulation.predict_draws),
         *(simulation.simulate, hypotheses.hypothesis, hypotheses.anova, hypotheses.icc, emmeans.emmeans),
         *(ranks.ranks, checking.check, plots.plot),
     ],

@@ -8,6 +8,7 @@ import pytest
 
 from glmmvb import datasets
 from glmmvb.errors import DataError, GlmmvbWarning
+from glmmvb.families import find_family
 from glmmvb.formula.learning.learn import make_design
 from glmmvb.formula.parsed import parse
 from glmmvb.sources.chunks import read_chunks
@@ -19,7 +20,7 @@ OWLS = "SiblingNegotiation ~ FoodTreatment*SexParent + ArrivalTime + offset(log(
 def design(text, data):
     formula = parse(text)
     frame = read_table(data, lambda names: (formula.columns(names), formula.label_columns))
-    return make_design(formula, frame, "poisson")[1]
+    return make_design(formula, frame, find_family("poisson"))[1]
 
 
 @pytest.fixture

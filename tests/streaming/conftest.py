@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from glmmvb.streaming import budget, kept
-
 
 def _visits(patients, seed=0):
     """Shuffled rows with gaps, every kind of response, and a site that only the last rows have."""
@@ -60,9 +58,7 @@ def parts(visits, write_parts, tmp_path):
 
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
-    """Makes small data behave like large, and gives the folder for temporary files."""
-    monkeypatch.setattr(budget, "LEAST_BUDGET", 1_500_000)
-    monkeypatch.setattr(kept, "KEPT_WHOLE_BYTES", 0)
+    """Makes small data fill many pages, and gives the folder for temporary files."""
     for module in ("scratch", "shelf"):
         monkeypatch.setattr(f"glmmvb.streaming.{module}.PAGE_BYTES", 20_001)
     (folder := tmp_path / "scratch").mkdir()
@@ -80,7 +76,7 @@ def agree():
         assert list(found.index) == list(wanted.index)
         assert ((found["mean"] - wanted["mean"]).abs() / wanted["sd"]).max() < within
         assert (found["sd"] / wanted["sd"] - 1).abs().max() < within
-        assert fit._state.notes == expected._state.notes
+        assert fit._state.recipe.notes == expected._state.recipe.notes
         assert fit._state.fingerprint() == expected._state.fingerprint()
         for factor, rows in enumerate(expected._state.outcome.unit_rows):
             assert fit._state.units(factor).equals(expected._state.units(factor))

@@ -3,16 +3,19 @@
 import logging
 import os
 import pickle
+from functools import partial
 
 import dask.dataframe as dd
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from plans import STREAMING, fit_with
 
-from glmmvb import Control, DataError, GlmmvbWarning, glmer_vb
+from glmmvb import Control, DataError, GlmmvbWarning
 from glmmvb.streaming.cluster import ClusterSource
 
 MODEL = "y ~ scale(gappy) + site + (1 | id)"
+glmer_vb = partial(fit_with, STREAMING)
 
 
 @pytest.fixture(scope="module")

@@ -4,24 +4,29 @@ import errno
 import os
 import pickle
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from plans import STREAMING, fit_with
 
 import glmmvb
 from glmmvb import ArgumentError, Control, DataError, GlmmvbWarning, glmer_vb
-from glmmvb.samplers import routes
+from glmmvb.policy import Plan
 from glmmvb.sources.chunks import read_chunks
-from glmmvb.streaming import budget, disk, kept
+from glmmvb.streaming import budget, disk
 from glmmvb.streaming import scratch as scratch_module
+from glmmvb.streaming import streamed as streamed_module
 from glmmvb.variational import subsample
 
 MODEL = "y ~ scale(gappy) + site + (1 | id)"
 
 
-def streamed(formula, data, family="binomial", control=None, **options):
-    return glmer_vb(formula, data, family, control=Control(memory_limit="1kB", **control or {}), **options)
+def streamed(formula, data, family="binomial", control=None, plan=STREAMING, **options):
+    return fit_with(
+        plan, formula, data, family, control=Control(memory_limit="1kB", **control or {}), **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -156,20 +161,21 @@ def test_update_reads_the_files_again(parts, visits, agree):
     agree(fit.update(". ~ . + site"), expected)
 
 
-def test_small_data_keeps_every_check(visits, tmp_path, monkeypatch):
-    monkeypatch.setattr(kept, "KEPT_WHOLE_BYTES", 10**6)
+def test_small_data_keeps_every_check(visits, tmp_path):
     frame, formula = visits[visits["id"] < 30], "score ~ x + (1 | id)"
     frame.to_parquet(tmp_path / "few.parquet")
-    found = streamed(formula, tmp_path / "few.parquet", "gaussian").conflict(method="cv")
+    found = streamed(formula, tmp_path / "few.parquet", "gaussian", plan=Plan()).conflict(method="cv")
     pd.testing.assert_frame_equal(
         found, glmer_vb(formula, frame, "gaussian").conflict(method="cv"), atol=1e-3
     )
 
 
-def test_one_pair_of_draws_a_shard_gives_the_elpd(make_visits, write_parts, tmp_path, monkeypatch):
-    monkeypatch.setattr(kept, "MANY_SHARDS", 8)
-    frame = make_visits(3000)
-    fit, expected = streamed(MODEL, write_parts(frame, tmp_path / "data")), glmer_vb(MODEL, frame, "binomial")
+def test_one_pair_of_draws_a_shard_gives_the_elpd(make_visits, write_parts, tmp_path):
+    frame, plan = make_visits(3000), replace(STREAMING, many_shards=8)
+    fit, expected = (
+        streamed(MODEL, write_parts(frame, tmp_path / "data"), plan=plan),
+        glmer_vb(MODEL, frame, "binomial"),
+    )
     assert fit._state.posterior.normal
     found, wanted = (each._state.outcome.checks.leave_one_out(0) for each in (fit, expected))
     assert 1e-6 < np.abs(found - wanted).max() < 0.02
@@ -186,24 +192,23 @@ def test_the_subsamples_stay_within_the_limit(make_visits, write_parts, tmp_path
 
     monkeypatch.setattr(subsample, "join_shards", measuring)
     agree(streamed(formula, write_parts(frame, tmp_path / "data")), expected, 1e-6)
-    assert sum(sizes) > budget.LEAST_BUDGET / 2 and max(sizes) < budget.LEAST_BUDGET / 16
+    assert sum(sizes) > STREAMING.least_budget / 2 and max(sizes) < STREAMING.least_budget / 16
 
 
-def test_condensed_rows_are_gathered_only_if_they_fit(make_visits, write_parts, tmp_path, agree, monkeypatch):
-    monkeypatch.setattr(routes, "_QUICK_WORK", 0)
+def test_condensed_rows_are_gathered_only_if_they_fit(make_visits, write_parts, tmp_path, agree):
+    plan = replace(STREAMING, condensed_work=0)
     frame, formula = make_visits(600), "score ~ x + (1 | clinic)"
-    folder, expected = write_parts(frame, tmp_path / "data"), glmer_vb(formula, frame, "gaussian")
+    folder, expected = write_parts(frame, tmp_path / "data"), fit_with(plan, formula, frame, "gaussian")
     for limit, condensed in ((1_500_000, True), (15_000, False)):
-        monkeypatch.setattr(budget, "LEAST_BUDGET", limit)
-        agree(fit := streamed(formula, folder, "gaussian"), expected)
+        agree(fit := streamed(formula, folder, "gaussian", plan=replace(plan, least_budget=limit)), expected)
         assert (fit._state.outcome.checks.checks.refinement.condensed is not None) == condensed
 
 
-def test_units_too_large_to_keep_fall_back_on_messages(make_visits, write_parts, tmp_path, monkeypatch):
-    monkeypatch.setattr(budget, "LEAST_BUDGET", 400_000)
+def test_units_too_large_to_keep_fall_back_on_messages(make_visits, write_parts, tmp_path):
+    plan = replace(STREAMING, least_budget=400_000)
     frame = make_visits(600).assign(clinic=lambda frame: frame["clinic"].clip(upper=6))
     frame["score"] += 5 * (frame["clinic"] == 6)
-    fit = streamed("score ~ x + (1 | clinic)", write_parts(frame, tmp_path / "data"), "gaussian")
+    fit = streamed("score ~ x + (1 | clinic)", write_parts(frame, tmp_path / "data"), "gaussian", plan=plan)
     assert set(fit.conflict()["method"]) == {"message"}
     fit.save(tmp_path / "fit.zip")
     with pytest.raises(ArgumentError, match="too many rows to keep"):
@@ -216,7 +221,7 @@ def test_refusals_say_what_to_do(parts, make_visits, write_parts, tmp_path, monk
     crossed = make_visits(2600).assign(item=lambda frame: frame.index % 2550)
     with pytest.raises(DataError, match=r"2,550 \(item\).*memory_limit"):
         streamed("y ~ (1 | id) + (1 | item)", write_parts(crossed, tmp_path / "crossed"))
-    monkeypatch.setattr(budget, "available_memory", lambda: 10_000)
+    monkeypatch.setattr(streamed_module, "available_memory", lambda: 10_000)
     with pytest.raises(DataError, match="one of clinic has 3"):
         streamed("y ~ x + (1 | clinic)", parts)
 
@@ -327,7 +332,10 @@ def test_levels_that_come_late_count_towards_the_limit(visits, write_parts, tmp_
     monkeypatch.setattr(disk, "design_of", measuring)
     control = Control(memory_limit="1.5MB", refine=False)
     assert (
-        glmer_vb("score ~ factor(day) + (1 | id)", folder, "gaussian", control=control)._state.design is None
+        fit_with(
+            STREAMING, "score ~ factor(day) + (1 | id)", folder, "gaussian", control=control
+        )._state.design
+        is None
     )
     assert max(sizes) < 1.5e6 / 30
 

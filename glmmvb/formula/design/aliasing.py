@@ -43,24 +43,24 @@ class RankProof:
     length comes from all of them.
     """
 
-    def __init__(self, width: int) -> None:
-        self.products = np.zeros((width, width))
-        self.squares = np.zeros(width)
-
-    def add(self, matrix: Array, live: Array | None) -> None:
+    def __init__(self, matrix: Array, live: Array | None) -> None:
+        self.products, self.squares = np.zeros((matrix.shape[1],) * 2), np.zeros(matrix.shape[1])
         # An odd step is less likely to keep time with the rows of a cluster.
         step = len(matrix) // (2000 + 20 * matrix.shape[1]) | 1
         if live is None and step > 1:
             some = np.asfortranarray(matrix[::step])
             products, squares = some.T @ some, np.array([column @ column for column in matrix.T])
             if _independent(products, squares):
-                self.products += products
-                self.squares += squares
+                self.products, self.squares = products, squares
                 return
         for block in [matrix] if live is None else _blocks(matrix, live):
             products = block.T @ block
             self.products += products
             self.squares += products.diagonal()
+
+    def merge(self, other: RankProof) -> RankProof:
+        self.products, self.squares = self.products + other.products, self.squares + other.squares
+        return self
 
     def holds(self) -> bool:
         return _independent(self.products, self.squares)
@@ -80,16 +80,21 @@ def _independent(products: Array, squares: Array) -> bool:
 class Triangle:
     """The R of a QR decomposition of [1, matrix - its first row], built up block by block."""
 
-    def __init__(self, width: int) -> None:
-        self.r = np.zeros((1, width + 1))
+    def __init__(self, matrix: Array, live: Array | None) -> None:
+        self.r = np.zeros((1, matrix.shape[1] + 1))
         self.shift: Array | None = None
-
-    def add(self, matrix: Array, live: Array | None) -> None:
         for block in filter(len, _blocks(matrix, live)):
             if self.shift is None:
                 self.shift = block[0].copy()
             shifted = np.column_stack([np.ones(len(block)), block - self.shift])
             self.r = np.asarray(np.linalg.qr(np.vstack([self.r, shifted]), mode="r"))
+
+    def merge(self, other: Triangle) -> Triangle:
+        if self.shift is None or other.shift is None:
+            return other if self.shift is None else self
+        moved = other.r + np.outer(other.r[:, 0], np.append(0.0, other.shift - self.shift))
+        self.r = np.asarray(np.linalg.qr(np.vstack([self.r, moved]), mode="r"))
+        return self
 
     def columns(self) -> tuple[Array, Array]:
         """Short columns with the matrix's lengths and angles, and the means. Row 0 holds the means' part."""

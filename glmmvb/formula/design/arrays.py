@@ -63,6 +63,8 @@ class Design:
     def clusters(self, group: str | None = None) -> Iterator[Cluster]:
         """Each unit's blocks, in the order of the levels. Name `group` if there are several factors."""
         groups = list(dict.fromkeys(term.group for term in self.terms))
+        if not groups:
+            raise ArgumentError("The model has no random term, so its rows fall into no clusters.")
         if group not in groups and (group is not None or len(groups) > 1):
             raise ArgumentError(f"group must be one of {listing(groups, 20)}, not {group!r}.")
         return self._clusters([term for term in self.terms if group in (None, term.group)])

@@ -11,6 +11,7 @@ import pandas as pd
 
 from glmmvb._lazy import cached_property
 from glmmvb.errors import DataError, warn
+from glmmvb.families.base import Family
 from glmmvb.formula.design.aliasing import Alias
 from glmmvb.formula.design.arrays import Design, NewDesign, Term
 from glmmvb.formula.design.coding import Coding, ColumnLayout
@@ -63,7 +64,7 @@ class Recipe:
     """
 
     formula: Formula
-    family: str
+    family: Family
     columns: tuple[str, ...]
     numeric_columns: tuple[str, ...]
     state: State
@@ -78,7 +79,7 @@ class Recipe:
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"Recipe({self.formula.text!r}, family={self.family!r})"
+        return f"Recipe({self.formula.text!r}, family={self.family.name!r})"
 
     @cached_property
     def model(self) -> ResolvedFormula:
@@ -145,6 +146,11 @@ class Recipe:
                     RandomTerm(bar.group, layout.names[span], self.groupings[bar.group], number, span)
                 )
         return terms
+
+    @property
+    def groups(self) -> list[str]:
+        """The grouping factors' names, by first appearance."""
+        return list(dict.fromkeys(term.group for term in self.terms))
 
     def needed_columns(self, terms: Sequence[int] | None = None, response: bool = False) -> list[str]:
         """The columns that `apply` reads."""

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmmvb.errors import DataError
+from glmmvb.families.base import Family
 from glmmvb.formula.design.frame import ModelFrame
 from glmmvb.formula.grammar.syntax import Node
 from glmmvb.formula.variables.levels import Levels
 from glmmvb.formula.variables.values import Array, Matrix, Unsuitable, as_number, constant, listing
 
-FAMILIES = ("poisson", "binomial", "negative_binomial", "gaussian")
 _ROUNDING = 1e-8
 
 
@@ -31,11 +31,11 @@ def live_rows(sample: ModelFrame, node: Node) -> Array | None:
     return None if np.all(live) else np.asarray(live)
 
 
-def read_response(sample: ModelFrame, node: Node, family: str, levels: Levels | None) -> Response:
+def read_response(sample: ModelFrame, node: Node, family: Family, levels: Levels | None) -> Response:
     """`levels` are the failure and the success of a binomial response that is text."""
     reader = _Reader(sample, node)
     ones = constant(1.0, sample.size)
-    if family == "binomial":
+    if family.has_trials:
         y, trials = reader.binomial(levels)
         if sample.weights is None:
             return Response(y, trials, ones)
@@ -44,10 +44,11 @@ def read_response(sample: ModelFrame, node: Node, family: str, levels: Levels | 
             np.where(_broken(successes), successes, np.rint(successes)), trials * sample.weights, ones
         )
     y = reader.numbers()
-    if family != "gaussian":
-        reader.require(y < 0, y, f"a {family} response cannot be negative")
+    if (outside := family.support.outside) is not None:
+        reader.require(outside(y), y, f"a {family.name} response {family.support.rule}")
+    if family.discrete:
         rule = (
-            f"a {family} response must be whole numbers (integer counts). For a rate, model the count "
+            f"a {family.name} response must be whole numbers (integer counts). For a rate, model the count "
             "and add offset(log(exposure))"
         )
         y = reader.whole(y, rule)

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
+from glmmvb.families.base import Family
 from glmmvb.formula.design.aliasing import Alias
 from glmmvb.formula.design.coding import Coding
 from glmmvb.formula.design.recipe import Predictor, Recipe
-from glmmvb.formula.design.response import FAMILIES
 from glmmvb.formula.functions.catalogue import FUNCTIONS
 from glmmvb.formula.functions.contrasts import KINDS
 from glmmvb.formula.limits import MAX_FIXED_COLUMNS
@@ -29,7 +29,7 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
     """Plain dicts, lists, strings and finite numbers, ready for `json.dumps`."""
     return {
         "formula": recipe.formula.source,
-        "family": recipe.family,
+        "family": recipe.family.name,
         "columns": list(recipe.columns),
         "numeric_columns": list(recipe.numeric_columns),
         "state": copy.deepcopy(recipe.state),
@@ -61,18 +61,18 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
     }
 
 
-def recipe_from_json(stored: Mapping[str, Any]) -> Recipe:
+def recipe_from_json(stored: Mapping[str, Any], family: Family) -> Recipe:
     """The inverse of `recipe_to_json`. Anything else gives a DataError."""
     try:
-        return _decode(stored)
+        return _decode(stored, family)
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as problem:
         raise DataError(f"The stored design cannot be read: {problem}") from None
 
 
-def _decode(stored: Mapping[str, Any]) -> Recipe:
+def _decode(stored: Mapping[str, Any], family: Family) -> Recipe:
     recipe = Recipe(
         parse(stored["formula"]),
-        stored["family"],
+        family,
         tuple(map(str, stored["columns"])),
         tuple(map(str, stored["numeric_columns"])),
         dict(stored["state"]),
@@ -86,6 +86,7 @@ def _decode(stored: Mapping[str, Any]) -> Recipe:
         tuple(Alias(int(j), tuple(map(float, w)), float(slack)) for j, w, slack in stored["aliases"]),
         tuple(map(str, stored["notes"])),
     )
+    _require(stored["family"] == family.name, "families")
     _check(recipe)
     return recipe
 
@@ -141,7 +142,6 @@ def _is_state(state: Any, numeric: bool) -> bool:
 def _check(recipe: Recipe) -> None:
     """The parts must agree with the formula. A dry run on no rows tries the learned state."""
     width = recipe.fixed.width
-    _require(recipe.family in FAMILIES and recipe.terms, "terms")
     _require(all(0 <= a.position < width == len(a.weights) for a in recipe.aliases), "dropped columns")
     for name, parts in recipe.model.groups.items():
         _require(len(recipe.groupings[name].parts) == len(parts), "groups")

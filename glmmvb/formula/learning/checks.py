@@ -5,12 +5,13 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glmmvb.errors import DataError, FormulaError, warn
+from glmmvb.families.base import Family
 from glmmvb.formula.design.coding import ColumnLayout
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.design.response import Response
@@ -94,21 +95,26 @@ class ResponseRange(NamedTuple):
     high: float
     fractional: bool
 
+    def merge(self, other: ResponseRange) -> ResponseRange:
+        return ResponseRange(
+            min(self.low, other.low), max(self.high, other.high), self.fractional or other.fractional
+        )
 
-def response_range(response: Response, live: Array | None, family: str, weights: Any) -> ResponseRange:
+
+def response_range(response: Response, live: Array | None, family: Family, weights: Any) -> ResponseRange:
     y, trials = (array if live is None else array[live] for array in response[:2])
     shares = y / trials if trials.strides != (0,) else y
-    fractional = family == "binomial" and weights is not None and bool((y % 1)[y < trials].any())
+    fractional = family.has_trials and weights is not None and bool((y % 1)[y < trials].any())
     return ResponseRange(shares.min(initial=np.inf), shares.max(initial=-np.inf), fractional)
 
 
-def check_response(recipe: Recipe, ranges: Sequence[ResponseRange]) -> None:
-    name, low, high = recipe.response_name, min(r.low for r in ranges), max(r.high for r in ranges)
+def check_response(recipe: Recipe, found: ResponseRange) -> None:
+    name, low, high = recipe.response_name, found.low, found.high
     if not max(-low, high) < 1e140:
         raise DataError(f"The response {name} has values too large to compute with. Rescale it.")
-    if low == high and (recipe.family == "gaussian" or low == 0 or (recipe.family, low) == ("binomial", 1)):
+    if low == high and (not recipe.family.discrete or low == 0 or (recipe.family.has_trials and low == 1)):
         raise DataError(f"The response {name} is constant: it is {listing([low])} in every row used.")
-    if any(r.fractional for r in ranges):
+    if found.fractional:
         warn(f"{name} times the weights is not a whole number of successes. The weights count as trials.")
 
 
@@ -156,12 +162,12 @@ def check_groups(recipe: Recipe, survey: Survey) -> None:
                 f"In {text}, the grouping factor {term.group} has only 1 level in the rows used. "
                 "It needs 2 or more."
             )
-        if recipe.family == "gaussian" and count >= survey.live:
+        if recipe.family.quadratic and count >= survey.live:
             raise DataError(
                 f"In {text}, each level of {term.group} has one row, so a Gaussian model cannot tell its "
                 "effects from the residuals. Remove the term."
             )
-        if recipe.family == "gaussian" and count * len(term.columns) >= survey.live:
+        if recipe.family.quadratic and count * len(term.columns) >= survey.live:
             warn(
                 f"{text} has {count * len(term.columns):,} effects for {survey.live:,} rows, so only the "
                 "prior tells their variance from the residual one."

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from glmmvb.errors import ArgumentError, DataError, warn
+from glmmvb.families.base import Family
 from glmmvb.formula.design.aliasing import Alias, RankProof, Triangle
 from glmmvb.formula.design.arrays import Design
 from glmmvb.formula.design.coding import Coding, ColumnLayout
 from glmmvb.formula.design.frame import ModelFrame, gather
 from glmmvb.formula.design.recipe import Predictor, Recipe
-from glmmvb.formula.design.response import FAMILIES, Response, live_rows, read_response
+from glmmvb.formula.design.response import Response, live_rows, read_response
 from glmmvb.formula.functions.catalogue import stated_width
 from glmmvb.formula.functions.contrasts import choose_contrast
 from glmmvb.formula.functions.evaluate import Evaluator, State, check_size, learn_state
@@ -34,7 +35,7 @@ T = TypeVar("T")
 def make_design(
     formula: Formula,
     frame: pd.DataFrame,
-    family: str,
+    family: Family,
     *,
     offset: Any = None,
     weights: Any = None,
@@ -43,28 +44,24 @@ def make_design(
 ) -> tuple[Recipe, Design]:
     """The recipe and the arrays of a table in memory."""
     table = Table(frame, threads=threads)
-    learning = _Learning(formula, lambda: [table], family, offset, weights, contrasts)
+    learning = Learning(formula, lambda: [table], family, offset, weights, contrasts)
     recipe = learning.run()
     built = learning.built(recipe, table)
     X, *effects = built.matrices
     return recipe, recipe.assemble(learning.sample(table), X, effects, built.response)
 
 
-@quietly
 def learn_recipe(
     formula: Formula,
     scan: Callable[[], Iterable[pd.DataFrame]],
-    family: str,
+    family: Family,
     *,
     offset: str | None = None,
     weights: str | None = None,
     contrasts: Mapping[str, Any] | None = None,
 ) -> Recipe:
     """The recipe that the frames would give if they were one table. Each `scan()` yields them all."""
-    for name, given in (("offset", offset), ("weights", weights)):
-        if not isinstance(given, str | None):
-            raise ArgumentError(f"For data that is read in parts, {name}= must be a column's name.")
-    return _Learning(formula, lambda: map(Table, scan()), family, offset, weights, contrasts).run()
+    return Learning(formula, lambda: map(Table, scan()), family, offset, weights, contrasts).run()
 
 
 class _Built(NamedTuple):
@@ -75,18 +72,18 @@ class _Built(NamedTuple):
     live: Array | None
 
 
-class _Learning:
+class Learning:
+    """The passes over the `tables`. Each gives a summary of each chunk, and those merge."""
+
     def __init__(
         self,
         formula: Formula,
         tables: Callable[[], Iterable[Table]],
-        family: str,
+        family: Family,
         offset: Any,
         weights: Any,
         contrasts: Mapping[str, Any] | None,
     ) -> None:
-        if family not in FAMILIES:
-            raise ArgumentError(f"family must be one of {listing(FAMILIES)}, not {family!r}.")
         if not isinstance(contrasts, Mapping | None):
             raise ArgumentError("contrasts must be a dict by factor, such as {'f': 'sum'}.")
         first = next(iter(tables()), None)
@@ -134,6 +131,7 @@ class _Learning:
             table.memo["built"] = _Built(matrices, response, live_rows(sample, node))
         return table.memo["built"]
 
+    @quietly
     def run(self) -> Recipe:
         model = self.model
         self.state = learn_state(model.stateful, self.each_chunk)
@@ -198,7 +196,7 @@ class _Learning:
         if tally is None:
             return None
         checks.check_stray_words(node, tally, partial(self._locate, node), response=True)
-        if self.family != "binomial":
+        if not self.family.has_trials:
             return None
         levels = tally.levels(node.title)
         if len(levels) != 2:
@@ -209,23 +207,27 @@ class _Learning:
             )
         return levels
 
+    def _look(self, recipe: Recipe, kind: type, chosen: list[int], table: Table) -> tuple[Any, ...]:
+        """A chunk's range of responses, then that `kind` of summary of each `chosen` matrix."""
+        built = self.built(recipe, table)
+        summaries = (kind(built.matrices[j], built.live) for j in chosen)
+        return checks.response_range(built.response, built.live, self.family, self.weights), *summaries
+
+    def _summarize(self, recipe: Recipe, kind: type, chosen: list[int]) -> tuple[Any, ...]:
+        parts = self.each_chunk(partial(self._look, recipe, kind, chosen))
+        return reduce(lambda total, part: tuple(a.merge(b) for a, b in zip(total, part)), parts)
+
     def _examine(self, recipe: Recipe) -> tuple[Alias, ...]:
         """Check the response and the rank of each matrix, and find the columns of X to drop."""
         layouts = [recipe.fixed, *recipe.random]
-        proofs = {j: RankProof(layout.width) for j, layout in enumerate(layouts) if layout.terms}
-        ranges = []
-        for built in self.each_chunk(partial(self.built, recipe)):
-            ranges.append(checks.response_range(built.response, built.live, self.family, self.weights))
-            for j, proof in proofs.items():
-                proof.add(built.matrices[j], built.live)
-        checks.check_response(recipe, ranges)
-        for j, proof in proofs.items():
+        chosen = [j for j, layout in enumerate(layouts) if layout.terms]
+        responses, *proofs = self._summarize(recipe, RankProof, chosen)
+        checks.check_response(recipe, responses)
+        for j, proof in zip(chosen, proofs):
             checks.check_magnitude(layouts[j], ~np.isfinite(proof.squares), "large")
-        doubtful = {j: Triangle(layouts[j].width) for j, proof in proofs.items() if not proof.holds()}
-        for built in self.each_chunk(partial(self.built, recipe)) if doubtful else ():
-            for j, triangle in doubtful.items():
-                triangle.add(built.matrices[j], built.live)
-        aliases = {j: _aliases(layouts[j], triangle, dropping=j == 0) for j, triangle in doubtful.items()}
+        doubtful = [j for j, proof in zip(chosen, proofs) if not proof.holds()]
+        triangles = self._summarize(recipe, Triangle, doubtful)[1:] if doubtful else ()
+        aliases = {j: _aliases(layouts[j], found, dropping=j == 0) for j, found in zip(doubtful, triangles)}
         return aliases.get(0, ())
 
 

@@ -11,8 +11,10 @@ import pandas as pd
 
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.errors import warn
+from glmmvb.families.links import LOG
 from glmmvb.formula.variables.values import label
-from glmmvb.results.arguments import check_choice, check_level
+from glmmvb.model.options import check_choice
+from glmmvb.results.arguments import check_level
 from glmmvb.results.effects.grid import average_rows, combinations, read_specs, reference_values
 from glmmvb.results.prediction.predict import SCALES
 from glmmvb.results.state import FitState
@@ -21,7 +23,6 @@ from glmmvb.results.tails import tail_driven, warn_of_tails
 
 _MOST_CONTRASTS = 20_000
 _CELLS_AT_ONCE = 500
-_RATIOS = {"logit": "odds ratios", "log": "rate ratios"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,18 +47,18 @@ def emmeans(
     state: FitState, specs: Any, *, by: Any = None, at: Any = None, type: str = "link", level: float = 0.95
 ) -> MarginalMeans:
     """Means are averaged on the link scale. Contrasts are earlier minus later, within each level of `by`."""
-    scale, level, recipe = check_choice(type, "type", SCALES), check_level(level), state.recipe
+    scale, level, recipe = check_choice("type", type, SCALES), check_level(level), state.recipe
     values = reference_values(recipe, at)
     names, strata = read_specs(recipe, values, specs, by)
     X, offset = average_rows(recipe, values, [*strata, *names])
     cells, inner = combinations(values, [*strata, *names]), combinations(values, names)
     first, second = _pairs(len(cells) // len(inner), len(inner))
     cell = _Cells(state, X, offset, level)
-    link = "log" if _is_logged(state) else state.family.link
-    transformed = scale == "response" and link != "identity"
-    ratios = transformed and link in ("log", "logit")
+    link = LOG if _is_logged(state) else state.family.link
+    transformed = scale == "response" and not link.linear
+    ratios = transformed and link.ratio_contrasts
 
-    means = cell.means((_exp if link == "log" else state.family.mean) if transformed else None)
+    means = cell.means((_exp if link.multiplicative else link.mean) if transformed else None)
     if transformed and not ratios:
         contrasts = cell.response_differences(first, second)
     else:
@@ -78,7 +79,7 @@ def emmeans(
 def _is_logged(state: FitState) -> bool:
     """Whether the model is a linear one of log(y), which R's emmeans treats as a log link."""
     response = state.recipe.model.response
-    return state.family.link == "identity" and response.is_call("log") and len(response.args) == 1
+    return state.family.link.linear and response.is_call("log") and len(response.args) == 1
 
 
 def _exp(eta: Floats) -> Floats:
@@ -146,7 +147,7 @@ class _Cells:
         return moments.assign(**{name: transform(table[name].to_numpy()) for name in ("lower", "upper")})
 
     def response_differences(self, first: Ints, second: Ints) -> pd.DataFrame:
-        mean, posterior = self.state.family.mean, self.state.posterior
+        mean, posterior = self.state.family.link.mean, self.state.posterior
         return self._table(
             self._estimable[first] & self._estimable[second],
             lambda block: posterior.estimates(
@@ -171,13 +172,13 @@ def _note(state: FitState, values: dict[str, list[Any]], shown: list[str], scale
         if not more
     ]
     response, where = state.recipe.model.response, f"On the {scale} scale"
-    if state.family.link == "identity" and response.kind != "name":
+    if state.family.link.linear and response.kind != "name":
         where = (
             f"Geometric means of {response.args[0].text}" if ratios else f"On the scale of {response.text}"
         )
-    sentences = [f"{where}, for a unit whose random effects are 0."]
+    sentences = [f"{where}, for a unit whose random effects are 0." if state.groups else f"{where}."]
     sentences += [f"Averaged over {', '.join(averaged)}."] * bool(averaged)
     sentences += [f"At {', '.join(held)}."] * bool(held)
     sentences += ["The offset= array is taken as 0."] * (state.recipe.offset_argument is True)
-    sentences += [f"Contrasts are {_RATIOS.get(state.family.link, 'ratios')}."] * ratios
+    sentences += [f"Contrasts are {state.family.link.ratio or 'ratio'}s."] * ratios
     return " ".join(sentences)

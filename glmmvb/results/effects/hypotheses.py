@@ -9,6 +9,7 @@ import pandas as pd
 
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
+from glmmvb.families.base import Size
 from glmmvb.formula.editing import linear_combination
 from glmmvb.results.arguments import check_level
 from glmmvb.results.prediction.predictor import whitened_covariances
@@ -58,6 +59,8 @@ def _wald(state: FitState, columns: list[int]) -> float:
 def icc(state: FitState, *, level: float = 0.95) -> pd.DataFrame:
     """Each factor's share of the variance of the effects and the residual, on the link scale."""
     level, posterior = check_level(level), state.posterior
+    if not state.groups:
+        raise ArgumentError("icc() is the share of variance between units, and the model has no random term.")
     covariances = enumerate(whitened_covariances(posterior))
     by_term = [np.einsum("sij,ij->s", cov, _mean_square(state, term)) for term, cov in covariances]
     factors = range(len(state.groups))
@@ -74,19 +77,22 @@ def _mean_square(state: FitState, term: int) -> Floats:
     if state.recipe.terms[term].columns == ["(Intercept)"]:
         return to_user**2
     rows = fitted_rows(state, "icc() with random slopes").rows
-    z, counts = rows.terms[term].Z @ to_user, rows.size > 0 if state.family.name == "gaussian" else rows.size
+    z, counts = (
+        rows.terms[term].Z @ to_user,
+        rows.size > 0 if state.family.size is Size.PRECISION else rows.size,
+    )
     return (z.T * counts) @ z / counts.sum()
 
 
 def _residual_variance(state: FitState) -> Floats:
     typical = 1.0
-    if state.family.link == "log":
+    if state.family.link.multiplicative:
         design = state.require_design("icc() of a count model")
         typical = max(float(np.average(design.y, weights=design.weights)), np.finfo(float).tiny)
     variance = state.family.latent_variance(
-        np.full(len(state.posterior.weights), typical), state.posterior.dispersion
+        np.full(len(state.posterior.weights), typical), state.posterior.further
     )
-    if state.family.name == "gaussian" and state.recipe.weights_argument is not None:
+    if state.family.size is Size.PRECISION and state.recipe.weights_argument is not None:
         weights = state.require_design("icc() of a weighted model").weights
         return variance * np.mean(1 / weights[weights > 0])
     return variance

@@ -6,7 +6,7 @@ from typing import Any
 
 from glmmvb._extras import require
 from glmmvb.errors import ArgumentError
-from glmmvb.results.arguments import check_choice
+from glmmvb.model.options import check_choice
 from glmmvb.results.state import FitState
 
 # The arguments that each kind reads.
@@ -24,7 +24,7 @@ def plot(
     state: FitState, kind: str, *, group: str | None = None, term: str | None = None, ax: Any = None
 ) -> Any:
     """A matplotlib Figure: a new one, or the one that holds `ax`."""
-    check_choice(kind, "kind", list(_KINDS))
+    check_choice("kind", kind, list(_KINDS))
     given = {"group": group, "term": term}
     for name, value in given.items():
         if value is not None and name not in _KINDS[kind]:

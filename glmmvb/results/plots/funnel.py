@@ -75,7 +75,7 @@ def funnel(state: FitState, ax: Any, group: str | None) -> Any:
     ax.legend(
         frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize="small", borderaxespad=0
     )
-    gaussian = state.family.name == "gaussian"
+    gaussian = state.family.quadratic
     names = (
         ("Rows (total weight)", "Mean of observed − expected")
         if gaussian
@@ -98,16 +98,16 @@ def funnel_of(state: FitState, factor: int) -> Funnel:
     def total(values: Floats) -> Floats:
         return np.bincount(codes, values, seen[-1] + 1)[seen]
 
-    variances = posterior.weights @ population_variances(posterior)
+    variances = posterior.weights @ population_variances(posterior, family)
     row_variance = np.concatenate(
         [fresh_features(posterior, rows[part]) @ variances for part in rows.blocks(2**16)]
     )
     mean = averaged_mean(family, mean_predictor(posterior, rows), row_variance)
     size, expected = total(rows.size), total(rows.size * mean)
-    observed = total(design.y if family.name == "binomial" else rows.size * design.y)
+    observed = total(design.y if family.has_trials else rows.size * design.y)
 
     # With slopes, a unit's total feels its effects through the average of its rows.
-    share = rows.size if family.name == "gaussian" else rows.size * mean
+    share = rows.size if family.quadratic else rows.size * mean
     between = 0.0
     for term in terms:
         z = np.column_stack([total(share * column) for column in design.terms[term].Z.T])
@@ -115,7 +115,7 @@ def funnel_of(state: FitState, factor: int) -> Funnel:
         cov = np.tensordot(posterior.weights, posterior.covariances[term], 1)
         between += float(np.mean(np.einsum("ni,ij,nj->n", z, cov, z)))
 
-    if family.name == "gaussian":
+    if family.quadratic:
         grid = _grid(size)
         limits = np.array([normal_scores(level) for level in LEVELS])[:, :, None] * np.sqrt(
             between + variances[-1] / grid
@@ -123,13 +123,13 @@ def funnel_of(state: FitState, factor: int) -> Funnel:
         return Funnel(seen, size, (observed - expected) / size, 0.0, grid, limits)
     require_counts(family, "The funnel plot")
     expected = np.maximum(expected, 1e-12)
-    if family.name == "binomial":
-        grid, law = _binomial_law(state, expected, size, between)
+    if family.has_trials:
+        grid, totals = _successes(state, expected, size, between)
     else:
-        grid, law = _count_law(state, expected, total(rows.size * mean**2), between)
+        grid, totals = _counts(state, expected, total(rows.size * mean**2), between)
     tails = [((1 - level) / 2, (1 + level) / 2) for level in LEVELS]
-    limits = np.array([[_smooth_quantile(law, tail) for tail in pair] for pair in tails]) / grid
-    ceiling = size.sum() / expected.sum() if family.name == "binomial" else np.inf
+    limits = np.array([[_smooth_quantile(totals, tail) for tail in pair] for pair in tails]) / grid
+    ceiling = size.sum() / expected.sum() if family.has_trials else np.inf
     return Funnel(seen, expected, observed / expected, 1.0, grid, limits, ceiling)
 
 
@@ -137,7 +137,7 @@ def _grid(x: Floats) -> Floats:
     return np.geomspace(0.8 * x.min(), 1.15 * x.max(), 150)
 
 
-def _binomial_law(
+def _successes(
     state: FitState, expected: Floats, trials: Floats, between: float
 ) -> tuple[Floats, CountPredictive]:
     """Units with the pooled rate, and ever more trials."""
@@ -151,24 +151,23 @@ def _binomial_law(
     sizes = _grid(expected) / rate
     sizes = np.unique(np.concatenate([np.floor(sizes[:1]), np.ceil(sizes)]).clip(1))
     table = np.tile(eta + np.sqrt(between) * SCORES, (len(sizes), 1))
-    return sizes * rate, CountPredictive(state.family, table, sizes, ((None, 1.0),))
+    return sizes * rate, CountPredictive(state.family, table, sizes, [(state.posterior.centre.further, 1.0)])
 
 
-def _count_law(
+def _counts(
     state: FitState, expected: Floats, squares: Floats, between: float
 ) -> tuple[Floats, CountPredictive]:
-    """A sum of negative binomial rows has nearly that family, with theta times their effective number."""
+    """A unit's total is taken as that of its effective number of like rows."""
     grid = _grid(expected)
     table = np.log(grid)[:, None] - between / 2 + np.sqrt(between) * SCORES
-    theta = None
-    if state.family.dispersion:
-        theta = np.exp(state.posterior.moments[0][-1]) * np.median(expected**2 / np.maximum(squares, 1e-300))
-    return grid, CountPredictive(state.family, table, np.ones(len(grid)), ((theta, 1.0),))
+    rows = float(np.median(expected**2 / np.maximum(squares, 1e-300)))
+    further = state.family.of_total(state.posterior.centre.further, rows)
+    return grid, CountPredictive(state.family, table, np.ones(len(grid)), [(further, 1.0)])
 
 
-def _smooth_quantile(law: CountPredictive, probability: float) -> Floats:
+def _smooth_quantile(totals: CountPredictive, probability: float) -> Floats:
     """Each count's probability is spread over the unit interval around it, so the limit has no steps."""
-    count = law.quantile(probability)
-    below, upto = law.cdf(count - 1), law.cdf(count)
+    count = totals.quantile(probability)
+    below, upto = totals.cdf(count - 1), totals.cdf(count)
     share = np.clip((probability - below) / np.maximum(upto - below, 1e-300), 0, 1)
     return np.maximum(count - 0.5 + share, 0)

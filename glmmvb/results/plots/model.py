@@ -24,8 +24,8 @@ from glmmvb.results.plots.canvas import (
     shortened,
     thinned,
 )
-from glmmvb.results.prediction import predict
 from glmmvb.results.prediction.predictor import predictor_draws
+from glmmvb.results.prediction.residuals import residual_values
 from glmmvb.results.prediction.rows import fitted_rows
 from glmmvb.results.state import FitState
 
@@ -114,11 +114,11 @@ def residuals(state: FitState, ax: Any) -> Any:
     """
     rows = fitted_rows(state, "The residuals plot").rows
     used, eta = rows.size > 0, predictor_draws(state.posterior.sample(1, 0), rows)[:, 0]
-    means = state.family.mean(eta)
-    values = predict.residual_values(state, means, "quantile")[used]
+    means = state.family.link.mean(eta)
+    values = residual_values(state, means, "quantile")[used]
     made = panels(ax, 2, 2, (4.6, 4.0))
     _against_fitted(made[0], means[used], values)
-    if state.family.link == "log" and np.ptp(np.quantile(np.log10(means + 1e-300), [0.02, 0.98])) > 1:
+    if state.family.link.multiplicative and np.ptp(np.quantile(np.log10(means + 1e-300), [0.02, 0.98])) > 1:
         log_x(made[0])
     for axes in made[1:]:
         _against_normal(axes, values)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Floats
+from glmmvb.families.base import Size
 from glmmvb.results.arguments import check_whole
 from glmmvb.results.prediction.rows import fitted_rows
 from glmmvb.results.prediction.simulation import blocks_of_draws
@@ -17,14 +18,6 @@ _FLAG_BELOW = 0.05
 # On large data any model fails a test, so a verdict also needs a difference of this share.
 _SMALLEST_DIFFERENCE = 0.03
 
-_ADVICE = {
-    ("dispersion", "poisson"): 'try family="negative_binomial"',
-    ("dispersion", "binomial"): "try a random effect for each row",
-    ("dispersion", "negative_binomial"): "look for outliers or a missing term",
-    ("zeros", "poisson"): 'try family="negative_binomial"',
-    ("zeros", "binomial"): "try a random effect for each row",
-    ("zeros", "negative_binomial"): "the data may be zero-inflated",
-}
 _TOO_HIGH = {"dispersion": "overdispersed", "zeros": "too many zeros"}
 _TOO_LOW = {
     "dispersion": "underdispersed: the data vary less than the model expects",
@@ -55,26 +48,26 @@ def _statistics(state: FitState, seed: int) -> Floats:
     used = np.flatnonzero(rows.size > 0)
     rows, y = rows[used], design.y[used, None]
     # A count's weight says how often its row occurs. Elsewhere the size is already in the variance.
-    counts = rows.size if family.link == "log" else np.ones(len(rows))
+    counts = rows.size if family.size is Size.FREQUENCY else np.ones(len(rows))
     sample = state.posterior.sample(
         int(np.clip(_SIMULATED_VALUES // len(rows), _FEWEST_DRAWS, _MOST_DRAWS)), seed
     )
     rng, totals = np.random.default_rng([seed, 1]), np.zeros((2, 2, len(sample.theta)))
     for block, eta in blocks_of_draws(sample, rows):
-        mean, size = family.mean(eta), rows.size[block, None]
-        expected = size * mean if family.name == "binomial" else mean
-        variance = np.maximum(family.variance(mean, size, sample.dispersion), 1e-300)
-        for total, responses in zip(totals, (y[block], family.sample(rng, mean, size, sample.dispersion))):
+        mean, size = family.link.mean(eta), rows.size[block, None]
+        expected = family.expected(mean, size)
+        variance = np.maximum(family.variance(mean, size, sample.further), 1e-300)
+        for total, responses in zip(totals, (y[block], family.sample(rng, mean, size, sample.further))):
             total[0] += counts[block] @ ((responses - expected) ** 2 / variance) / counts.sum()
             total[1] += counts[block] @ (responses == 0)
     return totals
 
 
 def _verdict(state: FitState, statistic: str, observed: float, expected: float, p: float) -> str:
-    family, design = state.family.name, state.require_design("check()")
-    if family == "gaussian":
+    family, design = state.family, state.require_design("check()")
+    if family.quadratic:
         return "no test: sigma is fitted to the scatter"
-    if family == "binomial":
+    if family.has_trials:
         weighted = state.recipe.weights_argument is not None
         if design.trials.max() <= 1 or (weighted and np.all((design.y == 0) | (design.y == design.trials))):
             return "no test: a 0/1 response's mean fixes its distribution"
@@ -86,5 +79,5 @@ def _verdict(state: FitState, statistic: str, observed: float, expected: float, 
         return f"ok: the difference is under {_SMALLEST_DIFFERENCE:.0%}"
     if observed < expected:
         return _TOO_LOW[statistic]
-    advice = _ADVICE.get((statistic, family))
+    advice = family.advice.get(statistic)
     return _TOO_HIGH[statistic] + (f": {advice}" if advice else "")

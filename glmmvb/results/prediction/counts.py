@@ -9,9 +9,9 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
-from glmmvb.model.families import Family
+from glmmvb.families.base import Family, Further
+from glmmvb.montecarlo.weighted import weighted_quantiles
 from glmmvb.posterior.draws import Posterior
-from glmmvb.posterior.weighted import weighted_quantiles
 from glmmvb.results.prediction.predictive import SCORES
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -21,8 +21,8 @@ _SETTLED = 1e-5
 """P(Y <= y | eta) counts as 0 or 1 once it is this near."""
 _LARGEST_COUNT = 2.0**52
 
-Dispersions = tuple[tuple[Any, float], ...]
-"""Values of the dispersion, with their weights."""
+Nodes = list[tuple[Further, float]]
+"""Values of the further predictors, with their weights."""
 
 
 def require_counts(family: Family, what: str) -> None:
@@ -31,15 +31,20 @@ def require_counts(family: Family, what: str) -> None:
         raise ArgumentError(f"{what} serves counts and Gaussian responses, not the {family.name} family.")
 
 
-def dispersion_nodes(posterior: Posterior) -> Dispersions:
-    """Three Gauss-Hermite points over theta or, if it is well known, one that keeps the variance of y."""
-    if posterior.dispersion is None:
-        return ((None, 1.0),)
-    tails = np.array([0.0416, 0.5, 0.9584])
-    low, middle, high = weighted_quantiles(posterior.dispersion[:, None], posterior.weights, tails)[:, 0]
-    if high > 2.5 * low:
-        return (low, 1 / 6), (middle, 2 / 3), (high, 1 / 6)
-    return ((1 / (posterior.weights @ (1 / posterior.dispersion)), 1.0),)
+def further_nodes(posterior: Posterior) -> Nodes:
+    """Three Gauss-Hermite points over each further predictor or, if it is well known, one typical value."""
+    nodes: Nodes = [({}, 1.0)]
+    for predictor, psi in zip(posterior.parameters.further, posterior.psi.T):
+        at = weighted_quantiles(psi[:, None], posterior.weights, np.array([0.0416, 0.5, 0.9584]))[:, 0]
+        own = list(zip(predictor.value(at), (1 / 6, 2 / 3, 1 / 6)))
+        if at[2] - at[0] <= np.log(2.5):
+            own = [(predictor.typical(psi, posterior.weights), 1.0)]
+        nodes = [
+            ({**known, predictor.name: value}, share * weight)
+            for known, share in nodes
+            for value, weight in own
+        ]
+    return nodes
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class CountPredictive:
     """(n, len(SCORES)): the quantiles of the linear predictor."""
     size: Floats
     """(n,) whole trials; unused by the other families."""
-    dispersions: Dispersions
+    nodes: Nodes
 
     def __getitem__(self, rows: Any) -> CountPredictive:
         return replace(self, eta=self.eta[rows], size=self.size[rows])
@@ -61,10 +66,8 @@ class CountPredictive:
         inside = (y >= 0) & (y < self._largest)
         result = 1.0 * (y >= 0)
         if inside.any():
-            law = self[inside]
-            result[inside] = sum(
-                weight * law._integral(y[inside], value) for value, weight in self.dispersions
-            )
+            rows = self[inside]
+            result[inside] = sum(weight * rows._integral(y[inside], value) for value, weight in self.nodes)
         return result
 
     def quantile(self, probability: float) -> Floats:
@@ -82,18 +85,18 @@ class CountPredictive:
 
     @property
     def _largest(self) -> Floats:
-        return self.size if self.family.name == "binomial" else np.full(len(self.size), _LARGEST_COUNT)
+        return self.size if self.family.has_trials else np.full(len(self.size), _LARGEST_COUNT)
 
     def _guess(self, probability: float) -> Floats:
         """Share the normal score between the predictor and the response, by their variances."""
         from scipy.special import ndtri
 
         family, size, score = self.family, self.size[:, None], ndtri(probability)
-        dispersion = self.dispersions[len(self.dispersions) // 2][0]
+        further = self.nodes[len(self.nodes) // 2][0]
 
         def moments(scores: Floats) -> tuple[Floats, Floats]:
-            eta = np.minimum(self._eta_at(scores), np.log(_LARGEST_COUNT))
-            return family.expected(eta, size), np.sqrt(family.variance(family.mean(eta), size, dispersion))
+            mean = family.link.mean(np.minimum(self._eta_at(scores), np.log(_LARGEST_COUNT)))
+            return family.expected(mean, size), np.sqrt(family.variance(mean, size, further))
 
         mean, sd = moments(np.tile([-1.0, 0.0, 1.0], (len(size), 1)))
         angle = np.arctan2(sd[:, 1], (mean[:, 2] - mean[:, 0]) / 2)
@@ -103,27 +106,27 @@ class CountPredictive:
         own = score * np.sin(angle)
         return np.rint(mean[:, 0] + own * sd[:, 0] + skew * (own**2 - np.sin(angle) ** 2) / 6)
 
-    def _integral(self, y: Floats, dispersion: Any) -> Floats:
+    def _integral(self, y: Floats, further: Further) -> Floats:
         """The nodes lie where the integrand changes, which for a large count is a narrow band of eta."""
         from scipy.special import ndtr
 
-        first, last = (self._score_of(edge) for edge in self._band(y, dispersion))
+        first, last = (self._score_of(edge) for edge in self._band(y, further))
         scores = (first + last)[:, None] / 2 + (last - first)[:, None] / 2 * _NODES
         weights = np.exp(-(scores**2) / 2) * _NODE_WEIGHTS
         given = self.family.cdf(
-            y[:, None], self.family.mean(self._eta_at(scores)), self.size[:, None], dispersion
+            y[:, None], self.family.link.mean(self._eta_at(scores)), self.size[:, None], further
         )
         return ndtr(first) + (ndtr(last) - ndtr(first)) * np.sum(given * weights, axis=1) / weights.sum(
             axis=1
         )
 
-    def _band(self, y: Floats, dispersion: Any) -> Floats:
+    def _band(self, y: Floats, further: Further) -> Floats:
         """(2, n): the etas between which P(Y <= y | eta) falls from 1 to 0."""
         pairs, position = np.unique(y + 1j * self.size, return_inverse=True)
         targets = np.array([[1 - _SETTLED], [_SETTLED]])
         eta = np.zeros((2, len(pairs)))
         for step in 2.0 ** np.arange(7, -20, -1):
-            below = self.family.cdf(pairs.real, self.family.mean(eta), pairs.imag, dispersion)
+            below = self.family.cdf(pairs.real, self.family.link.mean(eta), pairs.imag, further)
             eta += np.where(below > targets, step, -step)
         return eta[:, position]
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.errors import ArgumentError, DataError, warn
+from glmmvb.families.base import Size
 from glmmvb.formula.design.frame import ModelFrame, gather
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.parsed import columns_of
@@ -83,13 +84,13 @@ def effect_columns(recipe: Recipe, term: int, frame: pd.DataFrame) -> Floats:
 def sizes(recipe: Recipe, frame: pd.DataFrame, trials: Any, weights: Any) -> Floats:
     """Each row's trials, or its Gaussian weight. A count's distribution does not depend on its weight."""
     if trials is not None:
-        if recipe.family != "binomial" or weights is not None:
+        if not recipe.family.has_trials or weights is not None:
             raise ArgumentError("trials= is for a binomial model, and takes the place of weights=.")
         return _given_trials(recipe, frame, trials)
-    if recipe.family not in ("binomial", "gaussian"):
+    if recipe.family.size is Size.FREQUENCY:
         return np.ones(len(frame))
     size = _weights(recipe, frame, weights)
-    if recipe.family == "binomial" and recipe.model.response.is_call("cbind"):
+    if recipe.family.has_trials and recipe.model.response.is_call("cbind"):
         return size * _cbind_trials(recipe, frame)
     return size
 
@@ -112,7 +113,7 @@ def _weights(recipe: Recipe, frame: pd.DataFrame, given: Any) -> Floats:
         remedy = (
             f"Add the column {fitted!r}, or pass weights=." if isinstance(fitted, str) else "Pass weights=."
         )
-        if recipe.family == "binomial":
+        if recipe.family.has_trials:
             raise DataError(
                 f"New responses need their number of trials, which the fit had as weights. {remedy}"
             )

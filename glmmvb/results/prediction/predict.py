@@ -1,4 +1,4 @@
-"""Predictions, their intervals, fitted values and residuals."""
+"""Predictions, their intervals, and fitted values."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ import pandas as pd
 
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
-from glmmvb.results.arguments import check_choice, check_level, check_whole
-from glmmvb.results.prediction.counts import CountPredictive, dispersion_nodes, require_counts
+from glmmvb.model.options import check_choice
+from glmmvb.results.arguments import check_level
+from glmmvb.results.prediction.counts import CountPredictive, further_nodes, require_counts
 from glmmvb.results.prediction.predictive import SCORES, ByCumulants, ByDraws, Predictive, normal_scores
 from glmmvb.results.prediction.predictor import Parts, Splitter, mean_predictor
 from glmmvb.results.prediction.rows import Effects, Rows, find_rows, fitted_rows
@@ -18,7 +19,6 @@ from glmmvb.results.state import FitState
 from glmmvb.results.tails import tail_driven, warn_of_tails
 
 SCALES = ("link", "response")
-_RESIDUALS = ("deviance", "pearson", "response", "working", "quantile")
 _ROWS_AT_ONCE = 8192
 
 
@@ -36,9 +36,9 @@ def predict(
     weights: Any = None,
 ) -> pd.Series | pd.DataFrame:
     """The posterior mean for each row, with limits on request."""
-    scale, level = check_choice(type, "type", SCALES), check_level(level)
+    scale, level = check_choice("type", type, SCALES), check_level(level)
     if interval is not None:
-        check_choice(interval, "interval", ("credible", "prediction"))
+        check_choice("interval", interval, ("credible", "prediction"))
     if interval == "prediction" and scale == "link":
         raise ArgumentError('interval="prediction" is for new responses, so it needs type="response".')
     averaged = averages(re_form, scale)
@@ -73,26 +73,26 @@ class RowPredictions:
 
     def __init__(self, state: FitState, scale: str, averaged: bool = False) -> None:
         self._posterior, self._family, self._averaged = state.posterior, state.family, averaged
-        self._linear = scale == "link" or state.family.link == "identity"
+        self._linear = scale == "link" or state.family.link.linear
         self._split, self._predictive = Splitter(state.posterior), Predictive(state.posterior, state.family)
-        effects = max(units.mean.shape[1] for units in state.posterior.factors)
+        effects = max((units.mean.shape[1] for units in state.posterior.factors), default=1)
         # A block holds each row's slopes on the globals.
         self._block = int(np.clip(2**22 // (effects * state.posterior.theta.shape[1]), 64, _ROWS_AT_ONCE))
         self.unstable = 0
         """How many of the means so far a far tail decided."""
 
-    def _response_mean(self, law: ByCumulants | ByDraws) -> Floats:
-        if isinstance(law, ByDraws) and self._family.link == "log":
-            self.unstable += int(tail_driven(law.rates, np.full(len(law.noise), 1 / len(law.noise))).sum())
-        return law.response_mean(self._family)
+    def _response_mean(self, eta: ByCumulants | ByDraws) -> Floats:
+        if isinstance(eta, ByDraws) and self._family.link.multiplicative:
+            self.unstable += int(tail_driven(eta.rates, np.full(len(eta.noise), 1 / len(eta.noise))).sum())
+        return eta.response_mean(self._family)
 
     def means(self, rows: Rows) -> Floats:
         if self._linear:
             return mean_predictor(self._posterior, rows)
         means = np.empty(len(rows))
         for block in rows.blocks(self._block):
-            for some, law in self._predictive(self._split(rows[block])):
-                means[block][some] = self._response_mean(law)
+            for some, eta in self._predictive(self._split(rows[block])):
+                means[block][some] = self._response_mean(eta)
         return means
 
     def intervals(self, rows: Rows, interval: str, level: float) -> Floats:
@@ -111,16 +111,16 @@ class RowPredictions:
     def _tabulate(self, parts: Parts, scores: Floats) -> tuple[Floats, Floats]:
         """Each row's mean on this scale, and its quantiles of eta."""
         means, quantiles = parts.mean.copy(), np.empty((len(parts.mean), len(scores)))
-        for some, law in self._predictive(parts):
+        for some, eta in self._predictive(parts):
             if len(scores):
-                quantiles[some] = law.at(scores)
+                quantiles[some] = eta.at(scores)
             if not self._linear:
-                means[some] = self._response_mean(law)
+                means[some] = self._response_mean(eta)
         return means, quantiles
 
     def _of_means(self, parts: Parts, level: float) -> Floats:
         means, limits = self._tabulate(parts, normal_scores(level))
-        return np.column_stack([means, limits if self._linear else self._family.mean(limits)])
+        return np.column_stack([means, limits if self._linear else self._family.link.mean(limits)])
 
     def _of_averages(self, parts: Parts, level: float) -> Floats:
         if self._linear:
@@ -132,16 +132,16 @@ class RowPredictions:
 
     def _of_responses(self, parts: Parts, size: Floats, level: float) -> Floats:
         """A binomial row's limits are shares of its trials, as its mean is."""
-        if self._family.name == "gaussian":
+        if self._family.quadratic:
             figures = self._of_means(parts.with_residual(np.where(size > 0, size, 1)), level)
         else:
             require_counts(self._family, 'interval="prediction"')
             means, eta = self._tabulate(parts, SCORES)
-            counts = CountPredictive(self._family, eta, np.ceil(size), dispersion_nodes(self._posterior))
+            counts = CountPredictive(self._family, eta, np.ceil(size), further_nodes(self._posterior))
             figures = np.column_stack(
                 [means, counts.quantile((1 - level) / 2), counts.quantile((1 + level) / 2)]
             )
-            if self._family.name != "binomial":
+            if not self._family.has_trials:
                 return figures
             figures[:, 1:] /= np.where(size > 0, np.ceil(size), 1)[:, None]
         figures[size == 0, 1:] = np.nan
@@ -152,70 +152,3 @@ def fitted(state: FitState) -> pd.Series:
     """The posterior mean response of each fitted row, with all the effects. Binomial: a probability."""
     found = fitted_rows(state, "fitted()")
     return pd.Series(RowPredictions(state, "response").means(found.rows), found.index, name="fitted")
-
-
-def residuals(state: FitState, type: str | None = None, *, seed: int = 0) -> pd.Series:
-    """Residuals about `fitted`. As in lme4, the default is "response" if Gaussian, else "deviance"."""
-    gaussian = state.family.name == "gaussian"
-    kind = check_choice(
-        ("response" if gaussian else "deviance") if type is None else type, "type", _RESIDUALS
-    )
-    seed = check_whole(seed, "seed", 0)
-    state.require_design("residuals()")
-    means = fitted(state)
-    return pd.Series(residual_values(state, means.to_numpy(), kind, seed), means.index, name="residual")
-
-
-def residual_values(state: FitState, mean: Floats, kind: str, seed: int = 0) -> Floats:
-    """A row with no weight has a scaled residual of 0, and no quantile."""
-    design, family, posterior = state.require_design("residuals()"), state.family, state.posterior
-    size = fitted_rows(state, "residuals()").rows.size
-    used, size = size > 0, np.where(size > 0, size, 1)
-    per_unit = size if family.name == "binomial" else 1.0
-    difference = design.y / per_unit - mean
-    dispersion = None if posterior.dispersion is None else np.exp(posterior.moments[0][-1])
-    if kind == "response":
-        return difference
-    if kind == "quantile":
-        return np.where(used, _quantile_residuals(state, mean, size, dispersion, seed), np.nan)
-    if kind == "working":
-        return _divided(difference, _link_slope(family.link, mean))
-    if kind == "deviance":
-        return (
-            used
-            * np.sign(difference)
-            * np.sqrt(np.maximum(family.deviance(design.y, mean, size, dispersion), 0))
-        )
-    unit_variance = family.variance(mean, np.ones(1), 1.0 if family.name == "gaussian" else dispersion)
-    return used * _divided(difference * np.sqrt(size), np.sqrt(unit_variance))
-
-
-def _divided(top: Floats, bottom: Floats) -> Floats:
-    """A mean that has rounded to the edge of its range has no variance, and no residual either."""
-    return top / np.maximum(bottom, np.finfo(float).tiny)
-
-
-def _link_slope(link: str, mean: Floats) -> Floats:
-    """d mean / d eta."""
-    from scipy.special import entr, ndtri
-
-    if link == "probit":
-        return np.exp(-(ndtri(mean) ** 2) / 2) / np.sqrt(2 * np.pi)
-    if link == "cloglog":
-        return entr(1 - mean)
-    return {"identity": np.ones_like(mean), "log": mean, "logit": mean * (1 - mean)}[link]
-
-
-def _quantile_residuals(state: FitState, mean: Floats, size: Floats, dispersion: Any, seed: int) -> Floats:
-    """Dunn and Smyth's: a count's jump in the distribution function is filled at random."""
-    from scipy.special import ndtri
-
-    y, family = state.require_design("residuals()").y, state.family
-    if family.name == "gaussian":
-        return (y - mean) * np.sqrt(size) / dispersion
-    share = family.cdf(y, mean, size, dispersion)
-    if family.discrete:
-        below = family.cdf(y - 1, mean, size, dispersion)
-        share = below + np.random.default_rng(seed).random(len(y)) * (share - below)
-    edge = np.finfo(float).epsneg
-    return ndtri(np.clip(share, edge, 1 - edge))

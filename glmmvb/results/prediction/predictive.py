@@ -14,14 +14,14 @@ import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb._lazy import cached_property
-from glmmvb.model.families import Family
+from glmmvb.families.base import Family
+from glmmvb.montecarlo.noise import skewed, sobol_normals
+from glmmvb.montecarlo.weighted import resample, weighted_moments, weighted_quantiles
 from glmmvb.posterior.draws import Posterior
-from glmmvb.posterior.noise import skewed, sobol_normals
-from glmmvb.posterior.weighted import resample, weighted_moments, weighted_quantiles
 from glmmvb.results.prediction.predictor import Parts, population_variances, quadratic
 
 SCORES = np.linspace(-6, 6, 33)
-"""The normal scores at which a law is tabulated, and integrated by the trapezoid rule."""
+"""The normal scores at which a distribution is tabulated, and integrated by the trapezoid rule."""
 _SCORE_WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 
 _DRAWS = 4096
@@ -42,14 +42,14 @@ _AVERAGE_DOUBT = 0.25
 
 def averaged_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
     """The mean response over normal effects with that variance."""
-    if family.link == "identity":
+    if family.link.linear:
         return eta
-    if family.link == "log":
-        return family.mean(eta + variance / 2)
+    if family.link.multiplicative:
+        return family.link.mean(eta + variance / 2)
     sd = np.sqrt(np.maximum(variance, 0))
     total = np.zeros(np.broadcast(eta, sd).shape)
     for score, weight in zip(SCORES, _SCORE_WEIGHTS):
-        total += weight * family.mean(eta + score * sd)
+        total += weight * family.link.mean(eta + score * sd)
     return total
 
 
@@ -62,7 +62,7 @@ def normal_scores(level: float) -> Floats:
 
 @dataclass(frozen=True)
 class ByCumulants:
-    """Predictive given by their first four cumulants, each (rows,)."""
+    """Distributions given by their first four cumulants, each (rows,)."""
 
     mean: Floats
     sd: Floats
@@ -77,12 +77,12 @@ class ByCumulants:
         return self.mean[:, None] + self.sd[:, None] * shape
 
     def response_mean(self, family: Family) -> Floats:
-        return family.mean(self.at(SCORES)) @ _SCORE_WEIGHTS
+        return family.link.mean(self.at(SCORES)) @ _SCORE_WEIGHTS
 
 
 @dataclass(frozen=True)
 class ByDraws:
-    """Predictive given by n draws."""
+    """Distributions given by n draws."""
 
     known: Floats
     """(rows, n): the predictor without new units."""
@@ -105,13 +105,13 @@ class ByDraws:
         return np.exp(np.minimum(self.known + self.variance / 2, 700.0))
 
     def response_mean(self, family: Family) -> Floats:
-        return (self.rates if family.link == "log" else family.mean(self._values)).mean(axis=1)
+        return (self.rates if family.link.multiplicative else family.link.mean(self._values)).mean(axis=1)
 
     def averaged_at(self, family: Family, scores: Floats) -> Floats:
         """(rows, len(scores)) quantiles of the response's mean over the population of units."""
         variance = np.broadcast_to(self.variance, self.known.shape)
-        if family.link == "log":
-            return family.mean(np.sort(self.known + variance / 2, axis=1)[:, _positions(scores)])
+        if family.link.multiplicative:
+            return family.link.mean(np.sort(self.known + variance / 2, axis=1)[:, _positions(scores)])
         # Integrating every draw is dear. Order them by a stand-in, and integrate those near each limit.
         order = np.argsort(_stand_in(family, self.known, variance), axis=1)
         limits = []
@@ -131,7 +131,7 @@ def _positions(scores: Floats) -> Ints:
 
 def _stand_in(family: Family, eta: Floats, variance: Floats) -> Floats:
     """(rows, n) values with the contours that `averaged_mean` has near each row's centre."""
-    latent = family.latent_variance(np.zeros(1), None)
+    latent = family.latent_variance(np.zeros(1), {})
     scale = np.log(latent + variance)
     typical = np.exp(scale.mean(axis=1))
     return eta + (typical * _exchange_rate(family, eta.mean(axis=1), typical - latent))[:, None] * scale
@@ -139,7 +139,7 @@ def _stand_in(family: Family, eta: Floats, variance: Floats) -> Floats:
 
 def _exchange_rate(family: Family, eta: Floats, variance: Floats) -> Floats:
     """The rise in eta that moves `averaged_mean` as much as a unit rise in the variance does."""
-    if family.link == "log":
+    if family.link.multiplicative:
         return np.full_like(eta, 0.5)
     base, step = averaged_mean(family, eta, variance), 0.01
     by_variance = averaged_mean(family, eta, variance + step) - base
@@ -147,24 +147,24 @@ def _exchange_rate(family: Family, eta: Floats, variance: Floats) -> Floats:
 
 
 class Predictive:
-    """Turns the parts of rows' predictors into their laws, under one posterior."""
+    """Turns the parts of rows' predictors into their distributions, under one posterior."""
 
     def __init__(self, posterior: Posterior, family: Family) -> None:
         self._posterior, self._family = posterior, family
-        self._variances = population_variances(posterior)
+        self._variances = population_variances(posterior, family)
         self._variance_mean, self._variance_cov = weighted_moments(self._variances, posterior.weights)
         self._centred = np.asfortranarray(posterior.theta - posterior.moments[0])
         self._cross = (self._centred.T * posterior.weights) @ (self._variances - self._variance_mean)
 
     def __call__(self, parts: Parts) -> Iterator[tuple[Ints, ByCumulants | ByDraws]]:
-        """Positions among the rows, with their laws."""
+        """Positions among the rows, with their distributions."""
         cumulants, regular = self._cumulants(parts)
         if regular.any():
             yield np.flatnonzero(regular), ByCumulants(*(values[regular] for values in cumulants))
         yield from self.draws(parts, np.flatnonzero(~regular))
 
     def draws(self, parts: Parts, rows: Ints) -> Iterator[tuple[Ints, ByDraws]]:
-        """The laws of those rows by draws, a few rows at a time."""
+        """The distributions of those rows by draws, a few rows at a time."""
         if not len(rows):
             return
         basis, variances, noise = self._common_draws
@@ -182,8 +182,8 @@ class Predictive:
         """(rows, len(scores)) quantiles of the response's mean over the population. No unit is known."""
         found = [self._linear_average(parts, score) for score in scores]
         limits, regular = (np.column_stack(values) for values in zip(*found))
-        for some, law in self.draws(parts, np.flatnonzero(~regular.all(axis=1))):
-            limits[some] = law.averaged_at(self._family, scores)
+        for some, drawn in self.draws(parts, np.flatnonzero(~regular.all(axis=1))):
+            limits[some] = drawn.averaged_at(self._family, scores)
         return limits
 
     def _linear_average(self, parts: Parts, score: float) -> tuple[Floats, Bools]:
@@ -205,15 +205,15 @@ class Predictive:
             change = lean * score
             eta = parts.mean + sd * score - rate * change
         regular = sd > 0
-        if family.link != "log":
-            regular &= np.sqrt(doubt) < _AVERAGE_DOUBT * (family.latent_variance(variance, None) + variance)
+        if not family.link.multiplicative:
+            regular &= np.sqrt(doubt) < _AVERAGE_DOUBT * (family.latent_variance(variance, {}) + variance)
         slope = np.column_stack([parts.slope, rate[:, None] * parts.fresh])[regular] / sd[regular, None]
         shape = np.zeros((2, count))
         shape[:, regular] = self._shape(slope, self._centred_with_variances)
         regular &= _is_mild(*shape)
         skew, excess = shape * regular
-        law = ByCumulants(np.zeros(count), np.ones(count), skew, np.maximum(excess, -0.1))
-        move = law.at(np.array([score]))[:, 0]
+        standard = ByCumulants(np.zeros(count), np.ones(count), skew, np.maximum(excess, -0.1))
+        move = standard.at(np.array([score]))[:, 0]
         # Two points stand for the variance's scatter about its regression.
         change = lean * move + np.array([[-1], [1]]) * np.sqrt(np.maximum(doubt - lean**2, 0))
         eta = parts.mean + sd * move - rate * change
@@ -232,7 +232,7 @@ class Predictive:
         third = parts.own_third + 3 * quadratic(parts.slope, self._cross, parts.fresh)
         skewness, kurtosis = _ratio(third, variance**1.5), 3 * doubt**2
         regular = doubt < _VARIANCE_DOUBT
-        if self._family.link == "log":
+        if self._family.link.multiplicative:
             regular &= fresh < _LARGEST_LOG_VARIANCE
         share = _ratio(from_globals, variance)
         felt = np.flatnonzero(regular & (self._departure * share**1.5 > _LIMIT_ERROR))

@@ -15,6 +15,7 @@ import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb._lazy import cached_property
+from glmmvb.families.base import Family
 from glmmvb.posterior.draws import GlobalDraws, Posterior, Sample
 from glmmvb.results.prediction.rows import Rows, TermRows
 
@@ -56,15 +57,13 @@ class Parts:
 
 def whitened_covariances(draws: GlobalDraws) -> tuple[Floats, ...]:
     """For each term, (S, r, r) covariances of the whitened effects."""
-    terms = tuple(replace(term, to_user=np.eye(term.size)) for term in draws.terms)
-    return GlobalDraws(draws.theta, draws.beta_map, terms).covariances
+    return tuple(np.einsum("sik,sjk->sij", root, root) for root in draws.whitened_roots())
 
 
-def population_variances(draws: GlobalDraws) -> Floats:
-    """(S, F): every term's whitened covariance, flattened, and last the squared dispersion or 0."""
-    count = len(draws.theta)
-    dispersion = np.zeros(count) if draws.dispersion is None else draws.dispersion
-    return np.column_stack([*(cov.reshape(count, -1) for cov in whitened_covariances(draws)), dispersion**2])
+def population_variances(draws: GlobalDraws, family: Family) -> Floats:
+    """(S, F): every term's whitened covariance, flattened, and last a normal residual's variance."""
+    covs = (cov.reshape(len(cov), -1) for cov in whitened_covariances(draws))
+    return np.column_stack([*covs, family.residual_sd(draws.psi) ** 2])
 
 
 def quadratic(left: Floats, matrix: Floats, right: Floats | None = None) -> Floats:

@@ -13,6 +13,7 @@ from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.errors import ArgumentError, warn
 from glmmvb.formula.editing import parse_re_form
 from glmmvb.formula.variables.values import name_rows
+from glmmvb.model.layout import row_sizes
 from glmmvb.results.arguments import check_flag
 from glmmvb.results.prediction import newdata as new
 from glmmvb.results.state import FitState
@@ -116,7 +117,7 @@ def fitted_rows(state: FitState, what: str, effects: Effects | None = None) -> F
         for at in (*effects.kept, *effects.redrawn)
     ]
     terms += [TermRows(at, design.terms[at].Z, np.arange(len(design.y)), True) for at in effects.anonymous]
-    size = design.trials if state.family.name == "binomial" else design.weights
+    size = row_sizes(design, state.family)
     index = pd.Index(design.rows) if state.frame is None else state.frame.index[design.rows]
     return FoundRows(Rows(design.X, design.offset, size, tuple(terms)), index)
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Floats
-from glmmvb.model.families import Family
+from glmmvb.model.options import check_choice
 from glmmvb.posterior.draws import Sample
-from glmmvb.results.arguments import check_choice, check_whole
+from glmmvb.results.arguments import check_whole
 from glmmvb.results.prediction.predict import SCALES, averages
 from glmmvb.results.prediction.predictive import averaged_mean
 from glmmvb.results.prediction.predictor import fresh_features, population_variances, predictor_draws
@@ -33,7 +33,7 @@ def predict_draws(
     offset: Any = None,
 ) -> pd.DataFrame:
     """Rows by draws. Column k goes with row k of `draws(n, seed=seed)`."""
-    scale = check_choice(type, "type", SCALES)
+    scale = check_choice("type", type, SCALES)
     sample = state.posterior.sample(check_whole(n, "n"), check_whole(seed, "seed", 0))
     averaged = averages(re_form, scale)
     found = find_rows(
@@ -47,10 +47,13 @@ def predict_draws(
     values = np.empty((len(found.rows), n))
     for block, eta in blocks_of_draws(sample, found.rows.fixed_part() if averaged else found.rows):
         if averaged:
-            variance = fresh_features(state.posterior, found.rows[block]) @ population_variances(sample).T
+            variance = (
+                fresh_features(state.posterior, found.rows[block])
+                @ population_variances(sample, state.family).T
+            )
             values[block] = averaged_mean(state.family, eta, variance)
         else:
-            values[block] = eta if scale == "link" else state.family.mean(eta)
+            values[block] = eta if scale == "link" else state.family.link.mean(eta)
     return pd.DataFrame(found.spread(values), found.index, copy=False).rename_axis(columns="draw")
 
 
@@ -82,8 +85,8 @@ def simulate(
     rng, family = np.random.default_rng([seed, 1]), state.family
     values = np.empty((len(found.rows), nsim), np.int64 if family.discrete else float)
     for block, eta in blocks_of_draws(sample, found.rows):
-        values[block] = _responses(
-            family, rng, family.mean(eta), found.rows.size[block, None], sample.dispersion
+        values[block] = family.sample(
+            rng, family.link.mean(eta), found.rows.size[block, None], sample.further
         )
     names = [f"sim_{count + 1}" for count in range(nsim)]
     return pd.DataFrame(found.spread(values), found.index, names, copy=False)
@@ -93,12 +96,3 @@ def blocks_of_draws(sample: Sample, rows: Rows) -> Iterator[tuple[slice, Floats]
     """ByDraws of eta, a block of rows at a time."""
     for block in rows.blocks(max(_VALUES_AT_ONCE // len(sample.theta), 1)):
         yield block, predictor_draws(sample, rows[block])
-
-
-def _responses(
-    family: Family, rng: np.random.Generator, mean: Floats, size: Floats, dispersion: Any
-) -> Floats:
-    """A Gaussian row with no weight has no variance to draw from."""
-    if family.name == "gaussian":
-        size = np.where(size > 0, size, np.nan)
-    return family.sample(rng, mean, size, dispersion)

@@ -9,6 +9,7 @@ import numpy as np
 
 from glmmvb import __version__
 from glmmvb._extras import require
+from glmmvb.findings import doubts
 from glmmvb.results import tables
 from glmmvb.results.arguments import check_flag, check_whole
 from glmmvb.results.reports.summary import DIVERGENT, remarks
@@ -54,7 +55,7 @@ def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]
     record = {
         "formula": state.formula,
         "family": state.family.name,
-        "link": state.family.link,
+        "link": state.family.link.name,
         "algorithm": outcome.algorithm,
         "converged": outcome.converged,
         "nobs": outcome.nobs,
@@ -67,7 +68,7 @@ def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]
         "posterior": tables.posterior(state, level).to_dict("index"),
         "divergent": divergent,
         "notes": remarks(state),
-        "warnings": list(outcome.doubts),
+        "warnings": doubts(outcome.findings),
     }
     return _plain(record)
 

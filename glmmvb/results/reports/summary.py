@@ -8,6 +8,7 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
+from glmmvb.findings import doubts, finding, notes
 from glmmvb.posterior.draws import Estimates
 from glmmvb.results import tables
 from glmmvb.results.arguments import check_flag, check_level
@@ -18,9 +19,8 @@ from glmmvb.results.units import conflict
 
 DIVERGENT = 0.05
 MOST_LISTED = 10
-# An upper limit this many times theta's median comes from the prior's tail, which has no finite mean.
-_THETA_TAIL = 20
-_RATIOS = {"log": "Rate ratio", "logit": "Odds ratio", "cloglog": "Hazard ratio"}
+# An upper limit this many times a dispersion's median comes from its prior's tail, which has no mean.
+_LONG_TAIL = 20
 
 
 class Summary:
@@ -62,16 +62,17 @@ def brief(state: FitState) -> Summary:
 
 
 def _estimates(state: FitState, level: float, exponentiate: bool) -> Iterator[Block]:
-    family, posterior = state.family, state.posterior
-    kind = "Linear" if family.link == "identity" else "Generalized linear"
-    title = f"{kind} mixed model fit by variational Bayes ({state.outcome.algorithm})"
-    yield Heading(title, f"{family.name} ( {family.link} )", state.formula)
+    family, outcome, further = state.family, state.outcome, state.posterior.further
+    kind = ("Linear" if family.link.linear else "Generalized linear") + (" mixed" if state.groups else "")
+    title = f"{kind} model fit by variational Bayes ({outcome.algorithm})"
+    yield Heading(title, f"{family.name} ( {family.link.name} )", state.formula)
     yield _progress(state)
-    yield _random_effects(state, level)
-    if family.dispersion not in (None, "sigma") and posterior.dispersion is not None:
-        cells = _cells(posterior.estimates(posterior.dispersion[:, None], level))
-        header = ["", "Post.Mean", "Post.SD", *_limits(level)]
-        yield ReportTable("Dispersion:", header, [[str(family.dispersion), *cells[0]]], indented=False)
+    yield _random_effects(state, level) if state.groups else Facts([f"Number of obs: {outcome.nobs}"])
+    # As in lme4, a residual SD stands among the random effects.
+    if further and not (family.quadratic and state.groups):
+        cells = _cells(state.posterior.estimates(np.column_stack(list(further.values())), level))
+        rows = [[name, *row] for name, row in zip(further, cells)]
+        yield ReportTable("Dispersion:", ["", "Post.Mean", "Post.SD", *_limits(level)], rows, indented=False)
     yield _ratios(state, level) if exponentiate else _fixed_effects(state, level)
 
 
@@ -99,16 +100,15 @@ def _cells(estimates: Estimates) -> list[list[str]]:
 def _random_effects(state: FitState, level: float) -> ReportTable:
     posterior = state.posterior
     labels, spreads, correlations = [], [], []
-    for term, covariance in zip(state.recipe.terms, posterior.covariances):
-        size, values = len(term.columns), tables.term_values(covariance)
-        spreads.append(values[:, :size])
-        means = dict(zip(tables.correlated_pairs(size), posterior.weights @ values[:, size:]))
-        for row, column in enumerate(term.columns):
+    for term, report in zip(state.recipe.terms, posterior.reports):
+        spreads.append(report.sds)
+        for row, column in enumerate(term.columns[: report.sds.shape[1]]):
             labels.append(["" if row else term.group, column])
-            correlations.append([figures.fixed(means[row, earlier], 2) for earlier in range(row)])
-    if state.family.dispersion == "sigma" and posterior.dispersion is not None:
+            own = (values for (later, _), values in report.correlations.items() if later == row)
+            correlations.append([figures.fixed(float(posterior.weights @ values), 2) for values in own])
+    if state.family.quadratic:
         labels.append(["Residual", ""])
-        spreads.append(posterior.dispersion[:, None])
+        spreads.append(state.family.residual_sd(posterior.psi)[:, None])
         correlations.append([])
     width = max(map(len, correlations))
     header = ["Groups", "Name", "Std.Dev.", "Post.SD", *_limits(level), *(["Corr"] + [""] * width)[:width]]
@@ -136,15 +136,16 @@ def _fixed_effects(state: FitState, level: float) -> ReportTable:
 def _ratios(state: FitState, level: float) -> ReportTable:
     """Medians, since a ratio's mean depends on which way up the ratio is written."""
     link = state.family.link
-    if link not in _RATIOS:
+    if link.ratio is None:
         raise ArgumentError(
-            f"exponentiate=True gives ratios under a log, logit or cloglog link, but this fit's is {link}."
+            f"exponentiate=True gives ratios under a log, logit or cloglog link, but this fit's is "
+            f"{link.name}."
         )
     found = tables.fixed_estimates(state.posterior, level)
     with np.errstate(over="ignore"):
         ratios = np.exp(np.column_stack([found.median, found.lower, found.upper]))
     cells = figures.estimates(ratios, ratios[:, 1] * np.minimum(10 * found.sd, 1))
-    return _coefficients(state, [_RATIOS[link], *_limits(level), "P(>1)"], cells, found.p_positive)
+    return _coefficients(state, [link.ratio.capitalize(), *_limits(level), "P(>1)"], cells, found.p_positive)
 
 
 def _divergent_units(state: FitState, factor: int, alternative: str) -> ReportTable:
@@ -172,17 +173,15 @@ def _divergent_units(state: FitState, factor: int, alternative: str) -> ReportTa
 
 def remarks(state: FitState) -> list[str]:
     """What the summary says of the data and the prior."""
-    found, posterior = [*state.notes, *state.outcome.notes], state.posterior
-    if state.family.dispersion == "theta" and posterior.dispersion is not None:
-        theta = posterior.estimates(posterior.dispersion[:, None], 0.95)
-        if theta.upper[0] > _THETA_TAIL * theta.median[0]:
-            found.append(
-                "The data show little overdispersion, so theta's mean and SD are unstable: read its limits."
-            )
-    return found
+    found, posterior = list(state.outcome.findings), state.posterior
+    for name, values in () if state.family.quadratic else posterior.further.items():
+        estimate = posterior.estimates(values[:, None], 0.95)
+        if estimate.upper[0] > _LONG_TAIL * estimate.median[0] > 0:
+            found.append(finding("unstable_mean", name=name))
+    return [*state.recipe.notes, *notes(found)]
 
 
 def _notes(state: FitState) -> list[Notes]:
-    doubts = [f"Warning: {doubt}" for doubt in state.outcome.doubts]
-    sentences = [" ".join(line.split("\n")) for line in (*remarks(state), *doubts)]
+    warnings = [f"Warning: {doubt}" for doubt in doubts(state.outcome.findings)]
+    sentences = [" ".join(line.split("\n")) for line in (*remarks(state), *warnings)]
     return [Notes(sentences)] if sentences else []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,8 @@ from glmmvb.results.units import conflict
 from glmmvb.results.units.conflict import Simulated
 
 _METHODS = {"cv": True, "full": False}
+FromData = Callable[[FitState], UnitChecks]
+"""Works the checks out again from a loaded fit's data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +26,14 @@ class StoredChecks:
 
     state: FitState
     """The loaded fit, without its checks."""
+    from_data: FromData
     refusals: Sequence[str | None]
     conflicts: dict[tuple[int, bool], Simulated]
     held_out: dict[int, Floats]
 
     @cached_property
     def _from_data(self) -> UnitChecks:
-        from glmmvb.fitting import restore_checks
-
-        return restore_checks(self.state)
+        return self.from_data(self.state)
 
     def refusal(self, factor: int) -> str | None:
         return self.refusals[factor]
@@ -77,7 +78,7 @@ def restore_conflicts(archive: Archive, folder: str, count: int) -> Conflicts:
     return Conflicts(z, p)
 
 
-def restore(archive: Archive, state: FitState) -> StoredChecks | None:
+def restore(archive: Archive, state: FitState, from_data: FromData) -> StoredChecks | None:
     refusals = entry(archive.document("checks.json"), "refusals", list, None)
     if refusals is None:
         return None
@@ -91,4 +92,4 @@ def restore(archive: Archive, state: FitState) -> StoredChecks | None:
             codes = archive.counts(f"units{factor}/{method}/codes.npy", (None,), below=levels)
             found = restore_conflicts(archive, f"units{factor}/{method}", len(codes))
             conflicts[factor, leave_out] = Simulated.nothing(levels).adding(codes, found)
-    return StoredChecks(state, refusals, conflicts, held_out)
+    return StoredChecks(state, from_data, refusals, conflicts, held_out)

@@ -11,10 +11,11 @@ import numpy as np
 
 from glmmvb import __version__
 from glmmvb._atomic import as_path, check_writable
-from glmmvb.errors import DataError, GlmmvbError
+from glmmvb.errors import ArgumentError, DataError, GlmmvbError
+from glmmvb.families import FAMILIES, find_family
+from glmmvb.findings import doubts, finding, notes
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
-from glmmvb.model.families import Family, find_family
 from glmmvb.outcome import Outcome
 from glmmvb.results.arguments import check_flag
 from glmmvb.results.fingerprint import KnownFingerprint
@@ -36,6 +37,10 @@ def save(state: FitState, path: Any, *, data: bool = False) -> None:
     path = as_path(path)
     check_flag(data, "data")
     check_writable(path)
+    if type(state.family) not in map(type, FAMILIES):
+        raise ArgumentError(
+            f"A fit of the {state.family.name} family cannot be saved, as load() would not know it."
+        )
     outcome = state.outcome
     kept = rows.store(state) if data else {}
     members: Members = {
@@ -59,7 +64,7 @@ def _manifest(state: FitState, with_data: bool) -> dict[str, Any]:
         "version": VERSION,
         "written_by": __version__,
         "family": state.family.name,
-        "link": state.family.link,
+        "link": state.family.link.name,
         "data": with_data,
         "fingerprint": state.fingerprint(),
         "nobs": int(outcome.nobs),
@@ -68,9 +73,9 @@ def _manifest(state: FitState, with_data: bool) -> dict[str, Any]:
         "converged": bool(outcome.converged),
         **{name: _number(getattr(outcome, name)) for name in _FIGURES},
         "trace": [[name, _number(bound), _number(seconds)] for name, bound, seconds in outcome.trace],
-        "design_notes": list(state.notes),
-        "notes": list(outcome.notes),
-        "doubts": list(outcome.doubts),
+        "design_notes": list(state.recipe.notes),
+        "notes": notes(outcome.findings),
+        "doubts": doubts(outcome.findings),
     }
 
 
@@ -79,7 +84,7 @@ def _number(value: float | None) -> float | str | None:
     return None if value is None else float(value) if math.isfinite(value) else str(float(value))
 
 
-def load(path: Any) -> FitState:
+def load(path: Any, from_data: checks.FromData) -> FitState:
     path = as_path(path)
     try:
         file = path.open("rb")
@@ -88,7 +93,7 @@ def load(path: Any) -> FitState:
     try:
         with file, np.errstate(all="ignore"):
             archive = Archive(file)
-            return _restore(archive, _read_manifest(archive, path))
+            return _restore(archive, _read_manifest(archive, path), from_data)
     except _Newer as error:
         raise DataError(str(error)) from None
     except MemoryError:
@@ -112,30 +117,28 @@ def _read_manifest(archive: Archive, path: Path) -> dict[str, Any]:
     return manifest
 
 
-def _restore(archive: Archive, manifest: dict[str, Any]) -> FitState:
+def _restore(archive: Archive, manifest: dict[str, Any], from_data: checks.FromData) -> FitState:
     family = find_family(entry(manifest, "family", str), entry(manifest, "link", str))
-    recipe = recipe_from_json(archive.document("recipe.json"))
-    need(recipe.family == family.name, "its parts disagree on the family")
-    outcome = _outcome(archive, manifest, recipe, family)
+    recipe = recipe_from_json(archive.document("recipe.json"), family)
+    outcome = _outcome(archive, manifest, recipe)
     fingerprint = KnownFingerprint(entry(manifest, "fingerprint", str))
-    notes = texts(manifest, "design_notes")
-    state = FitState(recipe, family, outcome, notes, settings.restore(archive), fingerprint)
+    state = FitState(recipe, outcome, settings.restore(archive), fingerprint)
     if entry(manifest, "data", bool):
         state = rows.restore(archive, state)
-    return replace(state, outcome=replace(outcome, checks=checks.restore(archive, state)))
+    return replace(state, outcome=replace(outcome, checks=checks.restore(archive, state, from_data)))
 
 
-def _outcome(archive: Archive, manifest: dict[str, Any], recipe: Recipe, family: Family) -> Outcome:
+def _outcome(archive: Archive, manifest: dict[str, Any], recipe: Recipe) -> Outcome:
     levels = list({term.group: len(term.levels) for term in recipe.terms}.values())
     stored = {name: entry(manifest, name, float, int, str, None) for name in _FIGURES}
     figures: dict[str, Any] = {
         name: None if value is None else float(value) for name, value in stored.items()
     }
     need(figures["lower_bound"] is not None, "it has no lower bound")
-    sweeps, has_dispersion = entry(manifest, "trace", list), family.dispersion is not None
+    sweeps = entry(manifest, "trace", list)
     return Outcome(
-        posterior=posterior.restore(archive, "posterior", recipe, has_dispersion, levels),
-        variational=posterior.restore(archive, "variational", recipe, has_dispersion, None),
+        posterior=posterior.restore(archive, "posterior", recipe, levels),
+        variational=posterior.restore(archive, "variational", recipe, None),
         algorithm=entry(manifest, "algorithm", str),
         refined=entry(manifest, "refined", bool),
         converged=entry(manifest, "converged", bool),
@@ -146,7 +149,10 @@ def _outcome(archive: Archive, manifest: dict[str, Any], recipe: Recipe, family:
         messages=tuple(
             checks.restore_conflicts(archive, f"units{at}/message", n) for at, n in enumerate(levels)
         ),
-        notes=texts(manifest, "notes"),
-        doubts=texts(manifest, "doubts"),
+        findings=tuple(
+            finding(code, sentence=sentence)
+            for code, key in (("saved_note", "notes"), ("saved_doubt", "doubts"))
+            for sentence in texts(manifest, key)
+        ),
         checks=None,
     )

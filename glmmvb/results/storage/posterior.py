@@ -7,11 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb.model.covariance import coordinate_count
-from glmmvb.posterior.draws import Posterior, TermMap, UnitEffects
+from glmmvb.covariances.unstructured import Unstructured
+from glmmvb.formula.design.recipe import Recipe
+from glmmvb.model.parameters import Parameters
+from glmmvb.posterior.draws import Posterior, UnitEffects
 from glmmvb.results.storage.archive import Archive, Members, entry, need
+from glmmvb.whitening import Whitening
 
 _UNIT_ARRAYS = ("seen", "mean", "cov", "slope", "root", "skew")
+
+
+def _places(parameters: Parameters) -> list[dict[str, int]]:
+    return [{"factor": term.factor, "start": term.columns.start} for term in parameters.terms]
 
 
 def store(posterior: Posterior, folder: str) -> Members:
@@ -19,7 +26,7 @@ def store(posterior: Posterior, folder: str) -> Members:
     members: Members = {
         "layout.json": {
             "normal": bool(posterior.normal),
-            "terms": [{"factor": int(term.factor), "start": int(term.start)} for term in posterior.terms],
+            "terms": _places(posterior.parameters),
             "factors": [{"loading": units.loading is not None} for units in posterior.factors],
             "shared": None if shared is None else [int(n) for n in shared.shape],
         },
@@ -42,39 +49,39 @@ def _store_sparse(matrix: Any, folder: str) -> Members:
     return {f"{folder}/{part}.npy": getattr(rows, part) for part in ("data", "indices", "indptr")}
 
 
-def restore(
-    archive: Archive, folder: str, recipe: Any, has_dispersion: bool, levels: Sequence[int] | None
-) -> Posterior:
+def restore(archive: Archive, folder: str, recipe: Recipe, levels: Sequence[int] | None) -> Posterior:
     """Read a posterior that agrees with the recipe. Without each factor's `levels`, leave out the units."""
     layout = archive.document(f"{folder}/layout.json")
-    terms, p = _terms(archive, folder, layout, recipe), len(recipe.fixed_names)
-    d = p + sum(coordinate_count(term.size) for term in terms) + has_dispersion
+    parameters = _parameters(archive, folder, layout, recipe)
+    d = parameters.p + parameters.hyper_count
     theta = archive.finite(f"{folder}/theta.npy", (None, d))
     weights = archive.finite(f"{folder}/weights.npy", (len(theta),))
     need((weights >= 0).all() and abs(weights.sum() - 1) < 1e-6, f"{folder}'s weights do not add to 1")
-    beta_map = archive.finite(f"{folder}/beta_map.npy", (p, p))
     normal = entry(layout, "normal", bool)
     if levels is None:
-        return Posterior(theta, beta_map, terms, weights, normal)
+        return Posterior(theta, parameters, weights, normal)
     shape, factors = entry(layout, "shared", list, None), []
     shared = None if shape is None else _sparse(archive, f"{folder}/shared_root", *shape)
     need(shared is None or shared.shape[1] <= shared.shape[0] + shared.nnz, "the shared noise is too wide")
     for at, (count, described) in enumerate(zip(levels, entry(layout, "factors", list), strict=True)):
-        r, loading = sum(term.size for term in terms if term.factor == at), None
+        r, loading = parameters.width(at), None
         if entry(described, "loading", bool):
             loading = _sparse(archive, f"{folder}/factor{at}/loading", count * r, shape[0])
         factors.append(_units(archive, f"{folder}/factor{at}", (count, r, d), loading))
-    return Posterior(theta, beta_map, terms, weights, normal, tuple(factors), shared)
+    return Posterior(theta, parameters, weights, normal, tuple(factors), shared)
 
 
-def _terms(archive: Archive, folder: str, layout: Any, recipe: Any) -> tuple[TermMap, ...]:
-    groups, terms = list(dict.fromkeys(term.group for term in recipe.terms)), []
-    for at, (term, place) in enumerate(zip(recipe.terms, entry(layout, "terms", list), strict=True)):
-        factor, start, size = entry(place, "factor", int), entry(place, "start", int), len(term.columns)
-        width = sum(len(other.columns) for other in recipe.terms if other.group == term.group)
-        need(factor == groups.index(term.group) and 0 <= start <= width - size, "a random term is misplaced")
-        terms.append(TermMap(factor, start, archive.finite(f"{folder}/term{at}/to_user.npy", (size, size))))
-    return tuple(terms)
+def _parameters(archive: Archive, folder: str, layout: Any, recipe: Recipe) -> Parameters:
+    def whitening(name: str, size: int) -> Whitening:
+        return Whitening(archive.finite(f"{folder}/{name}.npy", (size, size)), np.zeros(size))
+
+    terms = (
+        (recipe.groups.index(term.group), Unstructured(whitening(f"term{at}/to_user", len(term.columns))))
+        for at, term in enumerate(recipe.terms)
+    )
+    parameters = Parameters.of(whitening("beta_map", len(recipe.fixed_names)), terms, recipe.family.further)
+    need(entry(layout, "terms", list) == _places(parameters), "a random term is misplaced")
+    return parameters
 
 
 def _units(archive: Archive, folder: str, shape: tuple[int, int, int], loading: Any) -> UnitEffects:

@@ -46,10 +46,10 @@ def _labels(states: Sequence[FitState], names: Sequence[str] | None) -> list[str
             raise ArgumentError(f"names= needs one name for each of the {len(states)} fits.")
         return unique_names(map(str, names))
     families = {state.family.name for state in states}
-    kinds = {(state.family.name, state.family.link) for state in states}
+    kinds = {(state.family.name, state.family.link.name) for state in states}
     labels = []
     for state in states:
-        details = [state.family.name] * (len(families) > 1) + [state.family.link] * (
+        details = [state.family.name] * (len(families) > 1) + [state.family.link.name] * (
             len(kinds) > len(families)
         )
         labels.append(state.recipe.formula.text + (f" [{', '.join(details)}]" if details else ""))

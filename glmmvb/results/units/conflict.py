@@ -11,8 +11,8 @@ import pandas as pd
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.errors import ArgumentError
 from glmmvb.formula.variables.levels import Levels
+from glmmvb.model.options import check_choice
 from glmmvb.outcome import Conflicts
-from glmmvb.results.arguments import check_choice
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import effect_names
 
@@ -112,8 +112,8 @@ def _can_recheck(state: FitState, factor: int) -> bool:
 
 
 def verdicts(state: FitState, factor: int, alternative: str = "two-sided", method: str = "auto") -> Verdicts:
-    check_choice(method, "method", METHODS)
-    if check_choice(alternative, "alternative", ALTERNATIVES) not in alternatives(state, factor):
+    check_choice("method", method, METHODS)
+    if check_choice("alternative", alternative, ALTERNATIVES) not in alternatives(state, factor):
         raise ArgumentError(
             f"alternative={alternative!r} needs one effect a unit, but each {state.groups[factor]} has "
             f"{', '.join(effect_names(state, factor))}. Use 'two-sided'."

@@ -1,48 +1,24 @@
-"""The prior densities, on whitened columns. A new covariance prior is one class here."""
+"""The priors of a covariance, on whitened columns."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb._lazy import cached_property
-from glmmvb.model.covariance import jacobian_slope, to_root, triangle
+from glmmvb.errors import ArgumentError
 
 
 def log_multigamma(a: float, r: int) -> float:
     return r * (r - 1) / 4 * math.log(math.pi) + sum(math.lgamma(a - k / 2) for k in range(r))
 
 
-@dataclass(frozen=True)
-class BetaPrior:
-    """N(mean, (root' root)^-1)."""
-
-    mean: Floats
-    root: Floats
-
-    @cached_property
-    def precision(self) -> Floats:
-        return self.root.T @ self.root
-
-    @cached_property
-    def log_determinant(self) -> float:
-        """Of the precision."""
-        return 2 * float(np.linalg.slogdet(self.root)[1])
-
-    def log_density(self, beta: Floats) -> Floats:
-        """For beta (..., p)."""
-        distance = np.sum(((beta - self.mean) @ self.root.T) ** 2, axis=-1)
-        return 0.5 * (self.log_determinant - len(self.mean) * math.log(2 * math.pi) - distance)
-
-    def gradient(self, beta: Floats) -> Floats:
-        return (self.mean - beta) @ self.root.T @ self.root
-
-
-class CovariancePrior(ABC):
+class WishartPrior(ABC):
     """A prior on D that is inverse Wishart, perhaps given auxiliary variables. Lambda is D^-1."""
 
     df: float
@@ -64,16 +40,8 @@ class CovariancePrior(ABC):
     def _wishart_constant(self) -> float:
         return -0.5 * self.df * self.size * math.log(2) - log_multigamma(self.df / 2, self.size)
 
-    def log_density(self, coordinates: Floats) -> Floats:
-        """The log density of the log-Cholesky coordinates, (..., r (r + 1) / 2)."""
-        r = self.size
-        inverse = np.linalg.inv(to_root(coordinates, r))
-        log_determinant = -2 * coordinates[..., triangle(r)[2]].sum(axis=-1)
-        kernel = self.log_kernel(np.swapaxes(inverse, -1, -2) @ inverse, log_determinant)
-        return kernel + 0.5 * (r + 1) * log_determinant + r * math.log(2) + coordinates @ jacobian_slope(r)
 
-
-class InverseWishart(CovariancePrior):
+class InverseWishart(WishartPrior):
     """IW(df, scale). Kass and Natarajan's is IW(r, r R)."""
 
     def __init__(self, df: float, scale: Floats) -> None:
@@ -87,7 +55,7 @@ class InverseWishart(CovariancePrior):
         return self._constant - 0.5 * np.einsum("...ab,ab->...", Lambda, self._scale)
 
 
-class HuangWand(CovariancePrior):
+class HuangWand(WishartPrior):
     """Each SD is half-t with `nu` degrees of freedom and its own scale. nu = 2 makes correlations uniform."""
 
     def __init__(self, nu: float, scales: Floats, to_user: Floats) -> None:
@@ -110,15 +78,48 @@ class HuangWand(CovariancePrior):
         return self._constant - 0.5 * (self._nu + self.size) * np.log(self._rates(Lambda)).sum(axis=-1)
 
 
+def positive_definite(argument: str, value: Any, size: int) -> Floats:
+    """The matrix that the user gave as that argument of the prior. A scalar or a vector is the diagonal."""
+    matrix = np.asarray(value, dtype=float)
+    if matrix.shape not in ((), (size,), (size, size)):
+        shapes = f"a number, {size} numbers or a {size} x {size} matrix"
+        raise ArgumentError(f"The prior's {argument} must be {shapes}.")
+    matrix = matrix if matrix.ndim == 2 else np.eye(size) * matrix
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    scaled = matrix / np.where(sd > 0, sd, 1) / np.where(sd > 0, sd, 1)[:, None]
+    if not (np.allclose(scaled, scaled.T) and (np.linalg.eigvalsh(scaled) > 0).all()):
+        raise ArgumentError(f"The prior's {argument} must be symmetric and positive definite.")
+    return matrix
+
+
 @dataclass(frozen=True)
-class DispersionPrior:
-    """The dispersion to this `power` is exponential with this `mean`."""
+class PriorChoice:
+    """What the user's `Prior` and the data say of one random term."""
 
-    mean: float
-    power: float
+    kind: str
+    group: str
+    df: float | None
+    scale: Floats | None
+    guess: Floats
+    """Kass and Natarajan's R, whitened, which also starts the fit."""
+    capped: bool
+    """Whether a cap on that guess shapes the prior."""
+    sd_scales: Floats
+    """The default scale of a half-t prior on each of the user's SDs."""
 
-    def log_density(self, psi: Floats) -> Floats:
-        """The log density of the log dispersion (S,) and two derivatives: (3, S)."""
-        ratio = np.exp(self.power * psi) / self.mean
-        value = math.log(abs(self.power) / self.mean) + self.power * psi - ratio
-        return np.stack([value, self.power * (1 - ratio), -(self.power**2) * ratio])
+    def wishart(self, to_user: Floats) -> WishartPrior:
+        """As a prior on an unstructured D, whose effects that matrix takes to the user's."""
+        r, df, group = len(to_user), self.df, self.group
+        if self.kind == "huang-wand":
+            scales = self.sd_scales if self.scale is None else self.scale
+            if scales.shape not in ((), (r,)):
+                raise ArgumentError(f"The Huang-Wand scale for {group} must be a number or {r} numbers.")
+            return HuangWand(df or 2.0, scales * np.ones(r), to_user)
+        if df is not None and df <= r - 1:
+            raise ArgumentError(
+                f"The prior's df for {group} must be above {r - 1}, as the term has {r} effects."
+            )
+        if self.scale is None:
+            return InverseWishart(df or r, r * self.guess)
+        to_white, matrix = np.linalg.inv(to_user), positive_definite(f"scale for {group}", self.scale, r)
+        return InverseWishart(df or r, to_white @ matrix @ to_white.T)

@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, special, stats
 
-from glmmvb.model.families import find_family
-from glmmvb.posterior.draws import Posterior, TermMap, UnitEffects
+from glmmvb.covariances.unstructured import Unstructured
+from glmmvb.families import find_family
+from glmmvb.model.parameters import Parameters
+from glmmvb.posterior.draws import Posterior, UnitEffects
 from glmmvb.results.prediction import predictor
 from glmmvb.results.prediction.counts import CountPredictive
 from glmmvb.results.prediction.predictive import (
@@ -22,6 +24,7 @@ from glmmvb.results.prediction.predictive import (
 )
 from glmmvb.results.prediction.predictor import Splitter, predictor_draws
 from glmmvb.results.prediction.rows import Rows, TermRows
+from glmmvb.whitening import Whitening
 
 LEVELS = (7, 5)
 
@@ -43,9 +46,11 @@ def made_posterior(variance_doubt=0.1):
         seen, mean = np.arange(levels) >= r - 1, rng.standard_normal((levels, r))
         skew = rng.uniform(-0.6, 0.6, (levels, r))
         factors.append(UnitEffects(seen, mean * seen[:, None], cov, slope, root, skew, loading))
-    terms = TermMap(0, 0, np.array([[1.0, -0.5], [0.0, 0.8]])), TermMap(1, 0, np.eye(1))
+    maps = [[1.0, 0.3], [0.0, 2.0]], [[1.0, -0.5], [0.0, 0.8]], [[1.0]]
+    fixed, *random = (Whitening(np.array(each), np.zeros(len(each))) for each in maps)
+    parameters = Parameters.of(fixed, enumerate(map(Unstructured, random)), ())
     weights = np.full(len(theta), 1 / len(theta))
-    return Posterior(theta, np.array([[1.0, 0.3], [0.0, 2.0]]), terms, weights, True, tuple(factors), shared)
+    return Posterior(theta, parameters, weights, True, tuple(factors), shared)
 
 
 def made_rows(count=40):
@@ -140,7 +145,7 @@ COUNTS = {
 )
 def test_count_quantiles_match_a_fine_sum(name, centre, sd, size, probability):
     law = CountPredictive(
-        find_family(name), centre + sd * SCORES[None], np.array([float(size)]), ((0.7, 1.0),)
+        find_family(name), centre + sd * SCORES[None], np.array([float(size)]), [({"theta": 0.7}, 1.0)]
     )
     count = law.quantile(probability)
     scores = np.linspace(-7, 7, 20_001)

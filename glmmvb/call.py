@@ -1,0 +1,79 @@
+"""The arguments of a fit, parsed and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from glmmvb.errors import ArgumentError
+from glmmvb.families import find_family
+from glmmvb.families.base import Family
+from glmmvb.formula.parsed import Formula, parse
+from glmmvb.model.layout import Layout
+from glmmvb.model.options import Control, Prior, check_choice
+from glmmvb.policy import Plan
+from glmmvb.resources import thread_count
+
+
+@dataclass(frozen=True)
+class Call:
+    formula: Formula
+    family: Family
+    prior: Prior
+    method: str
+    control: Control
+    arguments: Mapping[str, Any]
+    """`glmer_vb`'s, as given, without the formula and the data."""
+    plan: Plan
+
+    @staticmethod
+    def of(text: str, arguments: Mapping[str, Any], plan: Plan) -> Call:
+        formula, family = parse(text), find_family(arguments["family"], arguments["link"])
+        method = check_choice("method", arguments.get("method", "auto"), ("auto", "ncvmp", "sncvmp"))
+        prior, control = arguments.get("prior"), arguments.get("control")
+        for name, given, kind in (("prior", prior, Prior), ("control", control, Control)):
+            if not isinstance(given, kind | None):
+                raise ArgumentError(f"{name} must be a glmmvb.{kind.__name__}, not a {type(given).__name__}.")
+        return Call(formula, family, prior or Prior(), method, control or Control(), arguments, plan)
+
+    @property
+    def refined(self) -> bool:
+        return self.method == "auto" if self.control.refine is None else self.control.refine
+
+    @property
+    def threads(self) -> int:
+        return thread_count(self.control.threads)
+
+    @property
+    def design_options(self) -> dict[str, Any]:
+        return {name: self.arguments[name] for name in ("offset", "weights", "contrasts")}
+
+    def select(self, available: list[str]) -> tuple[list[str], list[str]]:
+        """The columns to read, and those of them that are only labels."""
+        given = (self.arguments[name] for name in ("offset", "weights"))
+        named = [name for name in given if isinstance(name, str) and name in available]
+        wanted = dict.fromkeys([*self.formula.columns(available), *named])
+        return list(wanted), list(self.formula.resolve(available).label_columns)
+
+    def check(self, layout: Layout, groups: list[str]) -> None:
+        """Refuse what cannot be done for this model."""
+        control = self.control
+        if layout.p + layout.parameters.hyper_count == 0:
+            raise ArgumentError("The model has no parameter to estimate. Give it an intercept or a term.")
+        if len(groups) > 1:
+            several = f"models with several grouping factors ({', '.join(groups)})"
+            if self.method == "sncvmp":
+                raise ArgumentError(f'method="sncvmp" does not take {several}. Use method="auto".')
+            if control.parametrization != "joint" or not control.retune:
+                raise ArgumentError(f'Only parametrization="joint" with retune=True takes {several}.')
+        if self.method != "sncvmp" and (control.batch_size is not None or control.stability is not None):
+            raise ArgumentError('batch_size and stability belong to method="sncvmp".')
+
+    def sharding(self, rows: int, clusters: int) -> tuple[int, int | None]:
+        """The rows of a shard, and the seed that deals the clusters among them."""
+        if self.method != "sncvmp":
+            # Threads take turns at the interpreter between kernels, so large data gets longer calls.
+            return max(self.plan.shard_rows, min(2 * self.plan.shard_rows, rows // 16)), None
+        batch_rows = (self.control.batch_size or 0) * rows // clusters
+        return max(self.plan.stochastic_shard_rows, 16 * batch_rows), self.control.seed

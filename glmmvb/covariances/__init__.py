@@ -1,0 +1,1 @@
+"""The covariances of random terms. Each structure is one class."""

@@ -1,0 +1,127 @@
+"""Counts with no upper limit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb._lazy import special
+from glmmvb.families.base import Family, Further, Support
+from glmmvb.families.further import Dispersion
+from glmmvb.families.links import LOG
+from glmmvb.kernels.rowwise import Lanes, RowFunction, Terms, exp, through_softplus
+
+COUNTS = Support(lambda y: y < 0, "cannot be negative", whole=True)
+_CELLS = 1_000_000
+"""The most draws times distinct counts that are held at once."""
+_LARGEST_POISSON_RATE = 1e18
+
+
+def _poisson(y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Terms:
+    rate = size * exp(eta)
+    return size * y * eta - rate, size * y - rate, rate
+
+
+def _poisson_expected(y: Lanes, size: Lanes, mean: Lanes, variance: Lanes, psi: Any) -> Any:
+    rate = size * exp(mean + 0.5 * variance)
+    return (size * y * mean - rate, size * y - rate, rate), rate, rate
+
+
+class Poisson(Family):
+    name = "poisson"
+    link = LOG
+    row_function = RowFunction(_poisson, _poisson_expected)
+    support = COUNTS
+    advice: ClassVar[Mapping[str, str]] = dict.fromkeys(
+        ("dispersion", "zeros"), 'try family="negative_binomial"'
+    )
+    canonical = curvature_is_mean = True
+
+    def start(self, y: Floats, size: Floats) -> Floats:
+        return np.log(y + 0.5)
+
+    def constants(self, y: Floats, size: Floats) -> Floats:
+        values, many = np.zeros(len(y)), np.flatnonzero(y > 1)
+        values[many] = -size[many] * special().gammaln(y[many] + 1)
+        return values
+
+    def separation_sign(self, y: Floats, size: Floats) -> Floats:
+        return -1.0 * (y == 0)
+
+    def variance(self, mean: Floats, size: Floats, further: Further) -> Floats:
+        return mean
+
+    def sample(self, rng: np.random.Generator, mean: Floats, size: Floats, further: Further) -> Floats:
+        return rng.poisson(np.minimum(mean, _LARGEST_POISSON_RATE))
+
+    def cdf(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
+        return np.where(y < 0, 0.0, special().gammaincc(np.maximum(y, 0) + 1, mean))
+
+    def deviance(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
+        return 2 * size * special().kl_div(y, mean)
+
+    def latent_variance(self, mean: Floats, further: Further) -> Floats:
+        return np.log1p(1 / mean)
+
+
+def _negative_binomial(y: Lanes, size: Lanes, x: Lanes, psi: Any, softplus: Terms) -> Any:
+    theta = exp(psi[0])
+    trials, weight, share = size * (y + theta), size * theta, softplus[1]
+    value, g, f = size * y * x - trials * softplus[0], size * y - trials * share, trials * softplus[2]
+    slope, bend = -g - weight * softplus[0], weight * (2.0 * share - softplus[0]) - f
+    return (value, g, f, slope, bend, f - weight * share), trials
+
+
+class NegativeBinomial(Poisson):
+    """Variance mean + mean^2 / theta."""
+
+    name = "negative_binomial"
+    row_function = through_softplus(lambda eta, psi: eta - psi[0], _negative_binomial)
+    further = (Dispersion("theta", power=-0.5),)
+    advice: ClassVar[Mapping[str, str]] = {
+        "dispersion": "look for outliers or a missing term",
+        "zeros": "the data may be zero-inflated",
+    }
+    canonical = curvature_is_mean = False
+    effort = 2.0
+
+    def tally_entries(self, y: Floats, size: Floats) -> tuple[Floats, Floats]:
+        return y, size * (y > 0)
+
+    def normalizer(self, tally: Floats, psi: Floats) -> Floats:
+        counts, weight = tally
+        gammas, parts = special().gammaln(counts), np.array_split(psi, 1 + len(psi) * len(counts) // _CELLS)
+        # betaln keeps its precision where theta dwarfs the counts.
+        return np.concatenate([(gammas - special().betaln(counts, np.exp(at))) @ weight for at in parts])
+
+    def normalizer_derivatives(self, tally: Floats, psi: Floats) -> tuple[Floats, Floats]:
+        (counts, weight), theta, digamma, zeta = tally, np.exp(psi), special().digamma, special().zeta
+        first = theta * (digamma(counts + theta) - digamma(theta)) @ weight
+        second = theta**2 * (zeta(2, counts + theta) - zeta(2, theta)) @ weight
+        return first[:, None], (first + second)[:, None, None]
+
+    def pooled(self) -> Family:
+        return Poisson()
+
+    def variance(self, mean: Floats, size: Floats, further: Further) -> Floats:
+        return mean + mean**2 / further["theta"]
+
+    def sample(self, rng: np.random.Generator, mean: Floats, size: Floats, further: Further) -> Floats:
+        return super().sample(rng, rng.gamma(further["theta"], mean / further["theta"]), size, {})
+
+    def cdf(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
+        theta = further["theta"]
+        return np.where(y < 0, 0.0, special().betainc(theta, np.maximum(y, 0) + 1, theta / (theta + mean)))
+
+    def deviance(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
+        theta, rel_entr = further["theta"], special().rel_entr
+        return 2 * size * (rel_entr(y, mean) - rel_entr(y + theta, mean + theta))
+
+    def latent_variance(self, mean: Floats, further: Further) -> Floats:
+        return np.log1p(1 / mean + 1 / further["theta"])
+
+    def of_total(self, further: Further, rows: float) -> Further:
+        return {"theta": further["theta"] * rows}

@@ -1,0 +1,143 @@
+"""What a fit has to say about itself: values that code can act on, and the sentence for each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+from glmmvb.errors import ConvergenceWarning, GlmmvbWarning, warn
+
+
+class Severity(Enum):
+    """With the class of its warning."""
+
+    NOTE = None
+    DATA = GlmmvbWarning
+    """A doubt that comes from the data or the prior."""
+    FIT = ConvergenceWarning
+    """A doubt about the computation."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    code: str
+    values: Mapping[str, Any]
+
+    @property
+    def severity(self) -> Severity:
+        return _CODES[self.code][0]
+
+    def __str__(self) -> str:
+        """A list of names is joined, each once."""
+        lists = {key: value for key, value in self.values.items() if isinstance(value, list)}
+        joined = {key: ", ".join(dict.fromkeys(names)) for key, names in lists.items()}
+        sentence = _CODES[self.code][1]
+        return (sentence.format if isinstance(sentence, str) else sentence)(**{**self.values, **joined})
+
+
+def finding(code: str, **values: Any) -> Finding:
+    return Finding(code, values)
+
+
+def notes(findings: Iterable[Finding]) -> list[str]:
+    return [str(each) for each in findings if each.severity is Severity.NOTE]
+
+
+def doubts(findings: Iterable[Finding]) -> list[str]:
+    return [str(each) for each in findings if each.severity is not Severity.NOTE]
+
+
+def warn_of(findings: Iterable[Finding]) -> None:
+    for each in findings:
+        if each.severity is not Severity.NOTE:
+            warn(str(each), each.severity.value)
+
+
+def _prior(variance: float | None, autoscale: bool, covariance: str | None, changed: str) -> str:
+    if variance is None:
+        fixed = "normal fixed effects as given"
+    else:
+        fixed = f"N(0, {variance:g}) fixed effects{' on whitened columns' if autoscale else ''}"
+    if covariance is None:
+        return f"Prior: {fixed}."
+    return (
+        f"Prior: {fixed}; {covariance.title()} covariances{f' with {changed} as given' if changed else ''}."
+    )
+
+
+def _poor_weights(effective: float, draws: int, k: float) -> str:
+    shape = "over 10" if k > 10 else "under -10" if k < -10 else f"{k:.2f}"
+    found = f"{effective:.0f} effective draws of {draws}, with Pareto k {shape}"
+    return f"{_INACCURATE}importance sampling gave {found}."
+
+
+_INACCURATE = "The posterior's accuracy is in doubt: "
+_UNSETTLED = _INACCURATE + "the quadrature over each unit's effects has not settled"
+_COMPARE = 'Compare with Prior(covariance="huang-wand").'
+_SO_FAR = "These are the best estimates so far."
+_CONFLICT = (
+    "The prior conflicts with the data: the data put the fixed effects {distance:.3g} prior SDs from its "
+    "mean, so the prior pulls the fit. Check beta_variance, the units of the data and any offset."
+)
+_DOMINANCE = (
+    "The prior largely decides a coefficient, as the data's SD for it is no smaller than the prior's. "
+    "Rescale the predictors, or keep autoscale=True."
+)
+_NOTES: dict[str, Any] = {
+    "prior": _prior,
+    "capped_scale": "The units of {groups} say little each, so the prior's scale for them is capped.",
+    "prior_matters": "An SD of {groups} is near the prior's scale, so the prior matters: it draws SDs to "
+    "that scale and away from 0. " + _COMPARE,
+    "shaped_prior_conflicts": _CONFLICT,
+    "shaped_prior_decides": _DOMINANCE,
+    "independent_units": "The grouping factors are too large to be held jointly: given the fixed effects, "
+    "the units of all but the largest are taken as independent. Their effects' SDs are a little narrow.",
+    "unrefined": "The fit is not refined, so its intervals may be too narrow, above all for the random "
+    "effects' SDs. Control(refine=True) mends that.",
+    "unstable_mean": "The data show little overdispersion, so {name}'s mean and SD are unstable: read its "
+    "limits.",
+    "saved_note": "{sentence}",
+}
+_DATA_DOUBTS = {
+    "separation": "Separation by {columns}: some responses are fitted perfectly, so the data give the sign "
+    "of the effect and the prior gives its size.",
+    "complete_separation": "Complete separation by {columns}: the fixed effects fit every response "
+    "perfectly, so the estimates come from the prior, and the variational fit is not refined.",
+    "repeated_response": "The response is the same in all the rows of a unit of {group}, so nothing is left "
+    "to vary within units. If it is measured once a unit, keep one row of each and drop the term for "
+    "{group}.",
+    "prior_conflicts": _CONFLICT,
+    "prior_decides": _DOMINANCE,
+    "prior_drags_sd": "The prior largely decides an SD of {groups}: the data say little of it, and the "
+    "prior's tiny scale may pull it far too low. " + _COMPARE,
+    "saved_doubt": "{sentence}",
+}
+_FIT_DOUBTS: dict[str, Any] = {
+    "max_time": "The fit did not converge within max_time={limit:g} seconds. " + _SO_FAR,
+    "max_sweeps": "The fit did not converge within max_sweeps={limit}. " + _SO_FAR,
+    "stalled": "The fit did not converge before its steps stalled. " + _SO_FAR,
+    "narrow_sds": "The parametrization does not suit this model: the SDs of {columns} are up to "
+    "{times:,.0f} times too small, and the fit may have stopped short of the optimum. Use "
+    'parametrization="joint" with retune=True.',
+    "no_time_to_refine": "max_time left no time to refine the variational fit, so its intervals are too "
+    "narrow.",
+    "refinement_failed": "The refinement failed, as the posterior is far from normal. The variational fit "
+    "stands, and its intervals are too narrow.",
+    "poor_weights": _poor_weights,
+    "skewed": _INACCURATE + "it is skewed, as a predictor with few events makes it, and the data is too "
+    "large for importance sampling. A normal stands for it.",
+    "unsettled": _UNSETTLED + ", and may be off by {error:.1f} posterior SDs.",
+    "unsettled_tail": _UNSETTLED + " where their SDs are large, so the upper limits of those may be too low.",
+    "entangled_variances": _INACCURATE + "the data can hardly tell some of the variances apart.",
+    "thin_units": _INACCURATE + "more than one grouping factor has many units with few events each. Only "
+    "the largest factor is integrated exactly, so the others' SDs may be too low.",
+    "rough_units": "Leaving out {count} of the units of {group} changes the fit too much for reweighting, "
+    "and refitting for each would take too long. Their results are rough.",
+}
+_CODES: dict[str, tuple[Severity, Any]] = {
+    code: (severity, sentence)
+    for severity, sentences in zip(Severity, (_NOTES, _DATA_DOUBTS, _FIT_DOUBTS))
+    for code, sentence in sentences.items()
+}

@@ -1,0 +1,1 @@
+"""Seeded noise, and the arithmetic of weighted draws."""

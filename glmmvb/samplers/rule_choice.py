@@ -1,0 +1,115 @@
+"""Which quadrature rule a fit needs: chosen on a few clusters, and checked again on the sampler's draws."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from glmmvb._arrays import Floats
+from glmmvb.monitor import Monitor
+from glmmvb.montecarlo.weighted import resample
+from glmmvb.policy import Plan
+from glmmvb.samplers import rules
+from glmmvb.samplers.density import Density, Draws, Sampled, shard_value
+from glmmvb.variational.updates import Globals
+
+_HYPER_PROBES, _PROBES, _AHEAD = 6, 16, 3
+_TOLERANCE, _ROUGH = 0.04, 0.3
+"""In posterior SDs."""
+_TAIL_TOLERANCE = 0.03
+"""On the relative error of an SD's posterior variance."""
+
+
+def _probes(globals_: Globals, root: Floats, plan: Plan) -> Draws:
+    """The centre, a step from it in beta and along each axis of h, and a point where every SD is large."""
+    layout, p = globals_.model.layout, globals_.model.layout.p
+    # beta's axes depend on its coding, so it moves along its own direction.
+    along = np.linalg.solve(root[:p, :p], globals_.beta)
+    axes = [
+        root.T[p + j :: _HYPER_PROBES].sum(axis=0) for j in range(min(len(globals_.hyper), _HYPER_PROBES))
+    ]
+    far, reach = np.zeros(len(root)), 1.6 if min(layout.units) <= plan.few_clusters else 0.6
+    for term in layout.terms:
+        sds = np.linalg.norm(root[p:][term.coordinates], axis=1)
+        far[p:][term.coordinates] = np.minimum(4 * sds, reach) * term.covariance.log_sds / np.sqrt(term.size)
+    moves = np.vstack([0 * far, root[:, :p] @ along / (np.linalg.norm(along) + 1e-300), *axes, far])
+    gamma = np.hstack(
+        [globals_.beta + moves[:, :p], globals_.b - moves[:, :p] @ globals_.gaussian.b_on_beta.T]
+    )
+    return Draws(gamma, globals_.hyper + moves[:, p:])
+
+
+def choose_rule(
+    subsample: Density, globals_: Globals, root: Floats, plan: Plan
+) -> tuple[Floats, Floats, float]:
+    """The least rule that the next does not improve on, a rougher one, and its error in posterior SDs.
+
+    `root` is that of a rough covariance of theta. The error's changes among probes one SD apart are the
+    shift that it causes.
+    """
+    layout = subsample.model.layout
+    r, n = layout.r, layout.clusters
+    if layout.normal_effects:
+        return rules.exact_rule(r, 5), rules.exact_rule(r, 5), 0.0
+    probes, rough = _probes(globals_, root, plan), None
+    error, last = 0.0, subsample.with_rule(rules.rule(r, 0)).read(shard_value, probes)
+    for rung in range(1, rules.rungs(r)):
+        values = subsample.with_rule(rules.rule(r, rung)).read(shard_value, probes)
+        errors, last = subsample.weight * (values - last), values
+        errors = np.where(np.isfinite(errors), errors, 0.0)
+        shifts = (errors[1:] - errors[0]) * np.append(np.ones(len(errors) - 2), 0.2)
+        # The error itself matters only to the evidence, which is wanted to within so much a cluster.
+        error = max(float(np.linalg.norm(shifts)), abs(errors[0]) / max(1, n / 50))
+        rough = rules.rule(r, rung - 1) if rough is None and error < _ROUGH else rough
+        if error < _TOLERANCE * max(1, r - 1):
+            return rules.rule(r, rung - 1), rules.rule(r, rung - 1) if rough is None else rough, error
+    finest = rules.rule(r, rules.rungs(r) - 1)
+    return finest, finest if rough is None else rough, error
+
+
+def _tail_probes(density: Density, sampled: Sampled) -> Draws:
+    """Draws that stand for the posterior, then as many that stand for the clusters' SD's variance."""
+    model = density.model
+    order = np.flatnonzero(sampled.weights > 0)
+    sds = np.linalg.norm(model.parameters.root(sampled.draws.hyper[order], model.layout.lead), axis=(1, 2))
+    order, sds = order[np.argsort(sds)], np.sort(sds)
+    weights = sampled.weights[order]
+    tilted = weights * (sds - weights @ sds) ** 2
+    picks = [resample(each / each.sum(), _PROBES) for each in (weights, tilted)]
+    return sampled.draws[order[np.concatenate(picks)]]
+
+
+def recheck_rule(density: Density, sampled: Sampled, monitor: Monitor, plan: Plan) -> tuple[Floats, float]:
+    """The least rule that serves the tail too, as far as the work and the time allow, and its error.
+
+    With few clusters an SD has a long upper tail, far beyond the points at which the rule was chosen. A
+    cluster with no events spreads out there, and neighbouring rules miss much the same part of it.
+    """
+    layout, first = density.model.layout, density.integrand.rule
+    if (
+        layout.normal_effects
+        or layout.clusters > plan.long_tailed_clusters
+        or sampled.effective < plan.enough_draws / 2
+    ):
+        return first, 0.0
+    probes, ladder = (
+        _tail_probes(density, sampled),
+        [density.with_rule(rule) for rule in rules.ladder_from(first)],
+    )
+
+    @cache
+    def values(rung: int) -> Floats:
+        return ladder[min(rung, len(ladder) - 1)].log_density(probes)
+
+    def error(rung: int) -> float:
+        usual, far = (values(rung + _AHEAD) - values(rung)).reshape(2, -1).mean(axis=1)
+        return float(abs(far - usual))
+
+    def affordable(rung: int) -> bool:
+        return ladder[rung].effort * len(sampled.draws) < plan.finer_rule_work and not monitor.out_of_time
+
+    rung = 0
+    while error(rung) > _TAIL_TOLERANCE and affordable(rung + 1):
+        rung += 1
+    return ladder[rung].integrand.rule, error(rung)
