@@ -151,8 +151,34 @@ def test_control_characters_are_spelled_out():
     assert "a\\nb\\x1b[2J" in text.render(everywhere("a\nb\x1b[2J"))
 
 
-def test_wide_characters_line_up():
-    assert text.pad([["病院", "1"], ["abcde", "22"]], 1) == [["病院 ", " 1"], ["abcde", "22"]]
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [
+        ("病院", "病院     1.50"),
+        ("e\u0301", "e\u0301        1.50"),
+        ("  a", "  a      1.50"),
+        ("007", "007      1.50"),
+        ("1e3", "1e3      1.50"),
+        ("True", "True     1.50"),
+        ("", "         1.50"),
+        ("[31ma", "[31ma    1.50"),
+        ("\x1b[0m", "\\x1b[0m  1.50"),
+        ("\x01", "\\x01     1.50"),  # tabulate's mark for a rule
+    ],
+)
+def test_names_line_up_as_they_are(name, line):
+    table = ReportTable("Units", ["its name", "mean"], [[name, "1.50"]])
+    assert text.render([table]) == f"Units\n its name mean\n {line}"
+
+
+def test_a_markdown_table_keeps_its_figures_and_aligns_them_right():
+    table = ReportTable("Units", ["id", "mean"], [["007", "1.50"], ["1e3", "-1e-05"]])
+    assert markdown.render([table]).split("\n")[2:-1] == [
+        "| id   |   mean |",
+        "|:-----|-------:|",
+        "| 007  |   1.50 |",
+        "| 1e3  | -1e-05 |",
+    ]
 
 
 def test_a_long_latex_table_can_break_across_pages():

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable, visible
-from glmmvb.results.reports.text import pad
+from glmmvb.results.reports.text import lay_out
 
 # After the plain marks come those that would turn an address into a link, or two hyphens into a dash.
 _MARKUP = re.compile(r"[\\`*_\[\]{}|$~^#@]|:(?=//)|(?<=www)\.|(?<=-)-")
@@ -46,14 +46,7 @@ def _paragraphs(block: Block) -> Iterator[str]:
         case ReportTable():
             yield f"**{escape(block.caption)}**"
             if block.rows:
-                yield _table(block)
+                rows = [list(map(escape, row)) for row in (block.header, *block.rows)]
+                yield lay_out(rows, block.labels, "pipe", headers="firstrow")
             if block.footer:
                 yield escape(block.footer)
-
-
-def _table(table: ReportTable) -> str:
-    rule = [":--" if at < table.labels else "--:" for at in range(len(table.header))]
-    header, *body = (list(map(escape, row)) for row in (table.header, *table.rows))
-    rows = pad([header, rule, *body], table.labels)
-    rows[1] = [cell.replace(" ", "-") for cell in rows[1]]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable, visible
 
@@ -23,25 +23,25 @@ def _lines(block: Block) -> Iterator[str]:
         case ReportTable():
             yield block.caption
             if block.rows:
+                # The header goes in as a row, as tabulate would widen each column by two for a header.
                 rows = [list(map(visible, row)) for row in (block.header, *block.rows)]
-                yield from (" " * block.indented + " ".join(row).rstrip() for row in pad(rows, block.labels))
+                yield from (" " * block.indented + line for line in lay_out(rows, block.labels).split("\n"))
             if block.footer:
                 yield block.footer
 
 
-def pad(rows: Sequence[Sequence[str]], labels: int) -> list[list[str]]:
-    """Give each column one width, with the first `labels` flush left and the rest flush right."""
-    widths = [max(map(_width, column)) for column in zip(*rows)]
+def lay_out(rows: Sequence[Sequence[str]], labels: int, style: str | None = None, **options: Any) -> str:
+    """The cells as they are, with the first `labels` columns flush left and the rest flush right.
 
-    def padded(at: int, cell: str) -> str:
-        space = " " * (widths[at] - _width(cell))
-        return cell + space if at < labels else space + cell
+    `style` names a format of tabulate's. Without it, one space parts the columns.
+    """
+    from tabulate import simple_separated_format, tabulate
 
-    return [[padded(at, cell) for at, cell in enumerate(row)] for row in rows]
-
-
-def _width(text: str) -> int:
-    """Columns on a terminal: two for an East Asian character, none for a combining accent."""
-    if text.isascii():
-        return len(text)
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
+    return tabulate(
+        rows,
+        tablefmt=style or simple_separated_format(" "),
+        colalign=["left" if at < labels else "right" for at in range(len(rows[0]))],
+        disable_numparse=True,
+        preserve_whitespace=True,
+        **options,
+    )
