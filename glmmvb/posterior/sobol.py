@@ -1,7 +1,7 @@
 """Scrambled Sobol points.
 
 `scipy.stats.qmc` has them, but importing `scipy.stats` takes several times as long as a small fit. So they
-are built here from the table of direction numbers that SciPy ships.
+are built here, from a table of direction numbers that is long enough for all but the widest models.
 """
 
 from __future__ import annotations
@@ -17,46 +17,32 @@ _BITS = 30
 
 
 @cache
-def _table() -> tuple[Ints, Ints] | None:
-    """Joe and Kuo's primitive polynomials and first direction numbers, or None if SciPy has moved them."""
-    try:
-        path = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
-        with path.open("rb") as file, np.load(file) as table:
-            return table["poly"], table["vinit"]
-    except (OSError, KeyError, ValueError):
-        return None
+def _table() -> Ints:
+    """Each dimension's first 16 direction numbers, as binary fractions of _BITS digits."""
+    with (resources.files("glmmvb.posterior") / "sobol.txt").open(encoding="ascii") as file:
+        return np.loadtxt(file, dtype=np.int64) << (_BITS - 1 - np.arange(16))
 
 
-@cache
-def _directions(dimension: int) -> list[int]:
-    """One dimension's first 16 direction numbers, as binary fractions of _BITS digits."""
-    table = _table()
-    assert table is not None
-    polynomials, firsts = table
-    polynomial = int(polynomials[dimension])
-    degree = polynomial.bit_length() - 1
-    numbers = firsts[dimension, :degree].tolist() if degree else [1] * 16
-    while len(numbers) < 16:
-        value = numbers[-degree]
-        for back in range(1, degree + 1):
-            value ^= (polynomial >> (degree - back) & 1) * numbers[-back] << back
-        numbers.append(value)
-    return [number << (_BITS - 1 - k) for k, number in enumerate(numbers[:16])]
+def _directions(d: int, count: int) -> Ints:
+    """(d, count) direction numbers."""
+    if d <= len(_table()):
+        return _table()[:d, :count]
+    from scipy.stats import qmc
+
+    # SciPy's points come in Gray code order, where point 2^k - 1 is the k-th direction number itself.
+    points = qmc.Sobol(d, scramble=False).random_base2(count)[(2 << np.arange(count)) - 1]
+    return (points.T * (1 << _BITS)).astype(np.int64)
 
 
 def sobol_points(n: int, d: int, rng: np.random.Generator) -> Floats:
     """(n, d) points inside the unit cube; n is a power of 2 up to 65,536. More points extend fewer."""
-    if _table() is None:
-        from scipy.stats import qmc
-
-        return qmc.Sobol(d, seed=rng).random(n) + 0.5**31
-    plain = np.array([_directions(dimension) for dimension in range(d)])
+    plain = _directions(d, n.bit_length() - 1)
     # Matousek's scramble: each digit also flips a random set of the digits after it.
     directions = np.zeros_like(plain)
     for digit in range(_BITS - 16, _BITS):
         flips = 1 << digit | rng.integers(1 << digit, size=(d, 1))
         directions ^= (plain >> digit & 1) * flips
     points = rng.integers(1 << _BITS, size=(1, d))
-    for k in range(n.bit_length() - 1):
-        points = np.vstack([points, points ^ directions[:, k]])
+    for direction in directions.T:
+        points = np.vstack([points, points ^ direction])
     return (points + 0.5) / (1 << _BITS)
