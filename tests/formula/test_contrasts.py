@@ -93,7 +93,9 @@ def test_an_object_that_does_not_suit_the_factor(contrast, message, frame, build
         build("y ~ f + (1 | g)", frame, contrasts={"f": contrast})
 
 
-@pytest.mark.parametrize("contrasts", [{"f": patsy.Sum("low"), "k": contr.diff}, {"f": contr.SAS(), "k": "sum"}])
+@pytest.mark.parametrize(
+    "contrasts", [{"f": patsy.Sum("low"), "k": contr.diff}, {"f": contr.SAS(), "k": "sum"}]
+)
 def test_a_fit_with_objects_is_saved_pickled_and_updated(contrasts, frame, tmp_path):
     fit = glmmvb.glmer_vb("y ~ f + factor(k) + (1 | g)", frame, "poisson", contrasts=contrasts)
     fit.save(tmp_path / "fit", data=True)

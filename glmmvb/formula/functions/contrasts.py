@@ -16,6 +16,8 @@ from glmmvb.formula.variables.values import Array, as_labels, listing
 KINDS = ("treatment", "sum", "helmert", "poly")
 CONTRAST_NAMES = {spelling: kind for kind in KINDS for spelling in (kind, f"contr.{kind}", kind.title())}
 _MAX_POLY_LEVELS = 95  # R's bound: beyond it doubles cannot hold the polynomials
+# With more levels, rounding sets formulaic's polynomials apart from those that saved fits were made with.
+_MAX_FORMULAIC_POLY_LEVELS = 20
 
 
 def choose_contrast(choice: Any, levels: Levels, name: str) -> Any:
@@ -27,6 +29,8 @@ def choose_contrast(choice: Any, levels: Levels, name: str) -> Any:
             raise ArgumentError(f"{name} is past the limit of {_MAX_POLY_LEVELS} levels for 'poly'.")
         return CONTRAST_NAMES[choice]
     names: list[str] = []
+    if is_contrast_object(choice):
+        choice, names = _ask_object(choice, levels, name)
     if isinstance(choice, pd.Series):
         choice = choice.to_frame()
     if isinstance(choice, pd.DataFrame):
@@ -34,6 +38,28 @@ def choose_contrast(choice: Any, levels: Levels, name: str) -> Any:
         choice = _in_level_order(choice, levels, name)
     matrix = _checked_matrix(choice, levels, name)
     return {"matrix": matrix.tolist(), "names": names or _numbers(matrix.shape[1])}
+
+
+def is_contrast_object(choice: Any) -> bool:
+    """Whether this is a contrast of formulaic's or patsy's, told without importing either."""
+    marks = ("get_factor_format", "code_without_intercept", "column_suffixes")
+    return any(hasattr(choice, mark) for mark in marks)
+
+
+def _ask_object(choice: Any, levels: Levels, name: str) -> tuple[Any, list[str]]:
+    """The object's matrix for these levels, and the endings that its own library gives the columns."""
+    values = levels.values.tolist()
+    try:
+        coder = choice() if isinstance(choice, type) else choice
+        if hasattr(coder, "get_factor_format"):
+            table, pattern = coder.get_coding_matrix(values), coder.get_factor_format(values)
+            return table.to_numpy(), [pattern.format(name="", field=field) for field in table.columns]
+        coded = coder if hasattr(coder, "column_suffixes") else coder.code_without_intercept(values)
+        return coded.matrix, list(map(str, coded.column_suffixes))
+    except Exception as problem:  # patsy's errors have no narrower base
+        raise ArgumentError(
+            f"The contrast of {name} cannot code its levels ({listing(levels.values)}): {problem}"
+        ) from problem
 
 
 def _in_level_order(table: pd.DataFrame, levels: Levels, name: str) -> pd.DataFrame:
@@ -80,9 +106,9 @@ def contrast_matrix(contrast: Any, size: int) -> Array:
     """Levels by columns. Treatment coding needs no matrix."""
     if isinstance(contrast, dict):
         return np.array(contrast["matrix"], dtype=float)
-    if contrast == "sum":
-        return np.vstack([np.eye(size - 1), -np.ones(size - 1)])
-    if contrast == "helmert":
-        return np.diag(np.arange(1.0, size), -1)[:, :-1] - np.triu(np.ones((size, size - 1)))
-    scores = np.arange(size) - (size - 1) / 2
-    return orthonormal(scores, *recurrence(scores, np.ones(size), size - 1))
+    if contrast == "poly" and size > _MAX_FORMULAIC_POLY_LEVELS:
+        scores = np.arange(size) - (size - 1) / 2
+        return orthonormal(scores, *recurrence(scores, np.ones(size), size - 1))
+    from formulaic.transforms import ContrastsRegistry
+
+    return getattr(ContrastsRegistry, contrast)().get_coding_matrix(list(range(size))).to_numpy()
