@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from glmmvb.formula.functions.catalogue import FACTOR_MAKERS, stated_width
+from glmmvb.formula.functions.catalogue import BASES, FACTOR_MAKERS, stated_width
 from glmmvb.formula.grammar.algebra import Block
 from glmmvb.formula.grammar.syntax import Node
 from glmmvb.formula.limits import MAX_ALL_RANDOM_COLUMNS, MAX_FIXED_COLUMNS
@@ -54,7 +54,7 @@ class Gauge:
             yield frame
 
     def _variable_width(self, node: Node) -> int:
-        if node.is_call("poly", "ns", "bs", "cut"):
+        if node.is_call(*BASES, "cut"):
             return max(stated_width(node), _USUAL_WIDTH // 2)
         names = columns_of([node])
         counts = [max(len(self._levels[name]) - 1, 1) for name in names if name in self._levels]

@@ -65,7 +65,7 @@ def test_patsys_objects_give_patsys_design(contrast, frame, build):
 )
 def test_formulaics_objects_give_formulaics_design(contrast, frame, build):
     design = build("y ~ f + (1 | g)", frame, contrasts={"f": contrast})
-    expected = formulaic.model_matrix("C(f, contrast)", frame, context={"contrast": contrast})
+    expected = formulaic.model_matrix("C(f, contrast)", frame[["f"]], context={"contrast": contrast})
     assert_allclose(design.X, expected)
     assert design.fixed_names[1:] == [name.replace("C(f, contrast)", "f") for name in expected.columns[1:]]
 
@@ -99,10 +99,10 @@ def test_an_object_that_does_not_suit_the_factor(contrast, message, frame, build
 def test_a_fit_with_objects_is_saved_pickled_and_updated(contrasts, frame, tmp_path):
     fit = glmmvb.glmer_vb("y ~ f + factor(k) + (1 | g)", frame, "poisson", contrasts=contrasts)
     fit.save(tmp_path / "fit", data=True)
-    expected = fit.update(". ~ . + x").posterior()
+    expected = fit.update(". ~ . + f:factor(k)").posterior()
     for copy in (glmmvb.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):  # noqa: S301
         assert_allclose(copy.predict(frame), fit.predict(frame))
-        pd.testing.assert_frame_equal(copy.update(". ~ . + x").posterior(), expected, atol=0.01)
+        pd.testing.assert_frame_equal(copy.update(". ~ . + f:factor(k)").posterior(), expected, atol=0.01)
 
 
 def test_treatment_coding_imports_neither_formulaic_nor_tabulate():

@@ -38,7 +38,9 @@ def test_the_design_is_patsys_also_beyond_the_bounds(name, arguments, centred, b
     assert_allclose(recipe.design(new).X, patsy.dmatrix(expected.design_info, new), atol=1e-10)
 
 
-@pytest.mark.parametrize(("name", "inner"), [("cr", [3]), ("cr", [1, 2, 5]), ("cc", [2, 5]), ("cc", [1, 2, 5])])
+@pytest.mark.parametrize(
+    ("name", "inner"), [("cr", [3]), ("cr", [1, 2, 5]), ("cc", [2, 5]), ("cc", [1, 2, 5])]
+)
 def test_each_free_column_interpolates_one_knot(name, inner, build):
     data, knots = table(), [0, *inner, 20]
     design = build(f"y ~ 0 + {name}(x, NULL, {inner}, 0, 20, NULL) + (1 | g)", data)
@@ -61,7 +63,9 @@ def test_missing_values_count_in_neither_knots_nor_centring(build):
 def test_chunks_give_the_whole_tables_spline(name, digits, build):
     data, text = table(24_000, digits), f"y ~ {name}(x, 5) + (1 | g)"
     data.loc[:3999, "x"] = np.nan
-    recipe = learn_recipe(parse(text), lambda: (data[j : j + 4000] for j in range(0, 24_000, 4000)), "poisson")
+    recipe = learn_recipe(
+        parse(text), lambda: (data[j : j + 4000] for j in range(0, 24_000, 4000)), "poisson"
+    )
     assert_allclose(recipe.design(data).X, build(text, data).X, atol=1e-12)
     expected = patsy.dmatrix(f"{name}(x, 5, constraints='center')", data.dropna())
     assert_allclose(recipe.design(data).X, expected, atol=1e-12 if digits == 1 else 0.01)
@@ -102,9 +106,11 @@ def test_bad_arguments(term, message, build):
 
 
 def test_a_streamed_fit_is_saved_and_predicts_as_one_in_memory(tmp_path):
-    data, text = table(3000), "y ~ cr(x, df = 4) + (1 | g)"
-    chunks = (data[j : j + 500] for j in range(0, 3000, 500))
-    glmmvb.glmer_vb(text, chunks, "poisson").save(tmp_path / "fit")
+    data, text = table(), "y ~ cr(x, df = 4) + (1 | g)"
+    data.to_csv(tmp_path / "data.csv", index=False)
+    fit = glmmvb.glmer_vb(text, tmp_path / "data.csv", "poisson", control=glmmvb.Control(memory_limit="1kB"))
+    assert fit._state.frame is None
+    fit.save(tmp_path / "fit")
     new = pd.DataFrame({"x": [1.0, np.nan, 6.0], "g": 0})
     found = glmmvb.load(tmp_path / "fit").predict(new)
     assert_allclose(found, glmmvb.glmer_vb(text, data, "poisson").predict(new), rtol=0.01)

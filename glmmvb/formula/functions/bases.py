@@ -5,6 +5,7 @@ Each has a learner, whose result is plain JSON, and a function that takes that r
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,14 +67,22 @@ def learn_bs(df: Any, knots: Any, degree: Any, intercept: Any, boundary_knots: A
         low, high = found.low, found.high
     else:
         low, high = sorted(options.numbers(boundary_knots, "Boundary.knots", 2).tolist())
-    if not 1e-100 < high - low < 1e100:
-        raise Unsuitable("a spline needs a range of values, of an ordinary size")
+    _check_range(low, high)
     inner = np.sort(options.numbers(knots, "knots"))
     count = 0 if df is None or knots is not None else options.whole(df, "df", fixed, MAX_BASIS) - fixed
     if count:
         inner = yield from statistics.quantiles(np.linspace(0, 1, count + 2)[1:-1], (low, high))
         inner = _off_boundary(_off_boundary(inner, low), high)
-    if len(inner) + fixed > MAX_BASIS:
+    return _all_knots(low, inner, high, len(inner) + fixed)
+
+
+def _check_range(low: float, high: float) -> None:
+    if not 1e-100 < high - low < 1e100:
+        raise Unsuitable("a spline needs a range of values, of an ordinary size")
+
+
+def _all_knots(low: float, inner: Array, high: float, columns: int) -> list[float]:
+    if columns > MAX_BASIS:
         raise Unsuitable(f"the spline is past the limit of {MAX_BASIS} columns")
     if ((inner <= low) | (inner >= high)).any():
         raise Unsuitable(f"the knots must lie between the boundary knots, {label(low)} and {label(high)}")
@@ -116,6 +125,64 @@ def ns(x: Array, state: list[float], intercept: bool, **_: Any) -> Matrix:
     beyond = np.abs(x - inside) > 0
     basis[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], nu=1)
     return numbered(basis)
+
+
+def learn_regression_spline(
+    cyclic: bool, df: Any, knots: Any, lower_bound: Any, upper_bound: Any, constraints: Any
+) -> Learner[list[list[float]]]:
+    """The knots of cr or cc, bounds included. For a centred spline, then the mean of each knot's column."""
+    if constraints not in ("center", None):
+        raise Unsuitable('constraints must be "center" or NULL')
+    if (df is None) == (knots is None):
+        raise Unsuitable("the spline needs either df or knots, and not both")
+    found = yield from statistics.moments()
+    low = found.low if lower_bound is None else options.number(lower_bound, "lower_bound")
+    high = found.high if upper_bound is None else options.number(upper_bound, "upper_bound")
+    if low > high:
+        raise Unsuitable(f"the lower bound, {label(low)}, is above the upper bound, {label(high)}")
+    _check_range(low, high)
+    # Each knot has a column, but a cycle's ends share one, and centring takes one away.
+    fixed, fewest = 2 - cyclic - bool(constraints), 1 + cyclic
+    if knots is None:
+        count = options.whole(df, "df", fixed + fewest, MAX_BASIS) - fixed
+        inner = yield from _spread_knots(count, low, high)
+    else:
+        inner = np.unique(options.numbers(knots, "knots"))
+    if len(inner) < fewest:
+        raise Unsuitable(f"the spline needs {fewest} or more different knots between its bounds")
+    knots = _all_knots(low, inner, high, len(inner) + fixed)
+    if not constraints:
+        return [knots]
+    means = yield from statistics.basis_means(partial(_knot_columns, cyclic, knots))
+    return [knots, np.resize(means, len(knots)).tolist()]
+
+
+def _spread_knots(count: int, low: float, high: float) -> Learner[Array]:
+    """Quantiles of the distinct values, as in patsy, or of all the inner ones if those are too many."""
+    probs = np.linspace(0, 1, count + 2)[1:-1]
+    values = yield from statistics.distinct((low, high))
+    if values is None:
+        inner = yield from statistics.quantiles(probs, (np.nextafter(low, high), np.nextafter(high, low)))
+        if not np.diff(inner).all():
+            raise Unsuitable("too many values are tied for knots at quantiles. Give knots = c(...)")
+        return inner
+    if len(values) < count + 2:
+        raise Unsuitable(f"{count + 2} knots are too many for {len(values)} distinct values. Lower df")
+    return np.quantile(values, probs)
+
+
+def _knot_columns(cyclic: bool, knots: list[float], x: Array, constraints: Array | None = None) -> Array:
+    from formulaic.transforms import cyclic_cubic_spline, natural_cubic_spline
+
+    spline = cyclic_cubic_spline if cyclic else natural_cubic_spline
+    bounds = {"lower_bound": knots[0], "upper_bound": knots[-1]}
+    return np.array(list(spline(x, knots=knots[1:-1], constraints=constraints, **bounds).values())).T
+
+
+def regression_spline(cyclic: bool, x: Array, state: list[list[float]], **_: Any) -> Matrix:
+    knots, *means = state
+    constraints = np.array(means)[:, : len(knots) - cyclic] if means else None
+    return numbered(_knot_columns(cyclic, knots, x, constraints))
 
 
 def learn_cut(breaks: Any, **_: Any) -> Learner[list[float] | None]:

@@ -84,6 +84,12 @@ def _learn_standardize(center: Any, rescale: Any, ddof: Any) -> Learner[list[flo
     return bases.learn_scale(center, rescale, ddof)
 
 
+def _regression_spline(cyclic: bool) -> Function:
+    known = {"df": None, "knots": None, "lower_bound": None, "upper_bound": None, "constraints": "center"}
+    learn = partial(bases.learn_regression_spline, cyclic)
+    return Function(partial(bases.regression_spline, cyclic), options=known, learn=learn)
+
+
 _ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
     **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "square")},
     **{name: getattr(np, name) for name in ("abs", "sign", "floor", "ceil", "trunc", "sin", "cos", "tan")},
@@ -141,6 +147,8 @@ FUNCTIONS: dict[str, Function] = {
     "bs": Function(
         bases.bs, options={"df": None, "knots": None, "degree": 3, **_SPLINE_ENDS}, learn=bases.learn_bs
     ),
+    "cr": _regression_spline(cyclic=False),
+    "cc": _regression_spline(cyclic=True),
     "cut": Function(bases.cut, options=_CUT, learn=bases.learn_cut),
     "factor": _any_type(factors.factor, options={**_FACTOR, "ordered": False}, learn=factors.learn_factor),
     "ordered": _any_type(partial(factors.factor, ordered=True), options=_FACTOR, learn=factors.learn_factor),
@@ -178,6 +186,7 @@ FACTOR_MAKERS = (
     "interaction",
     "dummy",
 )
+BASES = ("poly", "ns", "bs", "cr", "cc")
 TEXT_MAKERS = ("as.character", "paste", "paste0")
 
 
@@ -242,7 +251,7 @@ def _check_arguments(call: Node, function: Function, columns: list[Node], given:
 
 def stated_width(node: Node) -> int:
     """The columns that a variable computes, as far as its text tells before anything is learned."""
-    if not node.is_call("poly", "ns", "bs"):
+    if not node.is_call(*BASES):
         return int(node.kind != "name")
     given = bind(node)[1].get("degree" if node.value == "poly" else "df")
     width = 1.0 if given is None else given.value

@@ -29,6 +29,7 @@ T = TypeVar("T")
 Request: TypeAlias = Callable[[Value, str], Any]
 Learner: TypeAlias = Generator[Request, list[Any], T]
 _LEAST_SKETCH, _LARGEST_SKETCH, _ROWS_A_POINT = 256, 4096, 64
+_MOST_DISTINCT = 10_000
 
 
 class Description(NamedTuple):
@@ -123,6 +124,32 @@ def quantiles(probs: Array, bounds: Sequence[float] = (-np.inf, np.inf)) -> Lear
             below, values, counts = zip(*windows, strict=True)
             pairs[j] = _at_ranks(values, counts, ranks[j] - sum(below))
     return np.asarray(pairs[:, 0] + (positions - ranks[:, 0]) * (pairs[:, 1] - pairs[:, 0]))
+
+
+def _few_distinct(bounds: Sequence[float], value: Value, name: str) -> Array | None:
+    x = np.unique(_sorted_within(value, name, bounds))
+    return x if len(x) <= _MOST_DISTINCT else None
+
+
+def distinct(bounds: Sequence[float]) -> Learner[Array | None]:
+    """The distinct values within `bounds`, or None if they are too many to keep."""
+    chunks = yield partial(_few_distinct, bounds)
+    if any(x is None for x in chunks):
+        return None
+    x = np.unique(np.concatenate(chunks))
+    return x if len(x) <= _MOST_DISTINCT else None
+
+
+def _basis_sums(basis: Callable[[Array], Array], value: Value, name: str) -> tuple[int, Array]:
+    x = _present(value, name)
+    return len(x), basis(x).sum(axis=0)
+
+
+def basis_means(basis: Callable[[Array], Array]) -> Learner[Array]:
+    """The mean of each column that `basis` makes of the values."""
+    sizes, sums = zip(*(yield partial(_basis_sums, basis)), strict=True)
+    _require_values(sum(sizes))
+    return np.sum(sums, axis=0) / sum(sizes)
 
 
 def recurrence(x: Array, weights: Array, degree: int) -> tuple[Array, Array]:
