@@ -42,7 +42,8 @@ def glmer_vb(
     offset, weights
         A column's name or an array, as in lme4. An `offset(...)` in the formula adds to `offset`.
     contrasts
-        By factor: "treatment" (the default), "sum", "helmert", "poly" or a matrix.
+        By factor: "treatment" (the default), "sum", "helmert", "poly", a matrix, or a contrast object
+        of formulaic's or patsy's.
     prior, control
         A `Prior` and a `Control`.
     method

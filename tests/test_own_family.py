@@ -222,7 +222,8 @@ def test_two_further_predictors_beside_a_random_term():
     assert fit.effective_draws is None and sampled.effective_draws > 500
     assert_near(fit.posterior(), sampled.posterior(), 0.1, 0.07, 0.2)
     truth = np.array([0, 0.5, 0.8, 0.7, 0.5])
-    assert (abs(fit.posterior()["mean"] - truth) < 3 * fit.posterior()["sd"]).all()
+    z = (fit.posterior()["mean"] - truth) / fit.posterior()["sd"]
+    assert (abs(z) < stats.norm.isf(0.005 / 2 / len(z))).all()  # Bonferroni, at a level of 0.5%
 
     density, theta = fit._state.outcome.checks.refinement.density, fit._state.posterior.moments[0]
     found = newton.expand(density, theta, np.eye(5))

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.stats import qmc
 
-from glmmvb.posterior import sobol
+from glmmvb.montecarlo import sobol
 
 END = len(sobol._table())
 
@@ -60,7 +60,7 @@ def test_points_are_those_of_the_first_release(n, d, digest):
 
 def test_a_thousand_sampled_effects_leave_scipy_stats_alone():
     script = (
-        "import sys; from glmmvb.posterior.noise import sobol_normals; "
+        "import sys; from glmmvb.montecarlo.noise import sobol_normals; "
         "sobol_normals(64, 1200, 0); print(*sys.modules)"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

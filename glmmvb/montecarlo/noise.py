@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.posterior.sobol import sobol_points
+from glmmvb.montecarlo.sobol import sobol_points
 
 _POOL_BITS = 16
 _LARGEST_SKEW = 2.0

@@ -45,7 +45,14 @@ class FitState:
 
     def __getstate__(self) -> dict[str, Any]:
         # Another thread may add to the cache while this one pickles it.
-        return {**vars(self), "cache": self.cache.copy()}
+        return {**vars(self), "cache": self.cache.copy(), "arguments": self.plain_arguments}
+
+    @property
+    def plain_arguments(self) -> Mapping[str, Any]:
+        """`arguments` with no contrast objects, which JSON cannot hold and patsy refuses to pickle."""
+        if not (contrasts := self.arguments.get("contrasts")):
+            return self.arguments
+        return {**self.arguments, "contrasts": self.recipe.fixed.plain_contrasts(contrasts)}
 
     @property
     def family(self) -> Family:

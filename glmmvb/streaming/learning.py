@@ -36,8 +36,10 @@ class RemoteLearning(Learning):
         self._each = each
 
     def __getstate__(self) -> dict[str, Any]:
-        # The work that travels refers to this object, but needs no way back to the data.
-        return {name: value for name, value in vars(self).items() if name not in ("_each", "tables")}
+        # The work that travels refers to this object, but needs no way back to the data. Nor does it need
+        # the contrasts as given, and patsy's refuse to be pickled.
+        local = ("_each", "tables", "contrasts")
+        return {name: value for name, value in vars(self).items() if name not in local}
 
     def each_chunk(self, work: Callable[[Table], T]) -> Iterator[T]:
         start = 0

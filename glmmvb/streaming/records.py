@@ -98,6 +98,9 @@ class Sharding:
         X, *effects = (matrix.T for matrix in matrices)
         codes = units.astype(np.int64)
         unnamed: Any = None  # shards need neither the names nor the recipe
-        terms = [Term(str(term.factor), [], Z, unnamed, codes[term.factor]) for term, Z in zip(layout.terms, effects)]
+        terms = [
+            Term(str(term.factor), [], Z, unnamed, codes[term.factor])
+            for term, Z in zip(layout.terms, effects)
+        ]
         design = Design(unnamed, y, size, offset, size, X, [], terms)
         return make_shards(design, layout, self.shard_rows, self.seed)

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 import glmmvb
 from glmmvb.errors import DataError
+from glmmvb.families import find_family
 from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
 from glmmvb.formula.learning.learn import learn_recipe
 from glmmvb.formula.parsed import parse
@@ -33,7 +34,7 @@ def test_the_design_is_patsys_also_beyond_the_bounds(name, arguments, centred, b
     data = table()
     design, expected = build(f"y ~ {ours} + (1 | g)", data), patsy.dmatrix(theirs, data)
     assert_allclose(design.X, expected, atol=1e-12)
-    recipe = recipe_from_json(json.loads(json.dumps(recipe_to_json(design.recipe))))
+    recipe = recipe_from_json(json.loads(json.dumps(recipe_to_json(design.recipe))), design.recipe.family)
     new = data[:40].assign(x=np.linspace(-30, 50, 40))
     assert_allclose(recipe.design(new).X, patsy.dmatrix(expected.design_info, new), atol=1e-10)
 
@@ -64,7 +65,7 @@ def test_chunks_give_the_whole_tables_spline(name, digits, build):
     data, text = table(24_000, digits), f"y ~ {name}(x, 5) + (1 | g)"
     data.loc[:3999, "x"] = np.nan
     recipe = learn_recipe(
-        parse(text), lambda: (data[j : j + 4000] for j in range(0, 24_000, 4000)), "poisson"
+        parse(text), lambda: (data[j : j + 4000] for j in range(0, 24_000, 4000)), find_family("poisson")
     )
     assert_allclose(recipe.design(data).X, build(text, data).X, atol=1e-12)
     expected = patsy.dmatrix(f"{name}(x, 5, constraints='center')", data.dropna())

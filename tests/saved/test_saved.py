@@ -22,7 +22,7 @@ def test_a_saved_file_gives_its_figures(path):
     found = figures(fit, pd.DataFrame(expected["rows"]), expected["data"])
     for name, rows in expected["figures"].items():
         assert_frame_equal(pd.DataFrame(found[name]), pd.DataFrame(rows), rtol=1e-8, atol=1e-10, obj=name)
-    assert "Divergent units" in str(fit.summary())
+    assert ("Divergent units" in str(fit.summary())) == bool(fit.ngroups)
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("*_epilepsy.zip")), ids=lambda path: path.stem)

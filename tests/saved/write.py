@@ -1,4 +1,4 @@
-"""Write files in the current format, and the figures that every later release must read from them.
+"""Write the current format's missing files, and the figures that every later release must read from them.
 
     python tests/saved/write.py
 
@@ -25,6 +25,7 @@ MODELS = {
         "negative_binomial",
         False,
     ),
+    "sleepstudy": ("Reaction ~ cr(Days, 3)", "gaussian", True),
 }
 
 
@@ -33,11 +34,12 @@ def figures(fit, rows, with_data):
     tables = {
         "posterior": fit.posterior(),
         "variational": fit.posterior(variational=True),
-        "effects": fit.ranef_table().iloc[::9],
-        "conflict": fit.conflict(group=next(iter(fit.ngroups))).iloc[:12],
         "predictions": fit.predict(rows).to_frame(),
         "record": pd.DataFrame([[fit.nobs, fit.lower_bound, fit.converged]]),
     }
+    if fit.ngroups:
+        tables["effects"] = fit.ranef_table().iloc[::9]
+        tables["conflict"] = fit.conflict(group=next(iter(fit.ngroups))).iloc[:12]
     if with_data:
         tables["own rows"] = fit.predict().iloc[::9].to_frame()
     return {name: table.reset_index().to_numpy(object).tolist() for name, table in tables.items()}
@@ -45,6 +47,8 @@ def figures(fit, rows, with_data):
 
 def main():
     for name, (formula, family, with_data) in MODELS.items():
+        if (HERE / f"v{VERSION}_{name}.zip").exists():
+            continue
         bundled = name in glmmvb.datasets.names()
         data = glmmvb.datasets.load(name) if bundled else pd.read_csv(HERE.parent / "data" / f"{name}.csv")
         fit, rows = (

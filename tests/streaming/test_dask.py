@@ -7,6 +7,7 @@ from functools import partial
 
 import dask.dataframe as dd
 import pandas as pd
+import patsy
 import pytest
 from distributed import Client, LocalCluster
 from plans import STREAMING, fit_with
@@ -51,6 +52,13 @@ def test_empty_partitions_an_aliased_column_and_a_further_factor(client, visits,
         fit = glmer_vb(formula, lazy, "gaussian", **options)
     with pytest.warns(GlmmvbWarning, match="Dropped.*shifted"):
         agree(fit, glmer_vb(formula, frame[600:], "gaussian", **options), 1e-6)
+
+
+def test_a_regression_spline_and_a_contrast_of_patsys(client, visits, agree):
+    formula = "count ~ cr(x, 3) + factor(y) + (1 | id)"
+    options = {"family": "poisson", "contrasts": {"y": patsy.Sum()}}
+    fit = glmer_vb(formula, dd.from_pandas(visits, npartitions=2), **options)
+    agree(fit, glmer_vb(formula, visits, **options))
 
 
 def test_the_stochastic_algorithm(client, visits, agree):

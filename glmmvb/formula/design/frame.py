@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
+from glmmvb.formula.functions.catalogue import BASES
 from glmmvb.formula.functions.evaluate import Evaluator, State, blame, check_size
 from glmmvb.formula.grammar.syntax import Node
 from glmmvb.formula.limits import MAX_BASIS, MAX_WIDE_CELLS
@@ -113,7 +114,7 @@ def _evaluate(table: Table, state: State, nodes: Sequence[Node]) -> dict[str, Va
     if table.size * len(computed) * MAX_BASIS > MAX_WIDE_CELLS:
         # A dry run on no rows gives the widths before anything is allocated.
         dry = Evaluator(state, Table(table.frame.iloc[:0]))
-        wide = [dry.rows(node) for node in computed if node.is_call("poly", "ns", "bs", "cbind", "dummy")]
+        wide = [dry.rows(node) for node in computed if node.is_call(*BASES, "cbind", "dummy")]
         extra = sum(len(value.suffixes) - 1 for value in wide if isinstance(value, Matrix))
         check_size(table.size, len(computed) + extra, "The formula's variables")
     evaluator = Evaluator(state, table)

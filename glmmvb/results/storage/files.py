@@ -46,7 +46,7 @@ def save(state: FitState, path: Any, *, data: bool = False) -> None:
     members: Members = {
         "fit.json": _manifest(state, bool(data)),
         "recipe.json": recipe_to_json(state.recipe),
-        **settings.store(state.arguments, data),
+        **settings.store(state.plain_arguments, data),
         **posterior.store(outcome.posterior, "posterior"),
         **posterior.store(replace(outcome.variational, factors=(), shared_root=None), "variational"),
         **checks.store(state),

@@ -19,7 +19,7 @@ _BITS = 30
 @cache
 def _table() -> Ints:
     """Each dimension's first 16 direction numbers, as binary fractions of _BITS digits."""
-    with (resources.files("glmmvb.posterior") / "sobol.txt").open(encoding="ascii") as file:
+    with (resources.files("glmmvb.montecarlo") / "sobol.txt").open(encoding="ascii") as file:
         return np.loadtxt(file, dtype=np.int64) << (_BITS - 1 - np.arange(16))
 
 
