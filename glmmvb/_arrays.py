@@ -19,6 +19,12 @@ def padded(count: int) -> int:
     return max(-(-count // LANES), 1) * LANES
 
 
+def slices(count: int, step: int) -> list[slice]:
+    """0 to `count`, in runs of `step` but at least 1."""
+    step = max(step, 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
 def stable_sort(keys: Ints) -> tuple[Ints, Ints]:
     """The sorted keys, and their positions. With each position folded into its key, the fastest sort will do.
 

@@ -157,10 +157,8 @@ def _infer(source: Source, layout: Layout, request: Request) -> Outcome:
         variational = variational_posterior(source, state, variational, unit_rows)
         if not variational.is_finite:
             raise DataError(_OVERFLOW)
-    posterior, algorithm = (
-        refinement.posterior or variational,
-        "SNCVMP" if call.method == "sncvmp" else "NCVMP",
-    )
+    posterior = refinement.posterior or variational
+    algorithm = "SNCVMP" if call.method == "sncvmp" else "NCVMP"
     # A refit would start from a separated coefficient's mean, far out where the steps flounder.
     can_refit = fit.separation is None
     checks = LeaveOut(

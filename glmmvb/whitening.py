@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats, crossprod
+from glmmvb._arrays import Floats, crossprod, slices
 from glmmvb._threads import threaded_map
 
 _CHUNK = 250_000
@@ -48,8 +48,7 @@ class Moments:
             total, shift = products[-1, -1], products[-1, :-1] / products[-1, -1]
             return Moments(float(total), origin + shift, products[:-1, :-1] - total * np.outer(shift, shift))
 
-        step = max(1000, _CHUNK // (width + 1))
-        chunks = [slice(start, start + step) for start in range(0, len(weights), step)]
+        chunks = slices(len(weights), max(1000, _CHUNK // (width + 1)))
         return sum(threaded_map(of_chunk, chunks, threads), nothing)
 
     def __add__(self, other: Moments) -> Moments:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Floats, Ints, slices
 from glmmvb.diagnostics.replicates import unit_conflict
 from glmmvb.families.base import merge_tally
 from glmmvb.findings import Finding, finding, warn_of
@@ -70,9 +70,8 @@ def _log_likelihoods(shard: Shard, locals_: Locals, integrand: Integrand, draws:
 
 def _held_out(shard: Shard, locals_: Locals, integrand: Integrand, sampled: Sampled) -> list[Floats]:
     """Rows of a cluster's code, its log p(y_i | y without i), and the effective share of its draws."""
-    tables, step = [], max(1, 2_000_000 // len(sampled.draws))
-    for first in range(0, shard.clusters, step):
-        at = slice(first, min(first + step, shard.clusters))
+    tables = []
+    for at in slices(shard.clusters, 2_000_000 // len(sampled.draws)):
         values = _log_likelihoods(*take_clusters(shard, locals_, at), integrand, sampled.draws)
         log_weights = finite_or_lowest(sampled.log_weights - values)
         first_moment = log_mean_exp(log_weights)
@@ -198,9 +197,9 @@ class LeaveOut:
         """For each unit, the draws without it and its log p(y_i | y without i)."""
         sampled, found = self._sampled(), []
         quick = self.refinement.condensed
-        for unit, globals_ in units:
-            rows, sites = quick.read(pick_units, unit.codes)[0] if quick else (unit, globals_)
-            values = _log_likelihoods(rows, sites, self._density.integrand, sampled.draws)[0]
+        for unit, locals_ in units:
+            shard, own = quick.read(pick_units, unit.codes)[0] if quick else (unit, locals_)
+            values = _log_likelihoods(shard, own, self._density.integrand, sampled.draws)[0]
             reweighted = Sampled(sampled.draws, finite_or_lowest(sampled.log_weights - values))
             found.append(
                 (reweighted, float(log_mean_exp(sampled.log_weights) - log_mean_exp(reweighted.log_weights)))
@@ -228,9 +227,9 @@ class LeaveOut:
             draws = (
                 [found[0] for found in self._left_out(units)] if leave_out else [self._sampled()] * len(units)
             )
-            for (unit, globals_), sampled in zip(units, draws):
+            for (unit, locals_), sampled in zip(units, draws):
                 table[unit.codes[0]] = unit_conflict(
-                    self._density.model, unit, globals_, sampled.draws, sampled.weights
+                    self._density.model, unit, locals_, sampled.draws, sampled.weights
                 )
         return Conflicts(table[codes, 0], table[codes, 1])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import chdtrc, ndtr, ndtri_exp
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.model.shards import Shard
@@ -14,8 +15,6 @@ from glmmvb.variational.state import VariationalState
 
 def chi_square_conflicts(statistic: Floats, df: Floats | int) -> Conflicts:
     """p from a chi-square, and z as the normal quantile of 1 - p/2."""
-    from scipy.special import chdtrc, ndtri_exp
-
     p = np.where(np.equal(df, 0), 1.0, chdtrc(np.maximum(df, 1), statistic))
     z = np.where(p > 1e-300, -ndtri_exp(np.log(np.maximum(p, 1e-300) / 2)), np.sqrt(statistic))
     return Conflicts(np.abs(z), p)
@@ -23,8 +22,6 @@ def chi_square_conflicts(statistic: Floats, df: Floats | int) -> Conflicts:
 
 def message_conflicts(site: Floats, natural_mean: Floats, D: Floats) -> Conflicts:
     """The statistic t'(H D H + H)^+ t on rank(H) degrees of freedom, for H (n, r, r) and t (n, r)."""
-    from scipy.special import ndtr
-
     r = len(D)
     if r == 1:
         H = np.maximum(site[:, 0, 0], 0)
@@ -56,18 +53,14 @@ def all_messages(
     globals_, layout = state.globals, state.globals.model.layout
     tables = []
     for factor, (rows, Lambda) in enumerate(zip(unit_rows, globals_.Lambdas)):
+        D = np.linalg.inv(Lambda)
         if factor == layout.lead:
-            parts = source.read(_cluster_conflicts, state.states, np.linalg.inv(Lambda))
+            parts = source.read(_cluster_conflicts, state.states, D)
         else:
             # A further factor's likelihood message is its posterior divided by its prior.
             precision = np.linalg.inv(globals_.gaussian.unit_covs(factor))
             natural_mean = np.einsum("nab,nb->na", precision, globals_.b[layout.blocks.seen_columns(factor)])
-            parts = [
-                (
-                    np.flatnonzero(rows),
-                    message_conflicts(precision - Lambda, natural_mean, np.linalg.inv(Lambda)),
-                )
-            ]
+            parts = [(np.flatnonzero(rows), message_conflicts(precision - Lambda, natural_mean, D))]
         tables.append(Conflicts(np.full(len(rows), np.nan), np.full(len(rows), np.nan)))
         for codes, part in parts:
             tables[-1].z[codes], tables[-1].p[codes] = part.z, part.p

@@ -28,10 +28,8 @@ def description(prior: Prior, groups: Sequence[str]) -> Finding:
     changed = [name for name in ("df", "scale") if getattr(prior, name) is not None]
     if prior.inflation != 1:
         changed.append("inflation")
-    variance, covariance = (
-        None if _is_shaped(prior) else prior.beta_variance,
-        prior.covariance if groups else None,
-    )
+    variance = None if _is_shaped(prior) else prior.beta_variance
+    covariance = prior.covariance if groups else None
     return finding(
         "prior", variance=variance, autoscale=prior.autoscale, covariance=covariance, changed=changed
     )

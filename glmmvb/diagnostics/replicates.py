@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, slices
 from glmmvb.diagnostics.message import chi_square_conflicts
 from glmmvb.families.base import Family
 from glmmvb.kernels import rows
@@ -21,7 +22,7 @@ from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
 from glmmvb.montecarlo.noise import chi_square, sobol_normals
 from glmmvb.montecarlo.weighted import normalized, resample, weighted_moments
-from glmmvb.samplers.density import Draws
+from glmmvb.samplers.density import Draws, finite_or_lowest
 from glmmvb.variational.clusters import Locals
 
 _EVALUATIONS = 40_000
@@ -75,10 +76,9 @@ class _Unit:
 
     def masses(self, base: Floats, psi: Floats, points: Floats) -> tuple[Floats, Floats]:
         """The replicate's probabilities at the grid's `points`, and each row's mean information."""
-        k, step = self.Z.shape[1], max(1, _CHUNK // len(points))
+        k = self.Z.shape[1]
         log_mass, information, weights = _grid(k)[1].copy(), np.zeros((len(points), k * k)), []
-        for start in range(0, len(base), step):
-            at = slice(start, start + step)
+        for at in slices(len(base), _CHUNK // len(points)):
             value, f = self._evaluate(at, base[at] + points @ self.Z[at].T, psi)
             log_mass += value
             information += f @ (self.Z[at, :, None] * self.Z[at, None, :]).reshape(-1, k * k)
@@ -86,7 +86,7 @@ class _Unit:
         log_mass += 0.5 * (
             np.log(information[:, 0]) if k == 1 else np.linalg.slogdet(information.reshape(-1, k, k))[1]
         )
-        mass = normalized(np.where(np.isfinite(log_mass), log_mass, -np.inf))
+        mass = normalized(finite_or_lowest(log_mass))
         return mass, np.concatenate([mass[mass > 0] @ f[mass > 0] for f in weights])
 
     def locate(
@@ -114,8 +114,6 @@ def unit_conflict(
     model: Model, shard: Shard, locals_: Locals, draws: Draws, weights: Floats
 ) -> tuple[float, float]:
     """The z-score and the two-sided p-value of the one cluster in `shard`. NaN if they cannot be found."""
-    from scipy.special import ndtr, ndtri
-
     layout, p = model.layout, model.layout.p
     values, vectors = np.linalg.eigh((shard.Z.T * shard.size) @ shard.Z)
     basis = vectors[:, values > 1e-9 * values[-1]] if layout.r > 1 else np.ones((1, int(values[0] > 0)))

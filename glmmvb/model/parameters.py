@@ -155,6 +155,8 @@ class FactorCovariance:
     @cached_property
     def tangents(self) -> Floats:
         """(k, r, r): the derivative of D in each of those coordinates."""
+        if len(self.terms) == 1:
+            return self.terms[0][1].tangents
         tangents, first = np.zeros((len(self.places), *self.Lambda.shape)), 0
         for term, at in self.terms:
             tangents[first : (first := first + len(at.tangents)), term.columns, term.columns] = at.tangents

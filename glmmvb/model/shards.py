@@ -119,9 +119,8 @@ class Shard:
         if isinstance(clusters, slice):
             return slice(self.starts[clusters.start], self.starts[clusters.stop])
         counts = np.diff(self.starts)[clusters]
-        return np.repeat(self.starts[clusters] - (np.cumsum(counts) - counts), counts) + np.arange(
-            counts.sum()
-        )
+        shifts = self.starts[clusters] - (np.cumsum(counts) - counts)
+        return np.repeat(shifts, counts) + np.arange(counts.sum())
 
     def take(self, clusters: Ints | slice) -> Shard:
         """Those clusters, in that order. A slice gives views."""

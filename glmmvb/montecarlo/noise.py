@@ -7,6 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb._lazy import special
 from glmmvb.montecarlo.sobol import sobol_points
 
 _POOL_BITS = 16
@@ -16,9 +17,7 @@ _LARGEST_SKEW = 2.0
 @lru_cache(maxsize=16)
 def sobol_normals(n: int, d: int, seed: int) -> Floats:
     """(n, d) scrambled Sobol points as standard normals, read-only. n is a power of 2."""
-    from scipy.special import ndtri
-
-    normals = ndtri(sobol_points(n, d, np.random.default_rng([seed, d])))
+    normals = special().ndtri(sobol_points(n, d, np.random.default_rng([seed, d])))
     normals.flags.writeable = False
     return normals
 
@@ -40,18 +39,14 @@ def exact_normals(d: int, seed: int) -> Floats:
 
 def chi_square(normals: Floats, df: float) -> Floats:
     """Chi-square variates with the same quantiles as `normals`."""
-    from scipy.special import gammaincinv, ndtr
-
     # The cube root of a chi-square is nearly linear in the normal score, so a coarse grid is enough.
     grid = np.linspace(-6.2, 6.2, 63)
-    return 2 * np.interp(normals, grid, np.cbrt(gammaincinv(df / 2, ndtr(grid)))) ** 3
+    return 2 * np.interp(normals, grid, np.cbrt(special().gammaincinv(df / 2, special().ndtr(grid)))) ** 3
 
 
 @cache
 def _pool() -> Floats:
-    from scipy.special import ndtri
-
-    return ndtri((np.arange(1 << _POOL_BITS) + 0.5) / (1 << _POOL_BITS))
+    return special().ndtri((np.arange(1 << _POOL_BITS) + 0.5) / (1 << _POOL_BITS))
 
 
 def _scramble(bits: Ints) -> Ints:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
-from glmmvb._lazy import cached_property
+from glmmvb._lazy import cached_property, special
 from glmmvb.covariances.base import Report
 from glmmvb.model.parameters import Parameters, TermMap
 from glmmvb.montecarlo.noise import keyed_normals, skewed
@@ -128,7 +128,8 @@ class Posterior(GlobalDraws):
     @property
     def is_finite(self) -> bool:
         units = [part for factor in self.factors for part in (factor.mean, factor.cov)]
-        return all(np.isfinite(part.sum()) for part in (*self.moments, *self.covariances, *units))
+        variances = [report.sds**2 for report in self.reports]
+        return all(np.isfinite(part.sum()) for part in (*self.moments, *variances, *units))
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
@@ -168,16 +169,14 @@ class Posterior(GlobalDraws):
 
     def linear_estimates(self, rows: Floats, level: float, shift: Floats | float = 0.0) -> Estimates:
         """Summarize `rows` (k, p) @ beta + `shift`."""
-        from scipy.special import ndtr, ndtri
-
         p = len(self.beta_map)
         white = rows @ self.beta_map
         if not self.normal:
             return self.estimates(self.theta[:, :p] @ white.T + shift, level)
         mean = white @ self.moments[0][:p] + shift
         sd = np.sqrt(np.maximum(np.sum(white @ self.moments[1][:p, :p] * white, axis=1), 0))
-        half = sd * ndtri((1 + level) / 2)
-        positive = np.where(sd > 0, ndtr(mean / np.where(sd > 0, sd, 1)), mean > 0)
+        half = sd * special().ndtri((1 + level) / 2)
+        positive = np.where(sd > 0, special().ndtr(mean / np.where(sd > 0, sd, 1)), mean > 0)
         return Estimates(mean, sd, mean - half, mean + half, mean, positive)
 
     def effect_mean(self, term: int) -> Floats:
@@ -187,8 +186,6 @@ class Posterior(GlobalDraws):
 
     def effect_estimates(self, term: int, level: float) -> tuple[Floats, Floats, Floats, Floats]:
         """Each unit's mean, SD and lower and upper limits, all (levels, r)."""
-        from scipy.special import ndtri
-
         place = self.terms[term]
         units = self.factors[place.factor]
         cov = units.cov[:, place.columns, place.columns]
@@ -196,7 +193,7 @@ class Posterior(GlobalDraws):
         variance[~units.seen] = self.weights @ np.einsum("sii->si", self.covariances[term])
         sd = np.sqrt(variance)
         third = np.einsum("nik,nk->ni", (place.to_user @ units.root[:, place.columns]) ** 3, units.skew)
-        mean, z = self.effect_mean(term), ndtri((1 + level) / 2)
+        mean, z = self.effect_mean(term), special().ndtri((1 + level) / 2)
         return mean, sd, mean + sd * skewed(-z, third / sd**3), mean + sd * skewed(z, third / sd**3)
 
     def sample(self, n: int, seed: int) -> Sample:

@@ -23,6 +23,7 @@ from glmmvb.montecarlo.weighted import (
     weighted_moments,
 )
 from glmmvb.posterior.draws import Posterior
+from glmmvb.samplers.density import finite_or_lowest
 from glmmvb.samplers.profile import Point, Profile
 from glmmvb.samplers.sampler import OUT_OF_TIME, Refinement, Start
 from glmmvb.samplers.student import Mixture, Student
@@ -160,7 +161,7 @@ def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, start: Start) -
             with contextlib.suppress(np.linalg.LinAlgError):
                 point = profile.at(hyper)
                 values[s], betas[s], roots[s] = point.value, point.gamma[:p], point.beta_root
-        log_weights = np.where(np.isfinite(values), values, -np.inf) - proposal.log_density(hypers)
+        log_weights = finite_or_lowest(values) - proposal.log_density(hypers)
         if np.isfinite(log_weights).sum() < count / 2:
             return None
         proposal = proposal.moved(hypers, tempered(log_weights, count / 3), 2)

@@ -36,8 +36,8 @@ def _condensable(shard: Shard, locals_: Locals, message: Message) -> Bools:
 
 
 def _rows_left(shard: Shard, locals_: Locals, _: Integrand, message: Message) -> int:
-    few = message.layout.r + message.layout.p + 1
-    return int(np.where(_condensable(shard, locals_, message), few, np.diff(shard.starts)).sum())
+    kept = message.layout.r + message.layout.p + 1
+    return int(np.where(_condensable(shard, locals_, message), kept, np.diff(shard.starts)).sum())
 
 
 def _condensed(shard: Shard, locals_: Locals, message: Message) -> _Part:
@@ -84,7 +84,7 @@ def condense(density: Density, message: Message) -> Density | None:
     parts = [part for part in found if not isinstance(part[0], CondensedShard)]
     shards = [shard for shard, _ in found if isinstance(shard, CondensedShard)]
     totals: Floats = np.vstack([shard.totals for shard in shards])
-    globals_ = join_locals([globals_ for shard, globals_ in found if isinstance(shard, CondensedShard)])
-    parts.append((CondensedShard(**vars(join_shards(list(shards))), totals=totals), globals_))
+    locals_ = join_locals([locals_ for shard, locals_ in found if isinstance(shard, CondensedShard)])
+    parts.append((CondensedShard(**vars(join_shards(list(shards))), totals=totals), locals_))
     source = MemorySource([shard for shard, _ in parts])
-    return replace(density, source=source, states=[globals_ for _, globals_ in parts], rows=left)
+    return replace(density, source=source, states=[locals_ for _, locals_ in parts], rows=left)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from glmmvb._arrays import Floats, batch_cholesky, padded
+from glmmvb._arrays import Floats, batch_cholesky, padded, slices
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.quadrature import shift_information
 from glmmvb.model.shards import Shard
@@ -147,17 +147,15 @@ class Conditional:
     def _shifted(self, Lambdas: Floats) -> Floats:
         """The expansion for each of those precisions of the clusters' effects."""
         changes = Lambdas - self._globals.Lambdas[self._density.model.layout.lead]
-        runs = _runs(len(changes), (len(self._globals.mean) + 8) ** 2)
+        runs = slices(len(changes), _CELLS // (len(self._globals.mean) + 8) ** 2)
         shifts = (self._density.read(_shifts, changes[at]) for at in runs)
         return self._expansion + np.vstack([each.reshape(len(each), -1)[:, self._places] for each in shifts])
 
     def _expansions(self, Lambdas: Floats) -> Callable[[slice], Floats]:
         """The same for any run of them, by the cheapest way that serves."""
         layout = self._density.model.layout
-        pinned, count = (
-            layout.clusters > self._plan.pinning_clusters + 10 * layout.sparse_count,
-            self._plan.knots,
-        )
+        pinned = layout.clusters > self._plan.pinning_clusters + 10 * layout.sparse_count
+        count = self._plan.knots
         if not layout.r or (pinned and not layout.family.quadratic):
             return lambda _: self._expansion
         if layout.r > 1 or len(Lambdas) <= 2 * count:
@@ -172,20 +170,15 @@ class Conditional:
         return lambda at: shares[at] @ table
 
     def _normals(self, hyper: Floats, expansions: Floats) -> Normals:
-        model, layout, globals_, axes = (
-            self._density.model,
-            self._density.model.layout,
-            self._globals,
-            self._axes,
-        )
+        model, layout = self._density.model, self._density.model.layout
+        globals_, axes = self._globals, self._axes
         S, p, q = len(hyper), layout.p, len(globals_.mean)
         slope, columns, entries = np.split(expansions, [q, q + q * p], axis=1)
         slope = slope + prior_gradient(model, Draws(np.tile(globals_.mean, (S, 1)), hyper))
         columns, blocks, large = columns.reshape(S, q, p), [], self._plan.lapack_block
         for factor in layout.further_columns:
-            entries[:, layout.blocks.own_entries(factor)] += model.parameters.precision(hyper, factor)[
-                :, None
-            ]
+            Lambdas = model.parameters.precision(hyper, factor)
+            entries[:, layout.blocks.own_entries(factor)] += Lambdas[:, None]
         for at, stack in layout.blocks.stacks(entries):
             blocks.append((at, _roots(np.ascontiguousarray(stack).reshape(-1, *stack.shape[2:]), large)))
         border = _solve_blocks(blocks, columns[:, p:] @ axes, large)
@@ -199,10 +192,5 @@ class Conditional:
         expansions = self._expansions(
             model.parameters.precision(hyper, model.layout.lead) / curvature_scale[:, None]
         )
-        for at in _runs(len(hyper), len(self._expansion) + 64):
+        for at in slices(len(hyper), _CELLS // (len(self._expansion) + 64)):
             yield at, self._normals(hyper[at], expansions(at) * curvature_scale[at])
-
-
-def _runs(draws: int, cells: int) -> Iterator[slice]:
-    step = max(1, _CELLS // cells)
-    return (slice(start, start + step) for start in range(0, draws, step))

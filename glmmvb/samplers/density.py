@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import LANES, Floats, Ints, batch_inverse
+from glmmvb._arrays import LANES, Floats, Ints, batch_inverse, slices
 from glmmvb.families.continuous import Gaussian
 from glmmvb.kernels import quadrature
 from glmmvb.kernels.matrices import size_tag
@@ -93,10 +93,8 @@ class Integrand:
         return exact_rule(layout.r, 3 if detail else 1) if layout.normal_effects else self.rule
 
     def chunks(self, shard: Shard, count: int) -> list[slice]:
-        step = int(
-            max(1, min(_CALL / (shard.rows * self.rule_for(quadrature.SLOPES).size / 2), 2e5 / shard.rows))
-        )
-        return [slice(start, start + step) for start in range(0, count, step)]
+        cells = shard.rows * self.rule_for(quadrature.SLOPES).size / 2
+        return slices(count, int(min(_CALL / cells, 2e5 / shard.rows)))
 
 
 @dataclass(frozen=True)
@@ -176,13 +174,13 @@ class Slopes(Additive):
     psi: Floats
 
 
-def gamma_gradient(shard: Shard, locals_: Locals, p: int, g: Floats, pulls: Floats) -> Floats:
+def gamma_gradient(shard: Shard, locals_: Locals, p: int, g: Floats, shrinkage: Floats) -> Floats:
     """(S, p + G): (X, W)'g, for the rows' mean slopes g (S, rows) and each cluster's Lambda E u.
 
     In exact arithmetic Z'g equals the latter. Moving their difference back into the effects keeps the
     quadrature's error from being multiplied by the cluster's information.
     """
-    slack = shard.per_cluster(g.T[:, :, None] * shard.Z[:, None, :]) - pulls.transpose(1, 0, 2)
+    slack = shard.per_cluster(g.T[:, :, None] * shard.Z[:, None, :]) - shrinkage.transpose(1, 0, 2)
     moves = shard.per_row(slack @ batch_inverse(locals_.precision))
     settled = g.T - np.einsum("nsa,na->ns", moves, shard.Z * locals_.f[:, None])
     return shard.times_columns(settled.T, p)
@@ -192,8 +190,8 @@ def shard_slopes(shard: Shard, locals_: Locals, integrand: Integrand, draws: Dra
     model, layout, parts = integrand.model, integrand.model.layout, []
     for at in integrand.chunks(shard, len(draws)):
         found = integrate(shard, locals_, integrand, draws[at], quadrature.SLOPES)
-        pulls = found.mean @ model.parameters.precision(draws.hyper[at], layout.lead)
-        gamma = gamma_gradient(shard, locals_, layout.p, found.row_means[:, 0], pulls)
+        shrinkage = found.mean @ model.parameters.precision(draws.hyper[at], layout.lead)
+        gamma = gamma_gradient(shard, locals_, layout.p, found.row_means[:, 0], shrinkage)
         psi = found.row_means[:, 2 : 2 + len(layout.family.further)].sum(axis=2)
         parts.append((found.values.sum(axis=1), gamma, found.moment, psi))
     return Slopes(*map(np.concatenate, zip(*parts)))
@@ -202,16 +200,13 @@ def shard_slopes(shard: Shard, locals_: Locals, integrand: Integrand, draws: Dra
 def log_prior(model: Model, draws: Draws) -> Floats:
     """(S,): the log prior of the globals, with the likelihood's constant and normalizer."""
     layout, p = model.layout, model.layout.p
-    value = model.beta_prior.log_density(draws.gamma[:, :p]) + model.parameters.log_covariance_prior(
-        draws.hyper
-    )
+    value = model.beta_prior.log_density(draws.gamma[:, :p])
+    value += model.parameters.log_covariance_prior(draws.hyper)
     value += model.constant + model.further_value(model.psi(draws.hyper))
     for factor, columns in layout.further_columns.items():
         effects = draws.gamma.take(p + columns, axis=1)
-        value -= 0.5 * np.sum(
-            effects @ model.parameters.precision(draws.hyper, factor) * effects + np.log(2 * np.pi),
-            axis=(1, 2),
-        )
+        squares = effects @ model.parameters.precision(draws.hyper, factor) * effects
+        value -= 0.5 * np.sum(squares + np.log(2 * np.pi), axis=(1, 2))
         value += 0.5 * layout.units[factor] * model.parameters.log_precision(draws.hyper, factor)
     return value
 
@@ -269,10 +264,8 @@ class Density:
 
     def log_density(self, draws: Draws) -> Floats:
         """(S,) values of log p(y, globals); minus infinity where a draw overflows."""
-        step = max(1, int(30 * _CALL / self.work * len(self.source) ** 0.5))
-        values = np.concatenate(
-            [self.read(shard_value, draws[at : at + step]) for at in range(0, len(draws), step)]
-        )
+        runs = slices(len(draws), int(30 * _CALL / self.work * len(self.source) ** 0.5))
+        values = np.concatenate([self.read(shard_value, draws[at]) for at in runs])
         return finite_or_lowest(values + log_prior(self.model, draws))
 
 

@@ -26,9 +26,8 @@ def _at_nodes(shard: Shard, visit: Visit, message: Message, nodes: Floats) -> Fl
     work, n, found = visit.work, shard.rows, []
     work[rows.VARIANCE, :n] = work[rows.BASE_VARIANCE, :n]
     for effects in nodes:
-        work[rows.MEAN, :n] = work[rows.BASE_MEAN, :n] + np.einsum(
-            "na,na->n", shard.Z, shard.per_row(effects)
-        )
+        own = np.einsum("na,na->n", shard.Z, shard.per_row(effects))
+        work[rows.MEAN, :n] = work[rows.BASE_MEAN, :n] + own
         loops.evaluate(work, n, message.psi)
         found.append(work[lines, :n])
     return np.stack(found, axis=1)

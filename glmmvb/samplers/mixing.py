@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Floats, Ints, slices
 from glmmvb.kernels.quadrature import MOMENTS
 from glmmvb.model.shards import Shard
 from glmmvb.montecarlo.weighted import resample
@@ -60,8 +60,7 @@ def _mix_clusters(shard: Shard, locals_: Locals, integrand: Integrand, mixture: 
 
 def _mix_shard(shard: Shard, locals_: Locals, integrand: Integrand, mixture: _Mixture) -> list[UnitBatch]:
     r = integrand.model.layout.r
-    step = max(1, 2_000_000 // (len(mixture.draws) * r * (r + 2)))
-    parts = (slice(start, min(start + step, shard.clusters)) for start in range(0, shard.clusters, step))
+    parts = slices(shard.clusters, 2_000_000 // (len(mixture.draws) * r * (r + 2)))
     return [_mix_clusters(*take_clusters(shard, locals_, at), integrand, mixture) for at in parts]
 
 

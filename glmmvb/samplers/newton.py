@@ -60,10 +60,8 @@ def _shard_curvature(
     shard: Shard, locals_: Locals, integrand: Integrand, point: Draws, keep_units: bool
 ) -> _Curvature:
     model, p, hyper = integrand.model, integrand.model.layout.p, point.hyper[0]
-    covariance, A = (
-        FactorCovariance(model.parameters, hyper, 0),
-        locals_.coupling.on_gamma(shard, shard.X.shape[1]),
-    )
+    covariance = FactorCovariance(model.parameters, hyper, 0)
+    A = locals_.coupling.on_gamma(shard, shard.X.shape[1])
     Lambda, V = covariance.Lambda, residual_columns(shard, shard.X, A)
     forms = covariance.relative @ Lambda
     found = integrate(shard, locals_, integrand, point, CURVATURE, (V, A, forms))
@@ -124,10 +122,8 @@ def expand(density: Density, theta: Floats, rough_root: Floats, *, keep_units: b
         model, theta[p:] + np.vstack([np.zeros(len(steps)), steps, -steps]), sums.moment[None]
     )
     bends = (slopes[1 : len(steps) + 1] - slopes[len(steps) + 1 :]) / (2 * np.diag(steps)[:, None])
-    gradient, hessian = (
-        sums.gradient + np.append(model.beta_prior.gradient(theta[:p]), slopes[0]),
-        sums.hessian,
-    )
+    gradient = sums.gradient + np.append(model.beta_prior.gradient(theta[:p]), slopes[0])
+    hessian = sums.hessian
     hessian[:p, :p] -= model.beta_prior.precision
     hessian[p:, p:] += (bends + bends.T) / 2
     value = sums.value + float(log_prior(model, point)[0])

@@ -83,10 +83,8 @@ def propose(
 ) -> Batch:
     """`normals` is (S, k + q + 3). The normals of gamma are added to `kept`, if it is given."""
     k = proposal.shape[0]
-    scaled, noise = (
-        proposal.hyper.draw(np.roll(normals[:, : k + 2], 2, axis=1)),
-        proposal.noise.draw(normals[:, k + 2 :]),
-    )
+    scaled = proposal.hyper.draw(np.roll(normals[:, : k + 2], 2, axis=1))
+    noise = proposal.noise.draw(normals[:, k + 2 :])
     z = noise if proposal.drift is None else noise + proposal.features(scaled) @ proposal.drift
     gamma, scales = np.empty_like(z), proposal.layout.parameters.divisors(scaled)
     hyper, log_hyper = scaled * scales, proposal.hyper.log_density(scaled) - np.log(scales).sum(axis=1)
@@ -132,17 +130,14 @@ def fit_weights(proposal: Proposal, batch: Batch) -> Proposal:
     weights = tempered(batch.log_weights, 0.1 * len(batch.z))
     used = weights > 1e-14
     z, scaled, weights = batch.z[used], batch.scaled[used], weights[used]
-    features, size, drift, noise = (
-        proposal.features(scaled),
-        effective_size(weights),
-        proposal.drift,
-        proposal.noise,
-    )
+    features = proposal.features(scaled)
+    size = effective_size(weights)
+    drift = proposal.drift
+    noise = proposal.noise
     if q * q < 10 * size:
         drift = np.zeros((features.shape[1], q)) if drift is None else drift
-        drift = drift + _regress(features, z - features @ drift, weights) * size / (
-            size + q * features.shape[1]
-        )
+        change = _regress(features, z - features @ drift, weights)
+        drift = drift + change * size / (size + q * features.shape[1])
         noise = Student(noise.centre, noise.moved(z - features @ drift, weights).root, 6 + q)
     moved = proposal.hyper.moved(scaled, weights, 3 if k <= 6 else 0).guarded(1.1)
     return replace(proposal, hyper=moved, drift=drift, noise=noise)

@@ -93,10 +93,8 @@ def recheck_rule(density: Density, sampled: Sampled, monitor: Monitor, plan: Pla
         or sampled.effective < plan.enough_draws / 2
     ):
         return first, 0.0
-    probes, ladder = (
-        _tail_probes(density, sampled),
-        [density.with_rule(rule) for rule in rules.ladder_from(first)],
-    )
+    probes = _tail_probes(density, sampled)
+    ladder = [density.with_rule(rule) for rule in rules.ladder_from(first)]
 
     @cache
     def values(rung: int) -> Floats:

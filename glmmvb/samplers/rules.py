@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from scipy.special import roots_hermitenorm
 
 from glmmvb._arrays import Floats, padded
 from glmmvb.montecarlo.noise import sobol_normals, standardized
@@ -27,8 +28,6 @@ def _product(r: int, count: int) -> tuple[Floats, Floats]:
 
     A cluster with no events has one tail as wide as the prior, which the stretched grid reaches.
     """
-    from scipy.special import roots_hermitenorm
-
     if count < _STRETCHED:
         steps, weights = roots_hermitenorm(count)
         nodes, log_weights = steps, np.log(weights)
@@ -64,7 +63,7 @@ def _finish(points: Floats, log_weights: Floats) -> Floats:
 
 @cache
 def _recipes(r: int) -> list[tuple[Callable[[int, int], tuple[Floats, Floats]], int]]:
-    star = [(lambda r, _: _star(r), 0)] * (3 <= r <= 6)
+    star = [(lambda r, _: _star(r), 0)] if 3 <= r <= 6 else []
     products = [(_product, count) for count in _PRODUCTS.get(r, ())]
     return [*star, *products, *((_sobol, count) for count in _SOBOL_POINTS if r > 4 and count > 8 * r)]
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from glmmvb._arrays import Floats
 from glmmvb.montecarlo.noise import chi_square
@@ -57,8 +58,6 @@ class Mixture:
 
     def draw(self, normals: Floats) -> Floats:
         """Points from (S, 2 + d) standard normals."""
-        from scipy.special import ndtr
-
         chosen = np.searchsorted(np.cumsum(self.shares)[:-1], ndtr(normals[:, 0]))
         return np.array([part.draw(normals[:, 1:]) for part in self.parts])[chosen, np.arange(len(normals))]
 

@@ -55,10 +55,8 @@ def with_units(
     for factor, rows in enumerate(unit_rows):
         batches = clusters
         if factor != layout.lead:
-            slope, shared_cov = (
-                np.hstack([-gaussian.b_on_beta, b_slope]),
-                gaussian.unit_covs(factor, given_beta=True),
-            )
+            slope = np.hstack([-gaussian.b_on_beta, b_slope])
+            shared_cov = gaussian.unit_covs(factor, given_beta=True)
             batches = [further_batch(layout.blocks.unit_columns[factor], b, slope, shared_cov)]
         factors.append(gather_units(batches, rows, theta_cov))
     return replace(posterior, factors=tuple(factors), shared_root=gaussian.b_root())

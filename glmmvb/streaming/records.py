@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints, stable_sort
+from glmmvb._arrays import Floats, Ints, slices, stable_sort
 from glmmvb.families.base import Family
 from glmmvb.formula.design.arrays import Design, Term
 from glmmvb.formula.design.recipe import Recipe
@@ -59,8 +59,7 @@ class RecordForm:
         columns = [*codes, *vectors, *design.X.T, *(column for term in design.terms for column in term.Z.T)]
         columns = [column for column, fill in zip(columns, self.fills, strict=True) if fill is None]
         records = np.empty((len(design.y), len(columns)))
-        for start in range(0, len(records), _CACHED_ROWS):
-            block = slice(start, start + _CACHED_ROWS)
+        for block in slices(len(records), _CACHED_ROWS):
             records[block] = np.array([column[block] for column in columns], dtype=float).T
         return records
 
@@ -70,8 +69,7 @@ class RecordForm:
         for column, fill in zip(columns, self.fills):
             if fill is not None:
                 column[:] = fill
-        for start in range(0, len(order), _CACHED_ROWS):
-            block = slice(start, start + _CACHED_ROWS)
+        for block in slices(len(order), _CACHED_ROWS):
             columns[stored, block] = records.take(order[block], axis=0).T
         return columns
 

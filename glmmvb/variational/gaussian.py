@@ -39,10 +39,8 @@ class _BlockFactor:
             failed = any(lapack.dpotrf(block.T, overwrite_a=1, clean=1)[1] for block in stack)
         else:
             try:
-                self._roots, failed = (
-                    np.sqrt(stack) if stack.shape[1] == 1 else np.linalg.cholesky(stack),
-                    False,
-                )
+                self._roots = np.sqrt(stack) if stack.shape[1] == 1 else np.linalg.cholesky(stack)
+                failed = False
             except np.linalg.LinAlgError:
                 failed = True
         if failed:
@@ -162,10 +160,8 @@ class GlobalGaussian:
     def unit_covs(self, factor: int, *, given_beta: bool = False) -> Floats:
         """(units, r, r) covariances of a further factor's effects."""
         lower = np.tril(self.b_cov[self._blocks.own_entries(factor)])
-        covs, b_on_beta = (
-            lower + np.tril(lower, -1).transpose(0, 2, 1),
-            self.b_on_beta[self._blocks.seen_columns(factor)],
-        )
+        covs = lower + np.tril(lower, -1).transpose(0, 2, 1)
+        b_on_beta = self.b_on_beta[self._blocks.seen_columns(factor)]
         return covs if given_beta else covs + np.einsum("nap,nbp->nab", b_on_beta @ self.beta_cov, b_on_beta)
 
     def b_root(self) -> Any:

@@ -57,7 +57,7 @@ def _floor_precision(run: Run, model: Model, information: Information) -> Inform
 
 
 def tune(run: Run, globals_: Globals, states: States = None) -> VariationalState:
-    """Tune the parametrization at the means of `state` and `states`, and update nothing."""
+    """Tune the parametrization at the means of `globals_` and `states`, and update nothing."""
     return run.at(
         globals_, states, steps=0, settle=None, at_mean=True, retune=True, anticipate=False, inform=False
     )

@@ -41,7 +41,7 @@ class Run:
     """How many of the model's clusters each of the source's stands for."""
 
     def at(self, globals_: Globals, states: States, **changes: Any) -> VariationalState:
-        """One sweep under `state`, with some `changes` to the scheme."""
+        """One sweep under `globals_`, with some `changes` to the scheme."""
         scheme = replace(self.scheme, **changes)
         message = globals_.bare_message if scheme.at_mean else globals_.message
         states, sums = self.source.map(self.sweep, states, message, scheme)
@@ -54,10 +54,8 @@ class Run:
     def follow(self, state: VariationalState, hyper: Floats) -> VariationalState:
         """Move to `hyper`, take gamma's Newton step there, and sweep; for several factors."""
         old, model = state.globals, state.globals.model
-        Lambda, curvature_scale = (
-            model.parameters.precision(hyper, model.layout.lead),
-            float(model.curvature_scale(hyper, old.psi)),
-        )
+        Lambda = model.parameters.precision(hyper, model.layout.lead)
+        curvature_scale = float(model.curvature_scale(hyper, old.psi))
         message = replace(old.bare_message, Lambda=Lambda)
         states, sums = self.source.map(regather, state.states, message, curvature_scale)
         globals_ = Globals.of(
@@ -79,10 +77,8 @@ class Run:
         if self.scheme.parametrization == "joint" and self.scheme.retune:
             return np.ones(layout.p)
         information = self.source.read(_joint_information, state.states, globals_.message)
-        joint, to_user = (
-            Globals.of(globals_.model, globals_.mean, globals_.hyper, information),
-            layout.fixed.to_user,
-        )
+        joint = Globals.of(globals_.model, globals_.mean, globals_.hyper, information)
+        to_user = layout.fixed.to_user
         own, fair = (np.sum(to_user @ each.gaussian.beta_cov * to_user, axis=1) for each in (globals_, joint))
         return np.sqrt(own / fair)
 

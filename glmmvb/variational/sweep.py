@@ -86,13 +86,12 @@ def collect(
     V = residual_columns(shard, shard.X, A)
     gradient, precision = weighted_products(V, g, f)
     products, cut = crossprod(np.concatenate([A.reshape(n, -1), u], axis=1)), r * A.shape[2]
-    tuned, cross = (
-        products[:cut, :cut].reshape(A.shape[1:] * 2),
-        products[:cut, cut:].reshape(*A.shape[1:], r),
-    )
+    tuned = products[:cut, :cut].reshape(A.shape[1:] * 2)
+    cross = products[:cut, cut:].reshape(*A.shape[1:], r)
     gradient += np.einsum("apb,ab->p", cross, message.Lambda)
     precision += np.einsum("apbq,ab->pq", tuned, message.Lambda)
     b_gradient, border, blocks, response = coupling.sums(shard, visit, V, cross, message, scheme)
+    skew = -0.5 * crossprod(V, work[rows.F_SLOPE] * work[rows.BASE_VARIANCE]) if scheme.keep_rows else NOTHING
     sums = Sums(
         visit.before,
         visit.after,
@@ -102,9 +101,7 @@ def collect(
         products,
         response,
         work[rows.FURTHER : len(work) - m].sum(axis=1),
-        -0.5 * crossprod(V, work[rows.F_SLOPE] * work[rows.BASE_VARIANCE])[:p]
-        if scheme.keep_rows
-        else NOTHING,
+        skew[:p],
     )
     alpha = u + coupling.absorbed(shard, message, work[rows.BASE_MEAN])
     kept = (

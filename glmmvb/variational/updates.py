@@ -109,9 +109,8 @@ class Globals:
         by_rows = further_terms(sums.psi_terms, len(self.psi))
         slope, bend = (part + own[0] for part, own in zip(by_rows, self._own_psi_derivatives))
         values, vectors = np.linalg.eigh(-bend)
-        return slope, (
-            vectors * np.maximum(values, np.maximum(0.5 * np.abs(slope @ vectors), 0.25))
-        ) @ vectors.T
+        floors = np.maximum(0.5 * np.abs(slope @ vectors), 0.25)
+        return slope, (vectors * np.maximum(values, floors)) @ vectors.T
 
     @cached_property
     def own_share(self) -> float:
@@ -123,9 +122,8 @@ class Globals:
         for factor, moments in self.further_moments.items():
             share -= 0.5 * np.vdot(self.Lambdas[factor], moments.second)
         for term, at, units in self.each_term():
-            share += 0.5 * units * term.covariance.log_precision(
-                at.coordinates
-            ) + term.covariance.prior_share(at)
+            share += 0.5 * units * term.covariance.log_precision(at.coordinates)
+            share += term.covariance.prior_share(at)
         return float(share)
 
     def bound_offset(self, sums: Sums) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb._arrays import Bools, Floats, Ints, slices
 from glmmvb.errors import warn
 from glmmvb.families.links import LOG
 from glmmvb.formula.variables.values import label
@@ -121,8 +121,7 @@ class _Cells:
 
     def _table(self, estimable: Bools, summarize: Callable[[slice], Any]) -> pd.DataFrame:
         figures = np.empty((len(estimable), len(COLUMNS)))
-        for start in range(0, len(figures), _CELLS_AT_ONCE):
-            block = slice(start, start + _CELLS_AT_ONCE)
+        for block in slices(len(figures), _CELLS_AT_ONCE):
             figures[block] = estimate_table(summarize(block), None)
         figures[~estimable] = np.nan
         return pd.DataFrame(figures, columns=list(COLUMNS))
@@ -177,8 +176,12 @@ def _note(state: FitState, values: dict[str, list[Any]], shown: list[str], scale
             f"Geometric means of {response.args[0].text}" if ratios else f"On the scale of {response.text}"
         )
     sentences = [f"{where}, for a unit whose random effects are 0." if state.groups else f"{where}."]
-    sentences += [f"Averaged over {', '.join(averaged)}."] * bool(averaged)
-    sentences += [f"At {', '.join(held)}."] * bool(held)
-    sentences += ["The offset= array is taken as 0."] * (state.recipe.offset_argument is True)
-    sentences += [f"Contrasts are {state.family.link.ratio or 'ratio'}s."] * ratios
+    if averaged:
+        sentences.append(f"Averaged over {', '.join(averaged)}.")
+    if held:
+        sentences.append(f"At {', '.join(held)}.")
+    if state.recipe.offset_argument is True:
+        sentences.append("The offset= array is taken as 0.")
+    if ratios:
+        sentences.append(f"Contrasts are {state.family.link.ratio or 'ratio'}s.")
     return " ".join(sentences)

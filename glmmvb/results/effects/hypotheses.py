@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Floats
+from glmmvb._lazy import special
 from glmmvb.errors import ArgumentError
 from glmmvb.families.base import Size
 from glmmvb.formula.editing import linear_combination
@@ -38,13 +39,11 @@ def hypothesis(
 
 def anova(state: FitState) -> pd.DataFrame:
     """Wald tests that all of a term's coefficients are 0, given the other terms."""
-    from scipy.special import chdtrc
-
     terms = state.recipe.fixed_terms
     chisq = np.array([_wald(state, columns) for columns in terms.values()], dtype=float)
     df = np.array([len(columns) for columns in terms.values()], dtype=np.int64)
     return pd.DataFrame(
-        {"chisq": chisq, "df": df, "p": chdtrc(df, chisq)}, pd.Index(list(terms), name="term")
+        {"chisq": chisq, "df": df, "p": special().chdtrc(df, chisq)}, pd.Index(list(terms), name="term")
     )
 
 
@@ -77,10 +76,8 @@ def _mean_square(state: FitState, term: int) -> Floats:
     if state.recipe.terms[term].columns == ["(Intercept)"]:
         return to_user**2
     rows = fitted_rows(state, "icc() with random slopes").rows
-    z, counts = (
-        rows.terms[term].Z @ to_user,
-        rows.size > 0 if state.family.size is Size.PRECISION else rows.size,
-    )
+    z = rows.terms[term].Z @ to_user
+    counts = rows.size > 0 if state.family.size is Size.PRECISION else rows.size
     return (z.T * counts) @ z / counts.sum()
 
 

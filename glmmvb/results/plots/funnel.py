@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Floats, Ints, slices
 from glmmvb.results.plots.canvas import (
     GREY,
     MOST_LABELS,
@@ -100,7 +100,7 @@ def funnel_of(state: FitState, factor: int) -> Funnel:
 
     variances = posterior.weights @ population_variances(posterior, family)
     row_variance = np.concatenate(
-        [fresh_features(posterior, rows[part]) @ variances for part in rows.blocks(2**16)]
+        [fresh_features(posterior, rows[part]) @ variances for part in slices(len(rows), 2**16)]
     )
     mean = averaged_mean(family, mean_predictor(posterior, rows), row_variance)
     size, expected = total(rows.size), total(rows.size * mean)

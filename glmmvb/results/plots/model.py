@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
 
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
@@ -131,20 +132,15 @@ def _against_fitted(ax: Any, means: Floats, values: Floats) -> None:
     shown = (np.arange(len(values)) % step == 0) | (np.abs(values) > 3.5)
     dots(ax, means[shown], values[shown])
     ax.axhline(0, color=GREY, lw=0.8)
+    title = ""
     if len(values) >= 40:
+        title = "Against the fit, with binned means"
         bins = np.array_split(np.argsort(means), min(len(values) // 20, 5 + int(len(values) ** 0.25)))
         ax.plot(*np.transpose([(np.median(means[rows]), values[rows].mean()) for rows in bins]), color=RED)
-    name_axes(
-        ax,
-        "Fitted value, in one posterior draw",
-        "Quantile residual",
-        "Against the fit, with binned means" * (len(values) >= 40),
-    )
+    name_axes(ax, "Fitted value, in one posterior draw", "Quantile residual", title)
 
 
 def _against_normal(ax: Any, values: Floats) -> None:
-    from scipy.special import ndtri
-
     order = thinned(len(values))
     expected = ndtri((order + 0.5) / len(values))
     ax.axline((0, 0), slope=1, color=GREY, lw=0.8)

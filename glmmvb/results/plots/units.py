@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import betaincinv, log_ndtr, ndtri
 
 from glmmvb._arrays import Ints
 from glmmvb.results.plots.canvas import (
@@ -25,11 +26,10 @@ from glmmvb.results.plots.canvas import (
 )
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import effect_names
-from glmmvb.results.units.conflict import adjust, verdicts
+from glmmvb.results.units.conflict import DIVERGENT, adjust, verdicts
 from glmmvb.results.units.ranks import effect_table, find_effect
 
 _MOST_NAMED = 60
-_DIVERGENT_BELOW = 0.05
 
 
 def ranef(state: FitState, ax: Any, group: str | None, term: str | None) -> Any:
@@ -40,7 +40,7 @@ def ranef(state: FitState, ax: Any, group: str | None, term: str | None) -> Any:
     )
     seen = np.flatnonzero(state.posterior.factors[factor].seen)
     found = verdicts(state, factor)
-    divergent = np.searchsorted(seen, found.most_extreme(_DIVERGENT_BELOW, len(seen)))
+    divergent = np.searchsorted(seen, found.most_extreme(DIVERGENT, len(seen)))
     named = len(seen) <= _MOST_NAMED
     height = max(1.3 + 0.125 * len(seen), 3.6) if named else 4.4
     made = panels(ax, len(names), 3, (6.4 if len(names) == 1 else 4.4, height))
@@ -75,8 +75,6 @@ def _named(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
 
 def _crowd(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
     """Normal quantiles spread the extreme units out, and make a normal population a straight line."""
-    from scipy.special import ndtri
-
     order, place = _places(table)
     height = ndtri((place + 0.5) / len(place))
     drawn, chosen = order[thinned(len(order))], divergent[:MOST_LABELS]
@@ -89,8 +87,6 @@ def _crowd(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
 
 def conflict(state: FitState, ax: Any, group: str | None) -> Any:
     """Conflict p-values against those that chance would give, with a band for each order statistic."""
-    from scipy.special import betaincinv, log_ndtr
-
     factor = state.factor(group)
     found = verdicts(state, factor)
     order = found.most_extreme(np.inf, len(found.p))
@@ -101,10 +97,10 @@ def conflict(state: FitState, ax: Any, group: str | None) -> Any:
     (ax,) = panels(ax)
     ax.fill_between(*expected, color=PALE, alpha=0.5, lw=0, label="95% range by chance")
     ax.plot(expected[0], expected[0], color=GREY, lw=0.8)
-    ax.axhline(-np.log10(_DIVERGENT_BELOW), color=GREY, lw=0.8, ls=":", label="p = 0.05")
+    ax.axhline(-np.log10(DIVERGENT), color=GREY, lw=0.8, ls=":", label="p = 0.05")
     dots(ax, expected[0], observed[shown], among=min(count, 300))
     ax.legend(frameon=False, loc="upper left", fontsize="small")
-    flagged, adjusted = (int(np.sum(p < _DIVERGENT_BELOW)) for p in (found.p, adjust(found.p)))
+    flagged, adjusted = (int(np.sum(p < DIVERGENT)) for p in (found.p, adjust(found.p)))
     title = f"{flagged:,} of {count:,} with p < 0.05, {adjusted:,} after adjustment"
     name_axes(
         ax, "Expected −log₁₀ p", "Observed −log₁₀ conflict p", f"{shortened(state.groups[factor])}: {title}"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb._lazy import special
 from glmmvb.errors import ArgumentError
 from glmmvb.families.base import Family, Further
 from glmmvb.montecarlo.weighted import weighted_quantiles
@@ -89,9 +90,7 @@ class CountPredictive:
 
     def _guess(self, probability: float) -> Floats:
         """Share the normal score between the predictor and the response, by their variances."""
-        from scipy.special import ndtri
-
-        family, size, score = self.family, self.size[:, None], ndtri(probability)
+        family, size, score = self.family, self.size[:, None], special().ndtri(probability)
         further = self.nodes[len(self.nodes) // 2][0]
 
         def moments(scores: Floats) -> tuple[Floats, Floats]:
@@ -108,17 +107,14 @@ class CountPredictive:
 
     def _integral(self, y: Floats, further: Further) -> Floats:
         """The nodes lie where the integrand changes, which for a large count is a narrow band of eta."""
-        from scipy.special import ndtr
-
         first, last = (self._score_of(edge) for edge in self._band(y, further))
         scores = (first + last)[:, None] / 2 + (last - first)[:, None] / 2 * _NODES
         weights = np.exp(-(scores**2) / 2) * _NODE_WEIGHTS
         given = self.family.cdf(
             y[:, None], self.family.link.mean(self._eta_at(scores)), self.size[:, None], further
         )
-        return ndtr(first) + (ndtr(last) - ndtr(first)) * np.sum(given * weights, axis=1) / weights.sum(
-            axis=1
-        )
+        low, high = special().ndtr([first, last])
+        return low + (high - low) * np.sum(given * weights, axis=1) / weights.sum(axis=1)
 
     def _band(self, y: Floats, further: Further) -> Floats:
         """(2, n): the etas between which P(Y <= y | eta) falls from 1 to 0."""

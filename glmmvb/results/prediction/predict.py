@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, slices
 from glmmvb.errors import ArgumentError
 from glmmvb.model.options import check_choice
 from glmmvb.results.arguments import check_level
@@ -90,7 +90,7 @@ class RowPredictions:
         if self._linear:
             return mean_predictor(self._posterior, rows)
         means = np.empty(len(rows))
-        for block in rows.blocks(self._block):
+        for block in slices(len(rows), self._block):
             for some, eta in self._predictive(self._split(rows[block])):
                 means[block][some] = self._response_mean(eta)
         return means
@@ -98,7 +98,7 @@ class RowPredictions:
     def intervals(self, rows: Rows, interval: str, level: float) -> Floats:
         """(rows, 3): the mean and the limits."""
         figures = np.empty((len(rows), 3))
-        for block in rows.blocks(self._block):
+        for block in slices(len(rows), self._block):
             parts = self._split(rows[block])
             if interval == "prediction":
                 figures[block] = self._of_responses(parts, rows.size[block], level)

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Bools, Floats, Ints
-from glmmvb._lazy import cached_property
+from glmmvb._arrays import Bools, Floats, Ints, slices
+from glmmvb._lazy import cached_property, special
 from glmmvb.families.base import Family
 from glmmvb.montecarlo.noise import skewed, sobol_normals
 from glmmvb.montecarlo.weighted import resample, weighted_moments, weighted_quantiles
@@ -55,9 +55,7 @@ def averaged_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
 
 def normal_scores(level: float) -> Floats:
     """The scores of equal-tailed limits."""
-    from scipy.special import ndtri
-
-    return ndtri((1 - level) / 2) * np.array([1.0, -1.0])
+    return special().ndtri((1 - level) / 2) * np.array([1.0, -1.0])
 
 
 @dataclass(frozen=True)
@@ -124,9 +122,7 @@ class ByDraws:
 
 
 def _positions(scores: Floats) -> Ints:
-    from scipy.special import ndtr
-
-    return np.minimum(ndtr(scores) * _DRAWS, _DRAWS - 1).astype(np.intp)
+    return np.minimum(special().ndtr(scores) * _DRAWS, _DRAWS - 1).astype(np.intp)
 
 
 def _stand_in(family: Family, eta: Floats, variance: Floats) -> Floats:
@@ -246,8 +242,7 @@ class Predictive:
     def _shape(self, slope: Floats, centred: Floats) -> Floats:
         """(2, rows): the skewness and kurtosis, as `ByCumulants` takes them, of draws with variance 1."""
         moments, weights = np.empty((2, len(slope))), self._posterior.weights
-        for start in range(0, len(slope), _DRAWN_ROWS):
-            some = slice(start, start + _DRAWN_ROWS)
+        for some in slices(len(slope), _DRAWN_ROWS):
             values = slope[some] @ centred.T
             squares = values * values
             values *= squares

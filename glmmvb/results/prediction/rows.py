@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,9 +44,6 @@ class Rows:
     def __getitem__(self, rows: Any) -> Rows:
         terms = tuple(replace(term, Z=term.Z[rows], codes=term.codes[rows]) for term in self.terms)
         return Rows(self.X[rows], self.offset[rows], self.size[rows], terms)
-
-    def blocks(self, size: int) -> Iterator[slice]:
-        return (slice(start, start + size) for start in range(0, len(self), size))
 
     def fixed_part(self) -> Rows:
         return replace(self, terms=())
@@ -98,7 +95,7 @@ class Effects:
                 f're_form must be None, "~0", "marginal" or terms such as "~(1 | g)", not {re_form!r}.'
             )
         if re_form == "marginal":
-            return cls((), anonymous=every * redraw)
+            return cls((), anonymous=every if redraw else ())
         kept = parse_re_form(re_form, state.recipe)
         parts = {term: columns for term, columns in kept.items() if not columns.all()}
         if redraw and parts:

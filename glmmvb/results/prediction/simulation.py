@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, slices
 from glmmvb.model.options import check_choice
 from glmmvb.posterior.draws import Sample
 from glmmvb.results.arguments import check_whole
@@ -93,6 +93,6 @@ def simulate(
 
 
 def blocks_of_draws(sample: Sample, rows: Rows) -> Iterator[tuple[slice, Floats]]:
-    """ByDraws of eta, a block of rows at a time."""
-    for block in rows.blocks(max(_VALUES_AT_ONCE // len(sample.theta), 1)):
+    """Draws of eta, a block of rows at a time."""
+    for block in slices(len(rows), _VALUES_AT_ONCE // len(sample.theta)):
         yield block, predictor_draws(sample, rows[block])

@@ -12,7 +12,7 @@ from glmmvb._extras import require
 from glmmvb.findings import doubts
 from glmmvb.results import tables
 from glmmvb.results.arguments import check_flag, check_whole
-from glmmvb.results.reports.summary import DIVERGENT, remarks
+from glmmvb.results.reports.summary import remarks
 from glmmvb.results.state import FitState
 from glmmvb.results.units import conflict
 
@@ -50,7 +50,7 @@ def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]
     divergent = {}
     for group in state.groups:
         table = conflict.conflict(state, alternative, group=group)
-        table = table[table["p"] < DIVERGENT].sort_values("p", kind="stable")
+        table = table[table["p"] < conflict.DIVERGENT].sort_values("p", kind="stable")
         divergent[group] = table.rename_axis("unit").reset_index().to_dict("records")
     record = {
         "formula": state.formula,

@@ -16,8 +16,8 @@ from glmmvb.results.reports import figures, html, latex, markdown, text
 from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable
 from glmmvb.results.state import FitState
 from glmmvb.results.units import conflict
+from glmmvb.results.units.conflict import DIVERGENT
 
-DIVERGENT = 0.05
 MOST_LISTED = 10
 # An upper limit this many times a dispersion's median comes from its prior's tail, which has no mean.
 _LONG_TAIL = 20

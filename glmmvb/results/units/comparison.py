@@ -49,9 +49,9 @@ def _labels(states: Sequence[FitState], names: Sequence[str] | None) -> list[str
     kinds = {(state.family.name, state.family.link.name) for state in states}
     labels = []
     for state in states:
-        details = [state.family.name] * (len(families) > 1) + [state.family.link.name] * (
-            len(kinds) > len(families)
-        )
+        details = [state.family.name] if len(families) > 1 else []
+        if len(kinds) > len(families):
+            details.append(state.family.link.name)
         labels.append(state.recipe.formula.text + (f" [{', '.join(details)}]" if details else ""))
     return unique_names(labels)
 

@@ -18,6 +18,7 @@ from glmmvb.results.tables import effect_names
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 METHODS = ("auto", "message", "cv", "full")
+DIVERGENT = 0.05
 SCREEN = 0.1
 MOST_RECHECKED = 100
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, slices
 from glmmvb.errors import ArgumentError
 from glmmvb.posterior.draws import Posterior
 from glmmvb.results.arguments import check_level, check_whole
@@ -62,10 +62,10 @@ def ranks(
 def _rank_draws(posterior: Posterior, term: int, column: int, codes: Floats, seed: int) -> Floats:
     """(draws, units) ranks in joint draws of the effects."""
     count = int(np.clip(_HELD_VALUES // len(codes), _FEWEST_DRAWS, _MOST_DRAWS))
-    sample, step = posterior.sample(count, seed), max(_VALUES_AT_ONCE // count, 1)
+    sample = posterior.sample(count, seed)
     effects = np.empty((count, len(codes)), np.float32)
-    for start in range(0, len(codes), step):
-        effects[:, start : start + step] = sample.effects(term, codes[start : start + step])[:, column].T
+    for some in slices(len(codes), _VALUES_AT_ONCE // count):
+        effects[:, some] = sample.effects(term, codes[some])[:, column].T
     places, descending = effects.view(np.int32), np.arange(len(codes), 0, -1)
     for draw, overwritten in zip(effects, places):
         overwritten[np.argsort(draw)] = descending
