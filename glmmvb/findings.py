@@ -94,7 +94,7 @@ _NOTES: dict[str, Any] = {
     "shaped_prior_decides": _DOMINANCE,
     "independent_units": "The grouping factors are too large to be held jointly: given the fixed effects, "
     "the units of all but the largest are taken as independent. Their effects' SDs are a little narrow.",
-    "unrefined": "The fit is not refined, so its intervals may be too narrow, above all for the random "
+    "unrefined": "The fit is not refined, so its intervals may be too narrow, above all for any random "
     "effects' SDs. Control(refine=True) mends that.",
     "unstable_mean": "The data show little overdispersion, so {name}'s mean and SD are unstable: read its "
     "limits.",

@@ -11,6 +11,7 @@ from glmmvb._arrays import LANES, Floats, Ints, batch_inverse, slices
 from glmmvb.families.continuous import Gaussian
 from glmmvb.kernels import quadrature
 from glmmvb.kernels.matrices import size_tag
+from glmmvb.kernels.rows import MEAN, VALUE
 from glmmvb.model.model import Model
 from glmmvb.model.shards import CondensedShard, Shard
 from glmmvb.model.source import Additive, Source, States
@@ -18,6 +19,7 @@ from glmmvb.montecarlo.weighted import effective_size, normalized, pareto_k
 from glmmvb.samplers.rules import exact_rule
 from glmmvb.variational.clusters import Locals
 from glmmvb.variational.subsample import thin
+from glmmvb.variational.sweep import load_rows
 
 # One call of the kernel takes about this many rows times nodes times draws, which keeps Ctrl-C prompt.
 _CALL = 2e7
@@ -118,12 +120,28 @@ class Integrals:
         return self.cov.sum(axis=1) + self.mean.transpose(0, 2, 1) @ self.mean
 
 
+def _without_effects(shard: Shard, model: Model, draws: Draws, detail: int) -> Integrals:
+    """With nothing to integrate, the lanes take eight rows at once rather than eight nodes."""
+    layout, S, n = model.layout, len(draws), shard.rows
+    loops, work = layout.family.loops, load_rows(shard, layout.family, MEAN, shard.offset)
+    terms = np.empty((S, loops.terms if detail >= quadrature.SLOPES else 1, n))
+    for own, eta, psi in zip(terms, shard.base_means(draws.gamma, layout.p), model.psi(draws.hyper)):
+        work[MEAN, :n] = eta
+        loops.evaluate(work, n, psi, at_mean=True)
+        own[:] = work[VALUE : VALUE + len(own), :n]
+    none, d = np.empty((S, n, 0)), layout.p + layout.parameters.hyper_count
+    scores = np.zeros((d, d)), np.empty((n, 0, d))
+    return Integrals(terms[:, 0], none, np.empty((S, n, 0, 0)), none, terms[:, 1:], *scores)
+
+
 def integrate(
     shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, detail: int, scoring: Any = None
 ) -> Integrals:
     """`scoring` is V, A and each coordinate's Lambda dD Lambda, which the CURVATURE needs."""
     model, layout = integrand.model, integrand.model.layout
     S, n, r, p = len(draws), shard.clusters, layout.r, layout.p
+    if not r:
+        return _without_effects(shard, model, draws, detail)
     condensed = isinstance(shard, CondensedShard)
     rule = exact_rule(r, 3 if detail else 1) if condensed else integrand.rule_for(detail)
     Q, d = rule.shape[1], (p + layout.parameters.hyper_count) * (detail == quadrature.CURVATURE)
@@ -243,7 +261,9 @@ class Density:
         """The cost of one draw, in evaluations of a row at a node."""
         layout = self.model.layout
         cells = (self.rows or self.model.rows) + layout.r**2 * layout.clusters
-        return cells * self.integrand.rule_for(quadrature.VALUES).shape[1] * (0.9 + layout.r / 10)
+        # With no effects there are no nodes, and a row takes as long as two.
+        nodes = self.integrand.rule_for(quadrature.VALUES).shape[1] if layout.r else 2
+        return cells * nodes * (0.9 + layout.r / 10)
 
     @property
     def effort(self) -> float:

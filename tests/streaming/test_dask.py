@@ -61,6 +61,11 @@ def test_a_regression_spline_and_a_contrast_of_patsys(client, visits, agree):
     agree(fit, glmer_vb(formula, visits, **options))
 
 
+def test_no_random_term(client, visits, agree):
+    fit = glmer_vb("count ~ x + site", dd.from_pandas(visits, npartitions=3), "poisson")
+    agree(fit, glmer_vb("count ~ x + site", visits, "poisson"))
+
+
 def test_the_stochastic_algorithm(client, visits, agree):
     options = {"method": "sncvmp", "control": Control(batch_size=50, tol=1e-9)}
     formula = "count ~ x + (1 | id)"

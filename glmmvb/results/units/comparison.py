@@ -30,7 +30,10 @@ def compare(
     group = _common_group(states, group)
     pointwise = [_pointwise(state, label, group, states[0]) for state, label in zip(states, labels)]
     if group is None:
-        warn("elpd is missing: the fits share no grouping factor whose clusters could be left out in turn.")
+        warn(
+            "elpd is missing: the fits share no grouping factor whose clusters could be left out in turn. "
+            "log_evidence can compare fits that have the same fixed effects, and anova() tests a fixed term."
+        )
     best = max((values for values in pointwise if values is not None), key=np.sum, default=None)
     figures = [_against(values, best) for values in pointwise]
     table = pd.DataFrame(figures, pd.Index(labels, name="model"), ["elpd", "elpd_diff", "se_diff"])
