@@ -12,7 +12,7 @@ from plans import fit_with
 from benchmarks import calibrate, calibration_report, hard
 from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
-from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb
+from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb, inference
 from glmmvb.diagnostics.leave_out import LeaveOut
 from glmmvb.policy import Plan
 from glmmvb.samplers import importance
@@ -136,3 +136,16 @@ def test_calibration_passes_a_right_fit_and_catches_a_wrong_one(monkeypatch):
     wrong = {setting: calibrate.run(calibrate.intervals, setting, range(10))}
     assert calibration_report.coverage(wrong[setting])["x"] < 0.6
     assert any(" x covers" in miss for miss in calibration_report.misses(wrong))
+
+
+def test_a_tuning_that_no_sweep_has_used_does_not_reach_the_fit(monkeypatch):
+    """A stalled fit's last sweep may propose one that has overflowed."""
+    arguments = hard_case("plain").arguments | {"control": Control(refine=False)}
+    expected, gather = glmer_vb(**arguments).ranef_table(), inference.variational_posterior
+
+    def overflowed(source, state, *rest):
+        states = [replace(locals_, coupling=locals_.coupling * np.nan) for locals_ in state.states]
+        return gather(source, replace(state, states=states), *rest)
+
+    monkeypatch.setattr(inference, "variational_posterior", overflowed)
+    pd.testing.assert_frame_equal(glmer_vb(**arguments).ranef_table(), expected)

@@ -34,7 +34,9 @@ def variational_globals(state: VariationalState, seed: int) -> Posterior:
 
 def cluster_batch(shard: Shard, locals_: Locals, message: Message) -> list[UnitBatch]:
     """The clusters' Gaussians, with their slopes on beta."""
-    p, own_cov, coupling = message.layout.p, batch_inverse(locals_.precision), locals_.coupling
+    p, own_cov = message.layout.p, batch_inverse(locals_.precision)
+    # A stored tuning is the one that the sweep used. One that is rebuilt from the rows takes their latest.
+    coupling = locals_.coupling if locals_.coupling.keeps_rows else locals_.last_coupling
     slope = np.zeros((*locals_.effects.shape, p + message.layout.parameters.hyper_count))
     slope[:, :, :p] = -coupling.on_beta(shard, message)[1][:, :, :p]
     shared = coupling.add_further_variance(shard, message, np.zeros(shard.rows)), coupling.loading(shard)
