@@ -137,7 +137,7 @@ _FIT_DOUBTS: dict[str, Any] = {
     "and refitting for each would take too long. Their results are rough.",
 }
 _CODES: dict[str, tuple[Severity, Any]] = {
-    code: (severity, sentence)
-    for severity, sentences in zip(Severity, (_NOTES, _DATA_DOUBTS, _FIT_DOUBTS))
-    for code, sentence in sentences.items()
+    **{code: (Severity.NOTE, sentence) for code, sentence in _NOTES.items()},
+    **{code: (Severity.DATA, sentence) for code, sentence in _DATA_DOUBTS.items()},
+    **{code: (Severity.FIT, sentence) for code, sentence in _FIT_DOUBTS.items()},
 }

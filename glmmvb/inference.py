@@ -121,7 +121,7 @@ def _refine(fit: _Variational, request: Request) -> Refinement:
 
 def _findings(fit: _Variational, posterior: Posterior, refined: bool, request: Request) -> Iterator[Finding]:
     """Of the prior and of the variational fit."""
-    (call, recipe, monitor), globals_ = (request.call, request.recipe, request.monitor), fit.state.globals
+    call, recipe, monitor, globals_ = request.call, request.recipe, request.monitor, fit.state.globals
     layout, names = globals_.model.layout, np.array(recipe.fixed_names, dtype=object)
     if (separation := fit.separation) is not None:
         code = "complete_separation" if separation.complete else "separation"
@@ -136,12 +136,10 @@ def _findings(fit: _Variational, posterior: Posterior, refined: bool, request: R
         yield finding("independent_units")
     if not call.refined:
         yield finding("unrefined")
-    if (
-        fit.converged
-        and not refined
-        and (narrow := (shares := fit.run.sd_shares(fit.state)) < _SMALLEST_SD_SHARE).any()
-    ):
-        yield finding("narrow_sds", columns=list(names[narrow]), times=1 / shares.min())
+    if fit.converged and not refined:
+        shares = fit.run.sd_shares(fit.state)
+        if (narrow := shares < _SMALLEST_SD_SHARE).any():
+            yield finding("narrow_sds", columns=list(names[narrow]), times=1 / shares.min())
     beta_cov = globals_.gaussian.beta_cov if separation is None else None
     yield from priors.on_coefficients(call.prior, globals_.model.beta_prior, fit.pooled.beta, beta_cov)
     if not fit.converged:

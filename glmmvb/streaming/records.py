@@ -95,7 +95,7 @@ class Sharding:
         units, (y, size, offset), *matrices = np.split(columns, np.cumsum(widths)[:-1])
         X, *effects = (matrix.T for matrix in matrices)
         codes = units.astype(np.int64)
-        unnamed: Any = None  # shards need neither the names nor the recipe
+        unnamed: Any = None  # shards need neither the labels nor the rows' positions
         terms = [
             Term(str(term.factor), [], Z, unnamed, codes[term.factor])
             for term, Z in zip(layout.terms, effects)
