@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import os
-import shutil
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -18,7 +16,9 @@ _PACKAGES = {"glmm": ("glmm", "glmm default"), "gpboost": ("GPBoost",), "lme4": 
 _OURS = ("variational", "default", "two threads", "summary", "update")
 
 # Where each contender runs. lme4 needs minutes for the larger workloads, as every peer does for logit_10m.
-_WITH_PEERS = tuple(name for name in workloads.NAMES if name != "logit_10m")
+# It is the only peer that fits the maximal models as they are written.
+_MAXIMAL = ("maximal", "maximal_times")
+_WITH_PEERS = tuple(name for name in workloads.NAMES if name not in ("logit_10m", *_MAXIMAL))
 _ENTRIES = {
     "variational": workloads.NAMES,
     "default": workloads.NAMES,
@@ -28,15 +28,10 @@ _ENTRIES = {
     "glmm": _WITH_PEERS,
     "glmm default": ("epilepsy", "logit_10k"),
     "GPBoost": _WITH_PEERS,
-    "lme4": ("epilepsy", "verbagg", "insteval"),
+    "lme4": ("epilepsy", "verbagg", "insteval", *_MAXIMAL, "brands", "districts"),
 }
-
-
-def _program(text: str) -> str:
-    """A path that holds in the workers' folder. Links are kept, as they mark a virtual environment."""
-    if found := shutil.which(text):
-        return os.path.abspath(found)
-    raise argparse.ArgumentTypeError(f"there is no program {text!r}")
+# Multiples of the time limit, where one fit by a peer takes a minute or two.
+_PATIENCE = {"maximal": 6, "brands": 3}
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -46,11 +41,13 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--workloads", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names))
     add("--peers", nargs="*", choices=packages, default=packages, help="with no name, glmmvb runs alone")
     add("--peers-only", action="store_true", help="leave glmmvb out")
-    add("--python", type=_program, help="a Python with glmm, gpboost and pandas; by default one is installed")
-    add("--rscript", type=_program, help="an Rscript with lme4 and jsonlite; by default found or installed")
+    program = peers.executable
+    add("--python", type=program, help="a Python with glmm, gpboost and pandas; by default one is installed")
+    add("--rscript", type=program, help="an Rscript with lme4 and jsonlite; by default found or installed")
     add("--repeats", type=int, default=Effort.repeats, help="timed runs at most (default: %(default)s)")
     add("--budget", type=float, default=Effort.budget, help="seconds that end the repeats (%(default)s)")
-    add("--time-limit", type=float, default=60, help="seconds after which a peer is stopped (%(default)s)")
+    longer = ", ".join(f"{times} times that on {name}" for name, times in _PATIENCE.items())
+    add("--time-limit", type=float, default=60, help=f"seconds that a peer may take (%(default)s); {longer}")
     arguments = parser.parse_args(argv)
     if min(arguments.repeats, arguments.budget, arguments.time_limit) <= 0:
         parser.error("--repeats, --budget and --time-limit must be positive")
@@ -81,7 +78,7 @@ def _run_workload(name: str, programs: dict[str, str], arguments: argparse.Names
         for contender, program in programs.items():
             if name not in _ENTRIES[contender]:
                 continue
-            time_limit = arguments.time_limit if contender in PEERS else None
+            time_limit = arguments.time_limit * _PATIENCE.get(name, 1) if contender in PEERS else None
             effort = Effort(arguments.repeats, arguments.budget, time_limit)
             outcome = measure(contender, program, workload, Path(folder), effort)
             into.outcomes[name, contender] = outcome

@@ -1,8 +1,12 @@
-"""Simulation-based calibration of the intervals and the conflict p-values: `make calibrate`.
+"""Calibration of the intervals and the conflict p-values against known truths: `make calibrate`.
 
-Parameters are drawn from the prior, data from the model, and the fit uses that same prior. If the posterior
-is right, each true value has a uniform rank among its draws, and 95% intervals cover 95% of the time.
-The exit status is 1 if a single-factor setting misses its target.
+In the runs "intervals" and "conflicts", parameters are drawn from the prior, data from the model, and the fit
+uses that same prior. If the posterior is right, each true value has a uniform rank among its draws, and 95%
+intervals cover 95% of the time. In the runs "default" and "lme4", the truth is fixed at that of an everyday
+study, and the default prior's intervals stand beside lme4's on the same data sets.
+
+A run has a label such as "default: growth" and a file of its own, from which it is read when `--only` leaves
+it out. The exit status is 1 if a single-factor setting or a design misses its target.
 """
 
 from __future__ import annotations
@@ -13,15 +17,25 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
 
+from benchmarks import calibration_comparison as comparison
+from benchmarks import calibration_lme4, peers
 from benchmarks import calibration_report as report
+from benchmarks.calibration_designs import DESIGNS, Design
 from benchmarks.calibration_settings import CONFLICT_SETTINGS, EFFECT, INTERVAL_SETTINGS, Setting
-from glmmvb import DataError, GlmmvbWarning
+from glmmvb import Control, DataError, Fit, GlmmvbWarning, glmer_vb
 
-Measure = Callable[[Setting, int], pd.DataFrame]
+Study = TypeVar("Study", Setting, Design)
+
+
+def _route(fit: Fit) -> str:
+    found = re.search(r"refined by ([^)]*)", repr(fit))
+    return found[1] if found else "none"
 
 
 def intervals(setting: Setting, number: int) -> pd.DataFrame:
@@ -35,7 +49,7 @@ def intervals(setting: Setting, number: int) -> pd.DataFrame:
         "rank": (draws < truth[draws.columns]).sum(),
         "covered": truth[refined.index].between(refined["lower"], refined["upper"]).astype(float),
         "plain": truth[plain.index].between(plain["lower"], plain["upper"]).astype(float),
-        "route": re.search(r"refined by ([^)]*)|$", repr(fit))[1] or "none",  # type: ignore[index]
+        "route": _route(fit),
     }
     return pd.DataFrame(columns, refined.index).reset_index(names="parameter")
 
@@ -50,55 +64,94 @@ def conflicts(setting: Setting, number: int) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def run(measure: Measure, setting: Setting, numbers: range) -> pd.DataFrame:
+def default(design: Design, number: int) -> pd.DataFrame:
+    """A row for each parameter that has a true value, with its limits under the default prior."""
+    control = Control(threads=1, seed=number)
+    fit = glmer_vb(design.formula, design.draw(number), design.family, control=control)
+    limits = fit.posterior().loc[[*design.fixed, *design.sds], ["lower", "upper"]]
+    return limits.assign(route=_route(fit)).reset_index(names="parameter")
+
+
+def run(measure: Callable[[Study, int], pd.DataFrame], study: Study, numbers: range) -> pd.DataFrame:
     """All the replicates' rows. One whose data is refused, such as a constant response, has a bare row."""
     tables = []
     for number in numbers:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", GlmmvbWarning)
             try:
-                table = measure(setting, number).assign(refused=False)
+                table = measure(study, number).assign(refused=False)
             except DataError:
                 table = pd.DataFrame({"refused": [True]})
         tables.append(table.assign(replicate=number, warned=bool(caught)))
     return pd.concat(tables, ignore_index=True)
 
 
+def _chosen(kind: str, study: Setting | Design, options: argparse.Namespace) -> bool:
+    return bool(re.search(options.only, f"{kind}: {study.name}"))
+
+
 def _results(
-    measure: Measure, settings: Sequence[Setting], options: argparse.Namespace
-) -> dict[Setting, pd.DataFrame]:
-    """Run the chosen settings, and read the others from an earlier run where there was one."""
+    kind: str,
+    rows: Callable[[Study, range], pd.DataFrame] | None,
+    studies: Sequence[Study],
+    options: argparse.Namespace,
+) -> dict[Study, pd.DataFrame]:
+    """Run the chosen studies if `rows` is given, and read the others from an earlier run if there was one."""
     results = {}
-    for setting in settings:
-        label = f"{measure.__name__}: {setting.name}"
+    for study in studies:
+        label = f"{kind}: {study.name}"
         path = options.folder / (re.sub(r"\W+", "_", label) + ".csv")
-        if re.search(options.only, label):
-            start = time.process_time()
-            replicates = max(1, round(setting.share * options.replicates))
-            run(measure, setting, range(replicates)).to_csv(path, index=False)
-            print(f"{label}: {time.process_time() - start:.0f} s", file=sys.stderr)
+        if rows and _chosen(kind, study, options):
+            start = time.perf_counter()
+            replicates = max(1, round(study.share * options.replicates))
+            rows(study, range(replicates)).to_csv(path, index=False)
+            print(f"{label}: {time.perf_counter() - start:.0f} s", file=sys.stderr)
         if path.exists():
-            results[setting] = pd.read_csv(path)
+            results[study] = pd.read_csv(path)
     return results
 
 
-def main() -> int:
+def _lme4(options: argparse.Namespace) -> Callable[[Design, range], pd.DataFrame] | None:
+    """What gives lme4's rows, if any are wanted and R can be had."""
+    if not any(_chosen("lme4", design, options) for design in DESIGNS):
+        return None
+    try:
+        return partial(calibration_lme4.limits, options.rscript or peers.rscript("lmerTest"))
+    except peers.UnavailableError as error:
+        print(f"lme4 was left out: {error}.", file=sys.stderr)
+        return None
+
+
+def _comparisons(options: argparse.Namespace) -> list[comparison.Comparison]:
+    ours = _results("default", partial(run, default), DESIGNS, options)
+    lme4 = _results("lme4", _lme4(options), DESIGNS, options)
+    designs = [design for design in DESIGNS if design in ours or design in lme4]
+    return [comparison.Comparison.of(design, ours.get(design), lme4.get(design)) for design in designs]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--only", default="", metavar="PATTERN", help="run only the settings that match")
-    parser.add_argument("--folder", type=Path, default=Path("build/calibration"), help="for rows and plots")
-    options = parser.parse_args()
+    add = parser.add_argument
+    add("--replicates", type=int, default=1000, help="each run takes its share of these (%(default)s)")
+    add("--only", default="", metavar="PATTERN", help="do only the runs whose labels match")
+    add("--folder", type=Path, default=Path("build/calibration"), help="for rows and plots")
+    add("--rscript", type=peers.executable, help="an Rscript with lmerTest; by default found or installed")
+    options = parser.parse_args(argv)
     options.folder.mkdir(parents=True, exist_ok=True)
-    covered = _results(intervals, INTERVAL_SETTINGS, options)
-    tested = _results(conflicts, CONFLICT_SETTINGS, options)
+    covered = _results("intervals", partial(run, intervals), INTERVAL_SETTINGS, options)
+    tested = _results("conflicts", partial(run, conflicts), CONFLICT_SETTINGS, options)
+    compared = _comparisons(options)
     if covered:
         print(report.coverage_table(covered), report.replicate_table(covered), sep="\n\n", end="\n\n")
         report.plot_ranks(covered).savefig(options.folder / "calibration-ranks.png")
     if tested:
         print(report.conflict_table(tested), end="\n\n")
         report.plot_conflicts(tested).savefig(options.folder / "calibration-conflicts.png")
-    misses = report.misses(covered)
-    print(*misses or ["Every single-factor setting meets its target."], sep="\n")
+    if compared:
+        for table in (comparison.fixed_table, comparison.sd_table, comparison.replicate_table):
+            print(table(compared), end="\n\n")
+    misses = report.misses(covered) + comparison.misses(compared)
+    print(*comparison.unmeasured(compared), *misses or ["No measured figure misses its target."], sep="\n")
     return int(bool(misses))
 
 

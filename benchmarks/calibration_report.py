@@ -36,7 +36,7 @@ _COLUMNS = {
 _BLUE, _RED = "#0072B2", "#D55E00"
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return "" if np.isnan(share) else f"{100 * share:.1f}"
 
 
@@ -50,16 +50,20 @@ def coverage_table(results: Results) -> str:
     for setting, rows in results.items():
         refined = coverage(rows)
         shares = [*refined.reindex(names), refined.mean(), coverage(rows, "plain").min()]
-        lines.append([setting.name, *map(_percent, shares)])
+        lines.append([setting.name, *map(percent, shares)])
     return markdown(["setting", *names, "mean", "plain, worst"], lines)
+
+
+def routes(fits: pd.DataFrame) -> str:
+    """How many of the fits, one a row, each route refined."""
+    return ", ".join(f"{route} {count}" for route, count in fits["route"].value_counts().items())
 
 
 def replicate_table(results: Results) -> str:
     lines = []
     for setting, rows in results.items():
         each = rows.drop_duplicates("replicate")
-        routes = ", ".join(f"{route} {count}" for route, count in each["route"].value_counts().items())
-        lines.append([setting.name, len(each), each["refused"].sum(), each["warned"].sum(), routes])
+        lines.append([setting.name, len(each), each["refused"].sum(), each["warned"].sum(), routes(each)])
     return markdown(["setting", "replicates", "refused", "warned", "refined by"], lines)
 
 
@@ -89,7 +93,7 @@ def conflict_table(results: Results) -> str:
         for method in METHODS:
             shares = [(part[method] < level).mean() for part in (null, planted) for level in (0.05, 0.01)]
             distance = stats.kstest(null[method], "uniform").statistic
-            lines.append([setting.name, method, *map(_percent, shares), f"{distance:.3f}"])
+            lines.append([setting.name, method, *map(percent, shares), f"{distance:.3f}"])
     header = ["setting", "method", "size at 5%", "size at 1%", "power at 5%", "power at 1%", "KS distance"]
     return markdown(header, lines)
 

@@ -17,7 +17,7 @@ from benchmarks.peers import last_line
 from benchmarks.worker import Estimates
 from benchmarks.workloads import ROOT, Workload
 
-_ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL", "RAYON")}
+ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _run(command: list[str], result: Path, time_limit: float | None) -> dict[str
         done = subprocess.run(
             command,
             cwd=ROOT,
-            env=os.environ | _ONE_THREAD,
+            env=os.environ | ONE_THREAD,
             capture_output=True,
             text=True,
             errors="replace",

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import argparse
+import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.workloads import ROOT
 
 _REQUIREMENTS = ["glmm==0.6.2", "gpboost==1.8.0", "pandas"]
+_R_REQUIREMENTS = ["r-lme4", "r-lmertest", "r-jsonlite"]
 
 
 class UnavailableError(Exception):
@@ -43,23 +47,33 @@ def python() -> str:
     return str(program)
 
 
-def _has_lme4(program: str) -> bool:
+def _has(program: str, packages: Sequence[str]) -> bool:
     try:
-        _run(program, "-e", "library(lme4); library(jsonlite)")
+        _run(program, "-e", "; ".join(f"library({package})" for package in packages))
     except UnavailableError:
         return False
     return True
 
 
-def rscript() -> str:
-    """An Rscript that has lme4 and jsonlite. The user's own R library is never written to."""
+def rscript(package: str = "lme4") -> str:
+    """An Rscript that has `package`, lme4 or lmerTest, and jsonlite.
+
+    The user's own R library is never written to.
+    """
     folder = ROOT / ".venv-r"
     own = str(folder / "bin" / "Rscript")
     for program in (own, "Rscript"):
-        if _has_lme4(program):
+        if _has(program, [package, "jsonlite"]):
             return program
     if not shutil.which("micromamba"):
-        raise UnavailableError("there is neither an Rscript with lme4 and jsonlite nor micromamba")
-    print(f"Installing R and lme4 in {folder.name}", file=sys.stderr)
-    _run("micromamba", "create", "--yes", "--prefix", folder, "-c", "conda-forge", "r-lme4", "r-jsonlite")
+        raise UnavailableError(f"there is neither an Rscript with {package} and jsonlite nor micromamba")
+    print(f"Installing R, lme4 and lmerTest in {folder.name}", file=sys.stderr)
+    _run("micromamba", "create", "--yes", "--prefix", folder, "-c", "conda-forge", *_R_REQUIREMENTS)
     return own
+
+
+def executable(text: str) -> str:
+    """An option's program, as a path that holds in any folder. Links stay: they mark an environment."""
+    if found := shutil.which(text):
+        return os.path.abspath(found)
+    raise argparse.ArgumentTypeError(f"there is no program {text!r}")

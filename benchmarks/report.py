@@ -98,7 +98,7 @@ def _errors(results: Results) -> str:
         if source == contender or not reference:
             return "reference"
         fixed = {name: value for name, value in reference.items() if "|" not in name and name != "sigma"}
-        sds = {name: value for name, value in reference.items() if name.startswith("sd_")}
+        sds = {name: value for name, value in reference.items() if name.startswith("sd_") and value}
         z = largest_z(found.estimates, fixed)
         errors = np.array([found.estimates.get(name, [np.nan])[0] / value - 1 for name, value in sds.items()])
         return f"{z:.1f} / {errors[np.argmax(abs(errors))]:+.1%}" + ("" if z <= RECOVERY_LIMIT else " OFF")
@@ -106,7 +106,7 @@ def _errors(results: Results) -> str:
     note = (
         "The largest error of a fixed effect, in the contender's own standard errors (OFF above "
         f"{RECOVERY_LIMIT:g}) / the largest relative error of a random effect's SD. Errors are from the "
-        "generating values, or, where the response is real, from the contender marked as the reference."
+        "generating values, or, where none are known, from the contender marked as the reference."
     )
     return section("Estimates", note, *_grid(results, _FITS, cell))
 

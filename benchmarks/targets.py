@@ -120,7 +120,10 @@ TARGETS = (
     _speed("logit_1m", "update", "default", 1),
     _speed("crossed_100k", "default", "glmm", 2),
     _speed("insteval", "default", "glmm", 1),
-    *(_peak(name, 1000) for name in ("crossed_100k", "insteval", "verbagg")),
+    _speed("maximal", "default", "lme4", 15),
+    _speed("maximal_times", "default", "lme4", 1),
+    _speed("brands", "default", "glmm", 2),
+    *(_peak(name, 1000) for name in ("crossed_100k", "insteval", "verbagg", "brands")),
     *(_peak(name, 2000) for name in ("crossed_1m", "nested_1m")),
     *(_recovery(name) for name in ("crossed_1m", "nested_1m")),
 )

@@ -66,7 +66,7 @@ def _fixed_design(model: Model) -> pd.DataFrame:
     """X for the workloads' formulas, whose fixed terms are columns or a product of two numeric ones."""
     columns: dict[str, Any] = {"(Intercept)": np.ones(len(model.data))}
     for term in model.formula.partition("~")[2].partition("+ (")[0].split("+"):
-        names = term.strip().split("*")
+        names = [name for name in term.strip().split("*") if name != "1"]
         for name in names:
             values = model.data[name]
             if pd.api.types.is_numeric_dtype(values):

@@ -35,7 +35,7 @@ class Workload:
     family: str
     data: pd.DataFrame
     truth: dict[str, float] = field(default_factory=dict)
-    """By the row names of `Fit.posterior`; empty where the response is real."""
+    """By the row names of `Fit.posterior`; empty where they are not known, as for a real response."""
     twin: bool = False
     """Whether a simulated twin stands in for real data that is not at hand."""
 
@@ -69,7 +69,7 @@ def _coin(rng: Generator, chance: float | NDArray[np.float64], size: int) -> NDA
 
 
 def _formula(beta: dict[str, float], bars: list[str]) -> str:
-    return "y ~ " + " + ".join([name for name in beta if name != INTERCEPT] + bars)
+    return "y ~ " + " + ".join(([name for name in beta if name != INTERCEPT] or ["1"]) + bars)
 
 
 def _with_intercepts(
@@ -199,12 +199,46 @@ def _insteval_twin() -> Workload:
     )
 
 
+def _maximal(file: str, family: str) -> Workload:
+    """A simulated 2 x 2 experiment in which every effect varies by subject and by item."""
+    data = pd.read_csv(ROOT / "tests" / "data" / file)
+    return Workload("y ~ a*b + (a*b | subject) + (a*b | item)", family, data)
+
+
+def _brands() -> Workload:
+    """Users crossed with items, eight items to a brand. The brands' SD is small beside the items'."""
+    rng = default_rng(8)
+    user, item = (rng.integers(units, size=80_000) for units in (4_000, 2_400))
+    data = pd.DataFrame({"user": user, "item": item, "brand": item // 8})
+    sds = {"user": 0.5, "item": 0.5, "brand": 0.15}
+    formula, eta, truth = _with_intercepts(rng, data, {INTERCEPT: 0.0}, sds)
+    return Workload(formula, "gaussian", data.assign(y=rng.normal(eta)), truth | {"sigma": 1.0})
+
+
+def _districts() -> Workload:
+    """Rooms of ten pupils, three to a school and four schools to a district, crossed with eight years."""
+    rng, rows = default_rng(9), 62_400
+    sizes = {"district": 120, "school": 30, "room": 10}
+    data = pd.DataFrame({group: np.arange(rows) // size for group, size in sizes.items()})
+    data["year"] = rng.integers(8, size=rows)
+    beta, sds = {INTERCEPT: 0.0, "x1": 0.3}, {"district": 0.15, "school": 0.5, "room": 0.3, "year": 0.3}
+    _, effects, truth = _with_intercepts(rng, data, {}, sds)
+    data["x1"] = rng.standard_normal(rows)
+    data["y"] = rng.normal(effects + _linear(data, beta))
+    formula = _formula(beta, [f"(1 | {group})" for group in sds])
+    return Workload(formula, "gaussian", data, beta | truth | {"sigma": 1.0})
+
+
 _BUILDERS: dict[str, Callable[[], Workload]] = {
     "epilepsy": _epilepsy,
     "verbagg": _verbagg,
+    "maximal": partial(_maximal, "sim_maximal.csv", "binomial"),
+    "maximal_times": partial(_maximal, "sim_maximal_times.csv", "gaussian"),
     "logit_10k": _logit_10k,
     "poisson_25k": _poisson_25k,
     "insteval": _insteval,
+    "brands": _brands,
+    "districts": _districts,
     "crossed_100k": partial(_crossed, seed=4, rows=100_000, users=5_000, items=500),
     "logit_1m": partial(_logit, clusters=100_000),
     "logit_10m": partial(_logit, clusters=1_000_000),

@@ -9,9 +9,11 @@ import pandas as pd
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import peers, report, worker, workloads
+from benchmarks import calibrate, calibration_designs, peers, report, worker, workloads
+from benchmarks import calibration_comparison as comparison
+from benchmarks.calibration_designs import DESIGNS, Design
 from benchmarks.measure import Effort, Failure, Measurement, measure
-from benchmarks.targets import TARGETS, Results, largest_z
+from benchmarks.targets import PEERS, TARGETS, Results, largest_z
 
 
 @pytest.fixture
@@ -44,8 +46,29 @@ def test_counts_have_the_mean_that_the_generating_values_imply(no_real_data):
     assert (data["y"] / np.exp(eta + variance / 2)).mean() == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.parametrize(
+    ("name", "levels"),
+    [
+        ("brands", {"user": 4_000, "item": 2_400, "brand": 300}),
+        ("districts", {"district": 520, "school": 2_080, "room": 6_240, "year": 8}),
+    ],
+)
+def test_a_gaussian_workload_has_the_spread_that_its_generating_values_imply(name, levels):
+    workload = workloads.load(name)
+    assert workload.data[list(levels)].nunique().to_dict() == levels
+    assert workload.data["y"].var() == pytest.approx(sum(v**2 for v in workload.truth.values()), rel=0.05)
+    pd.testing.assert_frame_equal(workload.data, workloads.load(name).data)
+
+
+def test_only_lme4_is_asked_to_fit_the_maximal_models():
+    for name in ("maximal", "maximal_times"):
+        assert set(workloads.load(name).data) == {"subject", "item", "a", "b", "y"}
+        assert [peer for peer in PEERS if name in command._ENTRIES[peer]] == ["lme4"]
+
+
 def test_gpboost_gets_rs_design():
     for name, columns in {
+        "brands": set(),
         "epilepsy": {"Base", "Trt", "Base:Trt", "Age", "Visit"},
         "verbagg": {"Anger", "GenderM", "btypescold", "btypeshout", "situself"},
     }.items():
@@ -76,6 +99,15 @@ def test_the_report_of_a_made_up_run():
     assert ["peak memory, variational / leanest peer", "0.5", "at most 1", "met"] in rows
     assert ["CPU time, default / summary", "-", "at least 1", "not measured"] in rows
     assert ["1.0 / +10.0%", "1.0 / +10.0%", "6.0 / +10.0% OFF", "1.0 / +10.0%", "stopped after 75 s"] in rows
+
+
+def test_a_reference_sd_of_zero_has_no_relative_error():
+    singular = measurement(1)
+    singular.estimates["sd_x|id"] = (0.0, None)
+    results = Results(
+        {("maximal", "lme4"): singular, ("maximal", "default"): measurement(1)}, {"maximal": {}}
+    )
+    assert "| maximal | 0.0 / +0.0% | reference |" in report.markdown(results, [])
 
 
 def test_an_absent_estimate_meets_no_target():
@@ -129,3 +161,135 @@ def test_lme4_is_left_out_where_there_is_no_r(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(peers, "ROOT", tmp_path)
     assert not command.main(["--workloads", "epilepsy", "--peers", "lme4", "--peers-only"])
     assert "lme4 was left out: there is neither an Rscript" in capsys.readouterr().out
+
+
+def column(data, name):
+    return np.ones(len(data)) if name == "(Intercept)" else data[name.split(":")].prod(axis=1).to_numpy()
+
+
+def units(data, group):
+    return data.groupby(group.split(":")).ngroup().to_numpy()
+
+
+def random_terms(design, data):
+    """For each random term with a true SD: the SD, the term's column and each row's unit."""
+    for name, sd in design.sds.items():
+        if name != "sigma":
+            term, group = name.removeprefix("sd_").split("|")
+            yield sd, column(data, term), units(data, group)
+
+
+@pytest.mark.parametrize("design", DESIGNS, ids=lambda design: design.name)
+def test_a_design_is_seeded_and_has_a_null_effect_and_a_real_one(design):
+    data = design.draw(3)
+    pd.testing.assert_frame_equal(data, design.draw(3))
+    assert not data["y"].equals(design.draw(4)["y"])
+    assert {bool(value) for name, value in design.fixed.items() if name != "(Intercept)"} == {False, True}
+    assert design.units == min(unit.max() + 1 for _, _, unit in random_terms(design, data))
+
+
+@pytest.mark.parametrize("design", [d for d in DESIGNS if d.family == "gaussian"], ids=lambda d: d.name)
+def test_a_gaussian_design_has_its_stated_truth(design):
+    """The score of each fixed effect and each variance, at the stated values, has a mean of 0."""
+    data, count = design.draw(0), 150
+    X = np.column_stack([column(data, name) for name in design.fixed])
+    terms = [(sd, x[:, None] * np.eye(unit.max() + 1)[unit]) for sd, x, unit in random_terms(design, data)]
+    precision = np.linalg.inv(
+        design.sds["sigma"] ** 2 * np.eye(len(data)) + sum(sd**2 * Z @ Z.T for sd, Z in terms)
+    )
+    responses = np.array([design.draw(number)["y"] for number in range(count)])
+    weighted = (responses - X @ list(design.fixed.values())) @ precision
+    scores = [*(weighted @ X).T, (weighted**2).sum(axis=1) - np.trace(precision)]
+    scores += [((weighted @ Z) ** 2).sum(axis=1) - np.sum(Z * (precision @ Z)) for _, Z in terms]
+    assert np.max(np.abs(np.mean(scores, axis=1)) / np.std(scores, axis=1)) < 4 / np.sqrt(count)
+
+
+def test_the_binary_design_has_its_stated_truth():
+    design = DESIGNS[-1]
+    data = pd.concat([design.draw(number).assign(replicate=number) for number in range(150)])
+    X = np.column_stack([column(data, name) for name in design.fixed])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+    eta = (X @ list(design.fixed.values()))[:, None] + design.sds["sd_(Intercept)|g"] * nodes
+    chances, weights = 1 / (1 + np.exp(-eta)), weights / weights.sum()
+    errors = data["y"].to_numpy() - chances @ weights
+    assert np.abs(errors @ X).max() / len(data) < 0.01
+    by_cluster = chances.reshape(-1, 15, len(nodes))
+    means = by_cluster.sum(axis=1)
+    variance = ((by_cluster * (1 - by_cluster)).sum(axis=1) + means**2) @ weights - (means @ weights) ** 2
+    assert errors.reshape(-1, 15).sum(axis=1).var() == pytest.approx(variance.mean(), rel=0.06)
+
+
+def made_up_design(units=30):
+    sds = {"sd_(Intercept)|g": 1.0, "sd_x|g": 0}
+    return Design(calibration_designs.growth, "", {"x": 1.0, "z": 0}, sds, units)
+
+
+def made_up_rows(limits, **further):
+    rows = [(name, number, *pair) for name, pairs in limits.items() for number, pair in enumerate(pairs)]
+    table = pd.DataFrame(rows, columns=["parameter", "replicate", "lower", "upper"])
+    return table.assign(refused=False, warned=table["replicate"] == 0, **further)
+
+
+OURS = made_up_rows(
+    {
+        "x": [(0.5, 3.5), (-1, 2), (0.5, 3.5), (2, 5)],
+        "z": [(-1, 1)] * 3 + [(-3, -1)],
+        "sd_(Intercept)|g": [(0.5, 2)] * 2 + [(1.5, 2)] * 2,
+        "sd_x|g": [(0.1, 1)] * 4,
+    },
+    route="chains",
+)
+LME4 = made_up_rows({"x": [(0.5, 2.5)] * 4 + [(5, 50)], "z": [(-1, 1)] * 5}, singular=True)
+
+
+def test_the_comparison_of_made_up_intervals():
+    compared = [comparison.Comparison.of(made_up_design(), OURS, LME4)]
+    assert comparison.fixed_table(compared).splitlines()[-3:] == [
+        "| growth | x | 1.0 | 75.0 / 100.0 | 3.00 / 2.00 | 1.50 |  | 75.0 / 100.0 |",
+        "| growth | z | 0 | 75.0 / 100.0 | 2.00 / 2.00 | 1.00 | 25.0 / 0.0 |  |",
+        "| growth | pooled |  | 75.0 / 100.0 |  |  |  |  |",
+    ]
+    assert compared[0].sd_coverage().to_dict() == {"sd_(Intercept)|g": 0.5}
+    assert comparison.replicate_table(compared).splitlines()[-2:] == [
+        "| growth | glmmvb | 4 | 0 | 1 |  | chains 4 |",
+        "| growth | lme4 | 4 | 0 | 1 | 4 |  |",
+    ]
+    low, wide = comparison.misses(compared)
+    assert "cover 75.0%" in low and "x is 1.50 times as wide" in wide
+    assert comparison.misses([comparison.Comparison.of(made_up_design(units=29), OURS, LME4)]) == [low]
+
+
+def test_a_refused_data_set_is_not_covered_and_has_no_width():
+    bare = pd.DataFrame({"refused": [True], "replicate": 4, "warned": False})
+    compared = comparison.Comparison.of(made_up_design(), pd.concat([OURS, bare]), LME4)
+    assert compared.fixed()[0].loc["x"].to_dict() == {"coverage": 0.6, "width": 3, "found": 0.6}
+    assert compared.width_ratios()["x"] == 1.5
+
+
+def test_lme4s_rows_alone_are_shown_and_not_judged():
+    compared = [comparison.Comparison.of(made_up_design(), None, LME4)]
+    assert "| growth | pooled |  | - / 90.0 |" in comparison.fixed_table(compared)
+    assert not comparison.misses(compared) and comparison.unmeasured(compared)
+
+
+def test_calibration_runs_without_r_and_rereads_its_rows(monkeypatch, tmp_path, capsys):
+    def covering(design, number):
+        return made_up_rows({name: [(v - 1, v + 1)] for name, v in design.fixed.items()}, route="chains")
+
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(peers, "ROOT", tmp_path)
+    monkeypatch.setattr(calibrate, "default", covering)
+    assert calibrate.main(["--only", "growth", "--replicates", "5", "--folder", str(tmp_path)]) == 0
+    first = capsys.readouterr()
+    assert "lme4 was left out" in first.err and "the widths are not judged" in first.out
+    assert "| growth | pooled |  | 100.0 / - |" in first.out and "chains 2" in first.out
+    assert [path.name for path in tmp_path.iterdir()] == ["default_growth.csv"]
+    assert calibrate.main(["--only", "nothing", "--folder", str(tmp_path)]) == 0
+    assert capsys.readouterr().out == first.out
+
+
+def test_the_default_fit_has_an_interval_for_every_true_value():
+    design = DESIGNS[0]
+    rows = calibrate.run(calibrate.default, design, range(1))
+    assert rows["parameter"].tolist() == [*design.fixed, *design.sds]
+    assert (rows["lower"] < rows["upper"]).all() and (rows["route"] != "none").all()
