@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 Result = TypeVar("Result")
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 
 
 def _run_here(function: Callable[[Any], Result], item: Any) -> Future[Result]:
@@ -33,19 +35,35 @@ def threaded_map(function: Callable[[Any], Result], items: Sequence[Any], thread
     queue. Left to wait, it would wake for each result and compete with the workers. They follow its
     `np.errstate`.
     """
-    if min(threads, len(items)) <= 1:
-        yield from map(function, items)
+    with thread_pool(min(threads, len(items))) as mapper:
+        yield from mapper(function, items)
+
+
+def _pooled_map(
+    pool: ThreadPoolExecutor, function: Callable[[Any], Result], items: Sequence[Any]
+) -> Iterator[Result]:
+    if len(items) == 1:
+        yield function(items[0])
         return
     function = partial(_run_as_caller, np.geterr(), function)
-    pool = ThreadPoolExecutor(min(threads, len(items)) - 1, "glmmvb")
+    futures, spare = {index: pool.submit(function, item) for index, item in enumerate(items)}, 0
+    for index in range(len(items)):
+        spare = max(spare, index)
+        while spare < len(items) and not futures[index].done():
+            if futures[spare].cancel():
+                futures[spare] = _run_here(function, items[spare])
+            spare += 1
+        yield futures.pop(index).result()
+
+
+@contextmanager
+def thread_pool(threads: int) -> Iterator[Mapper]:
+    """A `threaded_map` whose threads last for many calls."""
+    if threads <= 1:
+        yield map
+        return
+    pool = ThreadPoolExecutor(threads - 1, "glmmvb")
     try:
-        futures, spare = {index: pool.submit(function, item) for index, item in enumerate(items)}, 0
-        for index in range(len(items)):
-            spare = max(spare, index)
-            while spare < len(items) and not futures[index].done():
-                if futures[spare].cancel():
-                    futures[spare] = _run_here(function, items[spare])
-                spare += 1
-            yield futures.pop(index).result()
+        yield partial(_pooled_map, pool)
     finally:
         pool.shutdown(cancel_futures=True)

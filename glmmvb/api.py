@@ -47,8 +47,9 @@ def glmer_vb(
     prior, control
         A `Prior` and a `Control`.
     method
-        "auto" takes the fastest route to the variational fit and refines it. "ncvmp" and "sncvmp" are Tan
-        and Nott's Algorithms 1 and 2.
+        "auto" takes the fastest route to the variational fit and refines it, by Markov chains where
+        nothing quicker serves. "mcmc" always runs the chains. "ncvmp" and "sncvmp" are Tan and Nott's
+        Algorithms 1 and 2.
     """
     arguments = {"family": family, "link": link, "offset": offset, "weights": weights, "contrasts": contrasts}
     return Fit(fit_state(formula, data, {**arguments, "prior": prior, "method": method, "control": control}))

@@ -11,9 +11,12 @@ from glmmvb.families import find_family
 from glmmvb.families.base import Family
 from glmmvb.formula.parsed import Formula, parse
 from glmmvb.model.layout import Layout
-from glmmvb.model.options import Control, Prior, check_choice
+from glmmvb.model.options import Control, Prior, check_choice, with_covariance
 from glmmvb.policy import Plan
 from glmmvb.resources import thread_count
+
+PAPERS_METHODS = ("ncvmp", "sncvmp")
+METHODS = ("auto", "mcmc", *PAPERS_METHODS)
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Call:
     formula: Formula
     family: Family
     prior: Prior
+    """It names its covariance's prior."""
     method: str
     control: Control
     arguments: Mapping[str, Any]
@@ -30,16 +34,25 @@ class Call:
     @staticmethod
     def of(text: str, arguments: Mapping[str, Any], plan: Plan) -> Call:
         formula, family = parse(text), find_family(arguments["family"], arguments["link"])
-        method = check_choice("method", arguments.get("method", "auto"), ("auto", "ncvmp", "sncvmp"))
+        method = check_choice("method", arguments.get("method", "auto"), METHODS)
         prior, control = arguments.get("prior"), arguments.get("control")
         for name, given, kind in (("prior", prior, Prior), ("control", control, Control)):
             if not isinstance(given, kind | None):
                 raise ArgumentError(f"{name} must be a glmmvb.{kind.__name__}, not a {type(given).__name__}.")
-        return Call(formula, family, prior or Prior(), method, control or Control(), arguments, plan)
+        prior = with_covariance(prior or Prior(), papers_method=method in PAPERS_METHODS)
+        control = control or Control()
+        if method == "mcmc" and control.refine is False:
+            raise ArgumentError('method="mcmc" is a refinement, so it cannot go with Control(refine=False).')
+        return Call(formula, family, prior, method, control, arguments, plan)
+
+    @property
+    def algorithm(self) -> str:
+        """The method of the variational fit."""
+        return self.method if self.method in PAPERS_METHODS else "auto"
 
     @property
     def refined(self) -> bool:
-        return self.method == "auto" if self.control.refine is None else self.control.refine
+        return self.algorithm == "auto" if self.control.refine is None else self.control.refine
 
     @property
     def threads(self) -> int:

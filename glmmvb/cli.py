@@ -93,7 +93,7 @@ def _fit_options(add: Any) -> None:
     add("--link", help="for binomial: logit (default), probit or cloglog")
     add("--offset", metavar="COLUMN")
     add("--weights", metavar="COLUMN")
-    add("--method", choices=["auto", "ncvmp", "sncvmp"], default="auto")
+    add("--method", choices=["auto", "mcmc", "ncvmp", "sncvmp"], default="auto")
     add("--seed", type=int, default=0)
     add("--threads", type=int, help="default: every core")
     add("--memory-limit", metavar="SIZE", help="such as 500MB; larger data is read in pieces")

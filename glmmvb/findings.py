@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -34,7 +35,9 @@ class Finding:
         lists = {key: value for key, value in self.values.items() if isinstance(value, list)}
         joined = {key: ", ".join(dict.fromkeys(names)) for key, names in lists.items()}
         sentence = _CODES[self.code][1]
-        return (sentence.format if isinstance(sentence, str) else sentence)(**{**self.values, **joined})
+        values = {**self.values, **joined}
+        remedy = values.pop("remedy", "")
+        return (sentence.format if isinstance(sentence, str) else sentence)(**values) + remedy
 
 
 def finding(code: str, **values: Any) -> Finding:
@@ -47,6 +50,15 @@ def notes(findings: Iterable[Finding]) -> list[str]:
 
 def doubts(findings: Iterable[Finding]) -> list[str]:
     return [str(each) for each in findings if each.severity is not Severity.NOTE]
+
+
+def with_remedy(found: Finding, minutes: float) -> Finding:
+    """A doubt that Markov chains would settle, in so many minutes. Infinity means that they cannot run."""
+    if found.severity is not Severity.FIT:
+        return found
+    time = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:.0f} hours"
+    cost = "given the memory to hold the data" if math.isinf(minutes) else f"in about {time}"
+    return Finding(found.code, {**found.values, "remedy": f' method="mcmc" would settle this, {cost}.'})
 
 
 def warn_of(findings: Iterable[Finding]) -> None:
@@ -62,9 +74,8 @@ def _prior(variance: float | None, autoscale: bool, covariance: str | None, chan
         fixed = f"N(0, {variance:g}) fixed effects{' on whitened columns' if autoscale else ''}"
     if covariance is None:
         return f"Prior: {fixed}."
-    return (
-        f"Prior: {fixed}; {covariance.title()} covariances{f' with {changed} as given' if changed else ''}."
-    )
+    name = covariance if covariance == "half-t" else covariance.title()
+    return f"Prior: {fixed}; {name} covariances{f' with {changed} as given' if changed else ''}."
 
 
 def _poor_weights(effective: float, draws: int, k: float) -> str:
@@ -75,7 +86,9 @@ def _poor_weights(effective: float, draws: int, k: float) -> str:
 
 _INACCURATE = "The posterior's accuracy is in doubt: "
 _UNSETTLED = _INACCURATE + "the quadrature over each unit's effects has not settled"
-_COMPARE = 'Compare with Prior(covariance="huang-wand").'
+_COMPARE = 'Compare with Prior(covariance="half-t").'
+_REMEDY = "Give a firmer prior, or drop a term that the data say little of."
+_MIXING = _INACCURATE + "the chains mixed slowly, to {effective:.0f} effective draws and R-hat {r_hat:.2f}. "
 _SO_FAR = "These are the best estimates so far."
 _CONFLICT = (
     "The prior conflicts with the data: the data put the fixed effects {distance:.3g} prior SDs from its "
@@ -88,12 +101,13 @@ _DOMINANCE = (
 _NOTES: dict[str, Any] = {
     "prior": _prior,
     "capped_scale": "The units of {groups} say little each, so the prior's scale for them is capped.",
-    "prior_matters": "An SD of {groups} is near the prior's scale, so the prior matters: it draws SDs to "
-    "that scale and away from 0. " + _COMPARE,
+    "prior_matters": "The prior matters for {names}: a prior half or twice as wide moves a median or a 95% "
+    "limit by up to {share:.0%} of the interval's width.",
     "shaped_prior_conflicts": _CONFLICT,
     "shaped_prior_decides": _DOMINANCE,
-    "independent_units": "The grouping factors are too large to be held jointly: given the fixed effects, "
-    "the units of all but the largest are taken as independent. Their effects' SDs are a little narrow.",
+    "narrow_units": "The grouping factors are too large to be held jointly, which leaves the intervals of "
+    "some units' effects about {share:.0%} too narrow.",
+    "few_draws": "Sampling stopped at {effective:.0f} effective draws, as {wanted:.0f} would take too long.",
     "unrefined": "The fit is not refined, so its intervals may be too narrow, above all for any random "
     "effects' SDs. Control(refine=True) mends that.",
     "unstable_mean": "The data show little overdispersion, so {name}'s mean and SD are unstable: read its "
@@ -104,7 +118,7 @@ _DATA_DOUBTS = {
     "separation": "Separation by {columns}: some responses are fitted perfectly, so the data give the sign "
     "of the effect and the prior gives its size.",
     "complete_separation": "Complete separation by {columns}: the fixed effects fit every response "
-    "perfectly, so the estimates come from the prior, and the variational fit is not refined.",
+    "perfectly, so the estimates come from the prior.",
     "repeated_response": "The response is the same in all the rows of a unit of {group}, so nothing is left "
     "to vary within units. If it is measured once a unit, keep one row of each and drop the term for "
     "{group}.",
@@ -133,6 +147,12 @@ _FIT_DOUBTS: dict[str, Any] = {
     "entangled_variances": _INACCURATE + "the data can hardly tell some of the variances apart.",
     "thin_units": _INACCURATE + "more than one grouping factor has many units with few events each. Only "
     "the largest factor is integrated exactly, so the others' SDs may be too low.",
+    "missed_links": _INACCURATE + "the grouping factors are too large to be held jointly, and their units "
+    "depend strongly on each other. SDs may be too low, and the units' intervals too narrow.",
+    "poor_mixing": _MIXING + _REMEDY,
+    "no_time_to_mix": _MIXING + "Raise max_time.",
+    "divergences": _INACCURATE + "{share:.1%} of the chains' trajectories diverged, so they may miss a "
+    "narrow part of it. " + _REMEDY,
     "rough_units": "Leaving out {count} of the units of {group} changes the fit too much for reweighting, "
     "and refitting for each would take too long. Their results are rough.",
 }

@@ -72,13 +72,18 @@ class Fit:
 
     @property
     def log_evidence(self) -> float | None:
-        """The refined estimate of log p(y), or None if the fit was not refined."""
+        """The refined estimate of log p(y), or None if the fit was not refined or its chains cannot tell."""
         return _optional(self._state.outcome.log_evidence)
 
     @property
     def effective_draws(self) -> float | None:
-        """The effective sample size of the importance sampling, or None if there was none."""
+        """The fewest effective draws of any parameter, or None if the posterior was not sampled."""
         return _optional(self._state.outcome.effective_draws)
+
+    @property
+    def r_hat(self) -> float | None:
+        """The largest R-hat of any parameter, near 1 where the chains agree; None without chains."""
+        return _optional(self._state.outcome.r_hat)
 
     @property
     def pareto_k(self) -> float | None:

@@ -35,7 +35,7 @@ def _infer(data: InMemory | Streamed, monitor: Monitor, earlier: FitState | None
 
     summary, layout = data.describe()
     data.call.check(layout, data.recipe.groups)
-    warm = summary.rows >= data.call.plan.warm_rows and data.call.method == "auto"
+    warm = summary.rows >= data.call.plan.warm_rows and data.call.algorithm == "auto"
     same = earlier is not None and earlier.outcome.converged and _shape(earlier.recipe) == _shape(data.recipe)
     request = Request(
         data.call, data.recipe, summary, monitor, earlier.outcome if earlier and warm and same else None

@@ -12,7 +12,7 @@ from glmmvb.covariances.priors import PriorChoice
 from glmmvb.diagnostics import priors
 from glmmvb.diagnostics.leave_out import LeaveOut
 from glmmvb.diagnostics.message import all_messages
-from glmmvb.errors import DataError
+from glmmvb.errors import ArgumentError, DataError
 from glmmvb.findings import Finding, finding
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.model import elicit
@@ -22,9 +22,11 @@ from glmmvb.model.source import Source
 from glmmvb.monitor import Monitor
 from glmmvb.outcome import Outcome
 from glmmvb.posterior.draws import Posterior
+from glmmvb.samplers.costs import fits_in_memory
 from glmmvb.samplers.refine import refine
-from glmmvb.samplers.sampler import Refinement
+from glmmvb.samplers.sampler import Effort, Refinement
 from glmmvb.samplers.variational import variational_globals, variational_posterior
+from glmmvb.variational.links import missed_links
 from glmmvb.variational.methods import Hints, fit_variational, make_run
 from glmmvb.variational.pooled import Pooled, fit_pooled
 from glmmvb.variational.separation import Separation, find_separation
@@ -70,7 +72,7 @@ def _build_model(
     beta_prior = elicit.beta_prior(prior, layout, summary, recipe.fixed_names)
     scale = elicit.further_scale(prior, layout, summary)
     elicit.check_groups(prior, recipe.groups)
-    pooled = fit_pooled(source, layout, beta_prior, summary.rows, summary.response_sd, subsample)
+    pooled = fit_pooled(source, layout, beta_prior, summary.rows, summary.residual_unit, subsample)
     if pooled.repeated and layout.family.quadratic:
         raise DataError(str(finding("repeated_response", group=recipe.groups[layout.lead])))
     choices = [
@@ -97,8 +99,8 @@ def _fit(source: Source, layout: Layout, request: Request) -> _Variational:
     elif request.earlier is not None:
         beta, hyper = np.split(request.earlier.variational.centre_in(layout.parameters), [layout.p])
         hints = replace(hints, guess=point_globals(model, np.append(beta, hints.guess.b), hyper), near=True)
-    run = make_run(source, layout, call.method, call.control, keep_rows=call.refined)
-    state, converged, _ = fit_variational(run, hints, call.method, call.control, request.monitor)
+    run = make_run(source, layout, call.algorithm, call.control, keep_rows=call.refined)
+    state, converged, _ = fit_variational(run, hints, call.algorithm, call.control, request.monitor)
     if not np.isfinite(state.bound):
         raise DataError(_OVERFLOW)
     return _Variational(
@@ -106,21 +108,26 @@ def _fit(source: Source, layout: Layout, request: Request) -> _Variational:
     )
 
 
+def _effort(call: Call) -> Effort:
+    control = call.control
+    return Effort(control.seed, control.effective_draws, call.plan, call.threads, call.method == "mcmc")
+
+
 def _refine(fit: _Variational, request: Request) -> Refinement:
     call, monitor, earlier, offset = request.call, request.monitor, request.earlier, None
-    unfinished, hopeless = monitor.spent and not fit.converged, fit.separation and fit.separation.complete
-    if unfinished or hopeless or not call.refined:
+    if not call.refined or (monitor.spent and not fit.converged and call.method != "mcmc"):
         return Refinement()
     if earlier is not None and earlier.refined:
         parameters = fit.state.globals.model.parameters
         offset = earlier.posterior.centre_in(parameters) - earlier.variational.centre_in(parameters)
-    return refine(
-        fit.run, fit.state, request.summary.unit_rows, call.control.seed, monitor, call.plan, offset
-    )
+    return refine(fit.run, fit.state, request.summary.unit_rows, _effort(call), monitor, offset)
 
 
-def _findings(fit: _Variational, posterior: Posterior, refined: bool, request: Request) -> Iterator[Finding]:
-    """Of the prior and of the variational fit."""
+def _findings(
+    fit: _Variational, posterior: Posterior, refinement: Refinement, request: Request
+) -> Iterator[Finding]:
+    """Of the prior and of the variational fit, which to Markov chains is only a start."""
+    refined, chained = refinement.posterior is not None, refinement.r_hat is not None
     call, recipe, monitor, globals_ = request.call, request.recipe, request.monitor, fit.state.globals
     layout, names = globals_.model.layout, np.array(recipe.fixed_names, dtype=object)
     if (separation := fit.separation) is not None:
@@ -132,8 +139,10 @@ def _findings(fit: _Variational, posterior: Posterior, refined: bool, request: R
     if fit.capped:
         yield finding("capped_scale", groups=fit.capped)
     yield from priors.on_sds(call.prior, recipe.groups, posterior)
-    if not layout.blocks.exact:
-        yield finding("independent_units")
+    rows = layout.parameters.names(recipe.fixed_names, [(term.columns, term.group) for term in recipe.terms])
+    yield from priors.sensitivity(globals_.model, posterior, rows, coefficients=separation is None)
+    if not (layout.blocks.exact or refined):
+        yield from missed_links(fit.run, fit.state, call.control.seed).findings(call.plan, mended=False)
     if not call.refined:
         yield finding("unrefined")
     if fit.converged and not refined:
@@ -142,7 +151,7 @@ def _findings(fit: _Variational, posterior: Posterior, refined: bool, request: R
             yield finding("narrow_sds", columns=list(names[narrow]), times=1 / shares.min())
     beta_cov = globals_.gaussian.beta_cov if separation is None else None
     yield from priors.on_coefficients(call.prior, globals_.model.beta_prior, fit.pooled.beta, beta_cov)
-    if not fit.converged:
+    if not (fit.converged or chained):
         code = "max_time" if monitor.out_of_time else "max_sweeps" if monitor.spent else "stalled"
         yield finding(code, limit=getattr(call.control, code, None))
 
@@ -160,30 +169,38 @@ def _infer(source: Source, layout: Layout, request: Request) -> Outcome:
     # A refit would start from a separated coefficient's mean, far out where the steps flounder.
     can_refit = fit.separation is None
     checks = LeaveOut(
-        refinement, layout.lead, tuple(request.recipe.groups), unit_rows, seed, call.plan, can_refit
+        refinement, layout.lead, tuple(request.recipe.groups), unit_rows, _effort(call), can_refit
     )
+    evidence = refinement.log_evidence
     return Outcome(
         posterior=posterior,
         variational=variational,
         algorithm=f"{algorithm}, refined by {refinement.route}" if refined else algorithm,
         refined=refined,
-        converged=fit.converged,
+        converged=fit.converged if refinement.r_hat is None else not refinement.in_doubt,
         lower_bound=state.bound,
         # The bound is certain, while the estimate has some error.
-        log_evidence=max(refinement.log_evidence, state.bound) if refined else None,
+        log_evidence=None if evidence is None else max(evidence, state.bound),
         effective_draws=refinement.effective_draws,
         pareto_k=refinement.pareto_k,
         trace=tuple(request.monitor.trace),
         nobs=request.summary.rows,
         unit_rows=unit_rows,
         messages=all_messages(source, state, unit_rows),
-        findings=(*_findings(fit, posterior, refined, request), *refinement.findings),
+        findings=(*_findings(fit, posterior, refinement, request), *refinement.findings),
         checks=checks if refined and unit_rows else None,
+        r_hat=refinement.r_hat,
+        divergences=refinement.divergences,
     )
 
 
 def infer(source: Source, layout: Layout, request: Request) -> Outcome:
     """Fit the model to the shards."""
+    if request.call.method == "mcmc" and not fits_in_memory(source, layout, request.summary.rows):
+        raise ArgumentError(
+            'method="mcmc" visits every row at every step, so it needs them in memory, and this data is read '
+            'in pieces. Raise Control(memory_limit=...), give a table in memory, or use method="auto".'
+        )
     try:
         with np.errstate(all="ignore"):
             return _infer(source, layout, request)

@@ -120,7 +120,7 @@ def _in_pieces(data: Any, call: Call, origin: Any, monitor: Monitor) -> Iterator
         chosen = choose_columns(list(map(str, data.columns)), call.select, "The data").columns.values()
         frame = data[[names[name] for name in chosen]]
         if (client := current_client()) is not None:
-            yield Streamed(ClusterData(client, frame, monitor), call, origin, budget)
+            yield Streamed(ClusterData(client, frame, budget, monitor), call, origin, budget)
             return
         frames: Iterator[pd.DataFrame] = map(Decoder(ids), partitions(frame))
     else:

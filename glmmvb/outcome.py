@@ -60,3 +60,6 @@ class Outcome:
     """The notes and doubts on the prior, the convergence and the approximation."""
     checks: UnitChecks | None
     """None once the data is out of reach."""
+    r_hat: float | None = None
+    divergences: float | None = None
+    """With `r_hat`, of Markov chains."""

@@ -1,20 +1,37 @@
 """Which route a fit takes, and every threshold behind that choice.
 
-*Work* is the cost of one draw of the globals, in evaluations of a row at a quadrature node. A core does about
-3e8 of them a second. *Skew* is the gap between the posterior's mean and its mode, in posterior SDs.
+*Work* is counted in evaluations of a row at a quadrature node. A core does about `WORK_A_SECOND` of them.
+Work stands in for time, so that a seed gives the same fit on any machine. *Skew* is the gap between the
+posterior's mean and its mode, in posterior SDs.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+
+WORK_A_SECOND = 3e8
 
 
 class Route(Enum):
     NORMAL = "a normal at the mode, shifted by the third derivatives"
     IMPORTANCE = "weighted draws of all the globals"
     PROFILE = "the lower bound as the variance parameters' likelihood"
+    CHAINS = "Markov chains over all the parameters and effects"
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The work that a model asks of the samplers."""
+
+    draw: float
+    """Of one draw of the globals, with the clusters integrated out."""
+    importance: float
+    """Of as many as importance sampling takes when all goes well."""
+    gradient: float
+    """Of one step of the chains."""
+    chains: float
+    """Of as many as they usually take. Infinite if the rows cannot be held in memory."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +43,8 @@ class Plan:
     stochastic_shard_rows: int = 1 << 18
     """Mini-batches are drawn within a shard, so the stochastic algorithm gets large ones."""
     largest_block: int = 2500
-    """Linked further effects are factorized exactly while that costs no more than one block of this size."""
+    """Linked further effects are factorized exactly while that costs no more than one block of this size.
+    Past that, the blocks are families of nested units, and the fit measures what they miss."""
     cached_block: int = 300
     """A larger block does not stay in the cache, so it is visited by column rather than by cluster."""
     least_budget: int = 32_000_000
@@ -47,35 +65,40 @@ class Plan:
     """So few leave an SD a long upper tail, which no normal follows."""
     slight_skew: float = 0.12
     """Up to here a shifted normal is as good as sampling."""
+    slight_error: float = 0.1
+    """In posterior SDs. A bias beyond this is worth `quick_chains`."""
     bearable_error: float = 0.25
-    """In posterior SDs. A skew, a bias or a quadrature's error beyond this is a doubt."""
+    """A skew, a bias or a quadrature's error beyond this is a doubt, and worth `slow_chains`."""
     quick_work: float = 1.5e6
-    """Past this, sampling takes more than a few seconds."""
+    """With more to a draw, importance sampling takes over a few seconds."""
     most_sampled_effects: int = 300
-    """Importance weights degenerate with more further effects. A Gaussian response has an exact profile, so
-    it samples a third as many."""
-    most_skewed_effects: int = 1000
-    """So many are sampled if taking them as normal has over a `slight_bias`, and nesting keeps them cheap."""
-    slight_bias: float = 0.15
-    profile_draws: tuple[int, ...] = (64, 128, 256)
-    """Where a profile's posterior bends, it is sampled in these rounds. Each draw is a fit."""
+    """Importance weights degenerate with more further effects, so they are not tried. A Gaussian response
+    has an exact profile, so it samples a third as many."""
+    quick_chains: float = 10 * WORK_A_SECOND
+    slow_chains: float = 120 * WORK_A_SECOND
+    """Dearer chains run only when they are asked for."""
+
+    # Sampling
+
+    most_draws: int = 16384
+    """A saved fit holds them all."""
+    enough_draws: int = 300
+    """With fewer effective draws, the 95% limits are in doubt."""
+    fewest_draws: int = 20
+    """With fewer, the variational fit is the better answer."""
+    part_rows: int = 3000
+    """The chains' threads each take about so many rows at a time, which dwarfs the cost of waking them."""
+    kept_positions: int = 30_000_000
+    """The chains thin their draws to hold about so many numbers."""
 
     # Importance sampling
 
-    work_limit: float = 2e10
-    """About a minute's worth, past which no more draws are taken."""
-    most_draws: int = 16384
-    """A saved fit holds them all."""
-    fewest_draws: int = 20
-    """With fewer effective draws the variational fit is the better answer."""
-    enough_draws: int = 200
-    """With fewer, the 95% limits are in doubt. With half as many, a later route takes over."""
+    work_limit: float = 60 * WORK_A_SECOND
+    """Past this no more draws are taken."""
+    least_share: float = 0.25
+    """Of effective draws. A poorer proposal may miss a tail without the weights showing it."""
     condensed_work: float = 1e5
     """With less work, condensing large clusters costs more than it saves."""
-    long_tailed_clusters: int = 60
-    """So few put an SD's tail far beyond where the quadrature rule was chosen, so it is checked again."""
-    finer_rule_work: float = 1e9
-    """What drawing again under a finer rule may then cost: a few seconds."""
     pinning_clusters: int = 400
     """With more, and 10 more for each further effect, their D hardly bears on the coefficients' spread."""
     knots: int = 24
@@ -90,44 +113,42 @@ class Plan:
     many_shards: int = 32
     """From here on, one pair of draws a shard gives a streamed fit's elpd, as the errors cancel."""
 
-    def routes(
-        self, clusters: int, effects: int, block_work: float, work: float, bias: Callable[[], float] | None
-    ) -> list[Route]:
-        """The routes to try in turn, given the further factors' `effects` and the work of factorizing them.
-
-        `bias` measures what taking those effects as normal does to an SD. It is None where they are normal.
-        """
+    def routes(self, clusters: int, effects: int, exact_profile: bool, costs: Costs) -> list[Route]:
+        """The routes that come before the chains, in turn, given the further factors' `effects`."""
+        sampled = [Route.IMPORTANCE] if costs.importance < costs.chains else []
         if not effects:
-            return [Route.NORMAL, Route.IMPORTANCE] if clusters > self.few_clusters else [Route.IMPORTANCE]
-        few = effects <= self.most_sampled_effects // (1 if bias else 3)
-        cheap = effects <= self.most_skewed_effects and block_work <= self.most_sampled_effects**3
-        if work < self.quick_work and (few or (cheap and bias and bias() > self.slight_bias)):
-            return [Route.IMPORTANCE, Route.PROFILE]
-        return [Route.PROFILE]
+            if costs.chains > self.slow_chains:
+                sampled = [Route.IMPORTANCE]
+            return [Route.NORMAL, *sampled] if clusters > self.few_clusters else sampled
+        few = effects <= self.most_sampled_effects // (3 if exact_profile else 1)
+        if few and costs.chains <= self.quick_chains:
+            return sampled
+        return [*sampled, Route.PROFILE] if few and costs.draw < self.quick_work else [Route.PROFILE]
 
-    def too_dear_to_sample(self, work: float) -> bool:
-        """Whether the pilot and the fewest draws, 700 in all, are past the limit."""
-        return 700 * work > self.work_limit
+    def worth_chains(self, costs: Costs, *, doubt: bool) -> bool:
+        """After a route that ended in a `doubt`, or else in a slight error."""
+        return costs.chains <= (self.slow_chains if doubt else self.quick_chains)
+
+    def chain_budget(self, usual: float, *, asked: bool) -> float:
+        """The work after which chains give up, if they `usual`ly take so much."""
+        patient = max(20 * usual, 2 * self.quick_chains)
+        return patient if asked else min(patient, 2 * self.slow_chains)
+
+    def kept_draws(self, wanted: float, positions: int) -> int:
+        return int(max(min(self.most_draws, self.kept_positions / positions), 3 * wanted, 1024))
+
+    def too_dear_to_sample(self, costs: Costs) -> bool:
+        """Whether the chains are, and so are the pilot and the fewest weighted draws, 700 in all."""
+        return 700 * costs.draw > self.work_limit and costs.chains > self.slow_chains
 
     def normal_serves(self, skew: float, work: float) -> bool:
         return skew < (self.slight_skew if work < self.quick_work else self.bearable_error)
-
-    def profile_is_quick(self, rows: int, block_work: float, hyper: int) -> bool:
-        """Whether the `profile_draws` take only seconds, and can cover so many parameters."""
-        return rows + block_work / 10_000 < 25_000 and hyper <= 7
 
     def pilot(self, work: float, hyper: int, coefficients: int) -> tuple[int, int]:
         """The most rounds, and the draws in each. More parameters need more, as far as they are cheap."""
         cheap = work < 1e5
         draws = 128 if hyper + coefficients <= 16 or (hyper <= 4 and work > 3e4) else 256
         return 6 if hyper <= 10 or cheap else 2, draws * (4 if hyper > 8 and cheap else 1)
-
-    def draws(self, work: float, algebra: float, hyper: int, further_effects: bool) -> tuple[int, float]:
-        """The draws to start with, and the effective ones to aim at. `algebra` is the proposal's own work."""
-        # Drawing further factors' effects too is dearer, so there fewer draws have to do sooner.
-        first = 2048 if work + algebra < (4e4 if further_effects else 3e5) else 1024 if work < 4e6 else 512
-        # With many variance parameters, Sobol points are little better than independent ones.
-        return first, 1800 if hyper > 4 and work < 1e6 else 0.45 * first
 
     def mixing_draws(self, work: float) -> int:
         """Over which each unit's effects are mixed. Their moments cost several times a draw's work."""

@@ -25,6 +25,9 @@ def updated_arguments(state: FitState, formula: str, changes: Mapping[str, Any])
         arguments["data"] = state.source
     if "link" not in changes and find_family(arguments["family"]).name != state.family.name:
         arguments["link"] = None  # a link belongs to its family
+    prior = arguments.get("prior") or Prior()
+    if state.default_covariance and isinstance(prior, Prior) and prior.covariance is None:
+        arguments["prior"] = replace(prior, covariance=state.default_covariance)
     for name in ROW_ARGUMENTS:
         if isinstance(arguments.get(name), LeftOut):
             raise ArgumentError(

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
 
 from glmmvb._arrays import Floats, batch_inverse
 from glmmvb._lazy import cached_property
@@ -23,6 +25,21 @@ class Report(NamedTuple):
     """(S, k)"""
     correlations: dict[tuple[int, int], Floats]
     """(S,) values, by the SDs' places, the later first."""
+
+
+class ChainedCovariance(Protocol):
+    """Compiled. Each array has a last axis of chains, and the term starts at column `first` of its factor."""
+
+    def write_root(self, positions: Floats, root: Floats, first: int) -> None:
+        """Write the Cholesky factor of D into the factor's `root` (width, width)."""
+
+    def pull_back(
+        self, positions: Floats, root: Floats, first: int, root_slope: Floats, slope: Floats, value: Floats
+    ) -> None:
+        """Add the log prior of the positions to `value`, and write the whole `slope` in them.
+
+        `root_slope` is that of the rest of the log posterior, and may be overwritten.
+        """
 
 
 @dataclass(frozen=True)
@@ -55,6 +72,10 @@ class Covariance(ABC):
     @abstractmethod
     def coordinates(self, D: Floats) -> Floats:
         """Those of D, or of the nearest matrix that has this structure."""
+
+    def root_coordinates(self, root: Floats) -> Floats:
+        """The inverse of `root`."""
+        return self.coordinates(root @ np.swapaxes(root, -1, -2))
 
     @abstractmethod
     def log_precision(self, coordinates: Floats) -> Floats:
@@ -93,6 +114,16 @@ class Covariance(ABC):
     @abstractmethod
     def log_prior(self, coordinates: Floats) -> Floats:
         """The log density of the coordinates."""
+
+    # Its place in Markov chains
+
+    @abstractmethod
+    def positions(self, coordinates: Floats) -> Floats:
+        """(..., count): the same D, in numbers that suit the chains. Those that `log_sds` marks scale it."""
+
+    @abstractmethod
+    def in_chains(self) -> ChainedCovariance:
+        """D and its prior as a function of those."""
 
     # Its variational distribution, which the coordinates of (E Lambda)^-1 stand for
 

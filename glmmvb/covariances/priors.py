@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb._lazy import cached_property
 from glmmvb.errors import ArgumentError
+
+HALF_T_SCALE = 2.5
+"""In units of eta."""
 
 
 def log_multigamma(a: float, r: int) -> float:
@@ -19,10 +21,17 @@ def log_multigamma(a: float, r: int) -> float:
 
 
 class WishartPrior(ABC):
-    """A prior on D that is inverse Wishart, perhaps given auxiliary variables. Lambda is D^-1."""
+    """A prior on D that is inverse Wishart, perhaps given auxiliary variables. Lambda is D^-1.
+
+    It sees Lambda through its determinant and through c' Lambda c, for each of the `columns` c.
+    """
 
     df: float
     size: int
+    columns: Floats
+    nu: float
+    """The degrees of freedom of each SD's half-t, or 0 for a plain inverse Wishart."""
+    constant: float
 
     @abstractmethod
     def scale(self, Lambda: Floats) -> Floats:
@@ -30,52 +39,62 @@ class WishartPrior(ABC):
 
     @abstractmethod
     def _log_kernel(self, Lambda: Floats) -> Floats:
-        """`log_kernel` without its term in log |Lambda|. Its derivative in Lambda is -S / 2."""
+        """`log_kernel` without its constant and its term in log |Lambda|. Its derivative is -S / 2."""
+
+    @abstractmethod
+    def widened(self, factor: float) -> WishartPrior:
+        """The prior of SDs that are so many times as large."""
 
     def log_kernel(self, Lambda: Floats, log_determinant: Floats | float) -> Floats:
         """The log density of D times |D|^((r + 1) / 2), for Lambda (..., r, r) and log |Lambda|."""
-        return 0.5 * self.df * log_determinant + self._log_kernel(Lambda)
+        return 0.5 * self.df * log_determinant + self.constant + self._log_kernel(Lambda)
 
-    @cached_property
     def _wishart_constant(self) -> float:
-        return -0.5 * self.df * self.size * math.log(2) - log_multigamma(self.df / 2, self.size)
+        volume = float(np.linalg.slogdet(self.columns)[1]) - 0.5 * self.size * math.log(2)
+        return self.df * volume - log_multigamma(self.df / 2, self.size)
 
 
 class InverseWishart(WishartPrior):
     """IW(df, scale). Kass and Natarajan's is IW(r, r R)."""
 
     def __init__(self, df: float, scale: Floats) -> None:
-        self.df, self.size, self._scale = df, len(scale), scale
-        self._constant = self._wishart_constant + 0.5 * df * float(np.linalg.slogdet(scale)[1])
+        self.df, self.size, self.nu, self._scale = df, len(scale), 0.0, scale
+        self.columns = np.linalg.cholesky(scale)
+        self.constant = self._wishart_constant()
 
     def scale(self, Lambda: Floats) -> Floats:
         return self._scale
 
     def _log_kernel(self, Lambda: Floats) -> Floats:
-        return self._constant - 0.5 * np.einsum("...ab,ab->...", Lambda, self._scale)
+        return -0.5 * np.einsum("...ab,ab->...", Lambda, self._scale)
+
+    def widened(self, factor: float) -> InverseWishart:
+        return InverseWishart(self.df, factor**2 * self._scale)
 
 
 class HuangWand(WishartPrior):
-    """Each SD is half-t with `nu` degrees of freedom and its own scale. nu = 2 makes correlations uniform."""
+    """Each SD is half-t with `nu` degrees of freedom and its own scale. nu = 2 makes correlations uniform.
 
-    def __init__(self, nu: float, scales: Floats, to_user: Floats) -> None:
-        r = len(scales)
-        self.df, self.size, self._nu = nu + r - 1, r, nu
-        # Its columns turn the whitened Lambda into the diagonal of the user's, in units of the scales.
-        self._columns = np.linalg.inv(to_user) * scales
+    The `columns` turn the whitened Lambda into the diagonal of those SDs' own, in units of their scales.
+    """
+
+    def __init__(self, nu: float, columns: Floats) -> None:
+        r = len(columns)
+        self.df, self.size, self.nu, self.columns = nu + r - 1, r, nu, columns
         each = 0.5 * self.df * math.log(2 * nu) + math.lgamma((nu + r) / 2) - math.lgamma(0.5)
-        self._constant = (
-            self._wishart_constant + r * each + self.df * float(np.linalg.slogdet(self._columns)[1])
-        )
+        self.constant = self._wishart_constant() + r * each
 
     def _rates(self, Lambda: Floats) -> Floats:
-        return 1 + self._nu * np.sum(Lambda @ self._columns * self._columns, axis=-2)
+        return 1 + self.nu * np.sum(Lambda @ self.columns * self.columns, axis=-2)
 
     def scale(self, Lambda: Floats) -> Floats:
-        return self._nu * (self._nu + self.size) * (self._columns / self._rates(Lambda)) @ self._columns.T
+        return self.nu * (self.nu + self.size) * (self.columns / self._rates(Lambda)) @ self.columns.T
 
     def _log_kernel(self, Lambda: Floats) -> Floats:
-        return self._constant - 0.5 * (self._nu + self.size) * np.log(self._rates(Lambda)).sum(axis=-1)
+        return -0.5 * (self.nu + self.size) * np.log(self._rates(Lambda)).sum(axis=-1)
+
+    def widened(self, factor: float) -> HuangWand:
+        return HuangWand(self.nu, factor * self.columns)
 
 
 def positive_definite(argument: str, value: Any, size: int) -> Floats:
@@ -106,15 +125,20 @@ class PriorChoice:
     """Whether a cap on that guess shapes the prior."""
     sd_scales: Floats
     """The default scale of a half-t prior on each of the user's SDs."""
+    unit: float
+    """The unit of eta, in which the whitened effects are measured."""
 
     def wishart(self, to_user: Floats) -> WishartPrior:
         """As a prior on an unstructured D, whose effects that matrix takes to the user's."""
         r, df, group = len(to_user), self.df, self.group
+        if self.kind != "kass-natarajan" and self.scale is not None and self.scale.shape not in ((), (r,)):
+            raise ArgumentError(f"The {self.kind} scale for {group} must be a number or {r} numbers.")
+        if self.kind == "half-t":
+            scale = HALF_T_SCALE if self.scale is None else self.scale / self.unit
+            return HuangWand(df or 2.0, np.eye(r) * scale)
         if self.kind == "huang-wand":
             scales = self.sd_scales if self.scale is None else self.scale
-            if scales.shape not in ((), (r,)):
-                raise ArgumentError(f"The Huang-Wand scale for {group} must be a number or {r} numbers.")
-            return HuangWand(df or 2.0, scales * np.ones(r), to_user)
+            return HuangWand(df or 2.0, np.linalg.inv(to_user) * scales)
         if df is not None and df <= r - 1:
             raise ArgumentError(
                 f"The prior's df for {group} must be above {r - 1}, as the term has {r} effects."

@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints, batch_inverse
-from glmmvb.covariances.base import Covariance, Report, TermCovariance
+from glmmvb.covariances.base import ChainedCovariance, Covariance, Report, TermCovariance
 from glmmvb.covariances.priors import InverseWishart, PriorChoice, WishartPrior, log_multigamma
 from glmmvb.montecarlo.noise import chi_square
 
@@ -70,6 +70,9 @@ class Unstructured(Covariance):
     def coordinates(self, D: Floats) -> Floats:
         return _from_root(np.linalg.cholesky(D))
 
+    def root_coordinates(self, root: Floats) -> Floats:
+        return _from_root(root)
+
     def log_precision(self, coordinates: Floats) -> Floats:
         return -2 * coordinates @ self.log_sds
 
@@ -101,6 +104,20 @@ class Unstructured(Covariance):
         inverse = batch_inverse(self.root(coordinates))
         Lambda = np.swapaxes(inverse, -1, -2) @ inverse
         return self.prior.log_kernel(Lambda, self.log_precision(coordinates)) + self.prior_gap(coordinates)[0]
+
+    def positions(self, coordinates: Floats) -> Floats:
+        """Log SDs on the diagonal, and below it the inverse tanh of partial correlations."""
+        rows, columns, diagonal = _triangle(self.size)
+        root = self.root(coordinates)
+        rest = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1])
+        partial = np.arcsinh(root[..., rows, columns] / rest[..., rows, np.minimum(columns + 1, rows)])
+        return np.where(diagonal, np.log(rest[..., rows, 0]), partial)
+
+    def in_chains(self) -> ChainedCovariance:
+        # It brings in numba, which a fit that is only loaded and read does without.
+        from glmmvb.covariances.partial_correlations import PartialCorrelations
+
+        return PartialCorrelations(self.prior)
 
     def start(self, guess: Floats, units: int) -> Floats:
         """The paper's S_q = (nu_q - r - 1) R."""

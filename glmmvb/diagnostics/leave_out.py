@@ -23,12 +23,11 @@ from glmmvb.monitor import Monitor
 from glmmvb.montecarlo.noise import standardized
 from glmmvb.montecarlo.weighted import log_mean_exp
 from glmmvb.outcome import Conflicts
-from glmmvb.policy import Plan
 from glmmvb.posterior.draws import Posterior
 from glmmvb.resources import single_blas
 from glmmvb.samplers.density import Density, Draws, Integrand, Sampled, cluster_values, finite_or_lowest
 from glmmvb.samplers.refine import refine
-from glmmvb.samplers.sampler import Refinement
+from glmmvb.samplers.sampler import Effort, Refinement
 from glmmvb.variational import start
 from glmmvb.variational.clusters import Locals, take_clusters
 from glmmvb.variational.methods import Hints, fit_variational, make_run
@@ -101,13 +100,12 @@ class LeaveOut:
     lead: int
     groups: tuple[str, ...]
     unit_rows: tuple[Ints, ...]
-    seed: int
-    plan: Plan
+    effort: Effort
     can_refit: bool = True
     """False where the density's shards are not all the data or not in memory, and under separation."""
     report: Callable[[list[Finding]], None] = warn_of
     """Takes the doubts."""
-    _refits: dict[int, tuple[Sampled, float] | None] = field(default_factory=dict, init=False)
+    _refits: dict[int, tuple[Sampled, float | None] | None] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         # Another thread may add a refit while this one pickles them.
@@ -151,7 +149,7 @@ class LeaveOut:
             )
         return Sampled.evenly_weighted(mean + white @ root.T, len(posterior.beta_map))
 
-    def _refit(self, unit: Shard) -> tuple[Sampled, float] | None:
+    def _refit(self, unit: Shard) -> tuple[Sampled, float | None] | None:
         """The draws and the log evidence without this cluster."""
         code, model, sampled = int(unit.codes[0]), self._density.model, self._sampled()
         if code not in self._refits:
@@ -177,11 +175,22 @@ class LeaveOut:
             monitor = Monitor(100)
             try:
                 state = fit_variational(run, Hints(guess), "auto", Control(), monitor).state
-                found = refine(run, state, tuple(unit_rows), self.seed, monitor, self.plan)
+                found = refine(run, state, tuple(unit_rows), replace(self.effort, chains=False), monitor)
             except np.linalg.LinAlgError:
                 found = Refinement()
             self._refits[code] = None if found.sampled is None else (found.sampled, found.log_evidence)
         return self._refits[code]
+
+    def _density_given_others(
+        self, unit: tuple[Shard, Locals], sampled: Sampled, evidence: float | None
+    ) -> float:
+        """From a refit without the unit. A ratio of evidences is the surer way for one that lies far out."""
+        if evidence is not None and self.refinement.log_evidence is not None:
+            return self.refinement.log_evidence - evidence
+        values = _log_likelihoods(*unit, self._density.integrand, sampled.draws)[0]
+        return float(
+            log_mean_exp(finite_or_lowest(sampled.log_weights + values)) - log_mean_exp(sampled.log_weights)
+        )
 
     def _affordable(self) -> int:
         """How many refits one call may make."""
@@ -190,7 +199,8 @@ class LeaveOut:
         # A refit will need about as many draws as the fit did.
         work *= max(1, len(self._sampled().draws) / _USUAL_DRAWS)
         return (
-            int(self.plan.refit_work // (work * max(1, layout.parameters.hyper_count / 4))) * self.can_refit
+            int(self.effort.plan.refit_work // (work * max(1, layout.parameters.hyper_count / 4)))
+            * self.can_refit
         )
 
     def _left_out(self, units: list[tuple[Shard, Locals]]) -> list[tuple[Sampled, float]]:
@@ -213,7 +223,7 @@ class LeaveOut:
         for rank, i in enumerate(worst_first):
             refit = self._refit(units[i][0]) if rank < self._affordable() else None
             if refit is not None:
-                found[i] = refit[0], self.refinement.log_evidence - refit[1]
+                found[i] = refit[0], self._density_given_others(units[i], *refit)
             else:
                 doubtful += sizes[i] < 30 and found[i][0].heavy_tailed
         if doubtful:

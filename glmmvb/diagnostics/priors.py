@@ -9,13 +9,17 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.covariances.priors import InverseWishart
 from glmmvb.findings import Finding, finding
-from glmmvb.model.model import BetaPrior
+from glmmvb.model.model import BetaPrior, Model
 from glmmvb.model.options import Prior
-from glmmvb.montecarlo.weighted import weighted_moments
+from glmmvb.montecarlo.weighted import normalized, weighted_moments, weighted_quantiles
 from glmmvb.posterior.draws import Posterior
 
 _TINY_SCALE = 0.05
 """On the scale of eta, or in SDs of a Gaussian response."""
+_REPORTED = np.array([0.025, 0.5, 0.975])
+_NOTICEABLE = 0.15
+"""A share of the 95% interval's width, which is 0.6 SD of a normal."""
+_SLIGHT_CHANGE, _MOST_NAMED = 0.1, 5
 
 
 def _is_shaped(prior: Prior) -> bool:
@@ -52,20 +56,51 @@ def on_coefficients(
 
 def on_sds(prior: Prior, groups: Sequence[str], posterior: Posterior) -> Iterator[Finding]:
     """An inverse Wishart draws SDs to its scale. Large units make that tiny, and it drags a loose SD down."""
-    swayed, dragged = [], []
+    dragged = []
     for term, report in zip(posterior.terms, posterior.reports):
-        if isinstance(density := term.covariance.prior, InverseWishart):
-            white = density.scale(np.eye(term.size)) / density.df
-            scales = np.sqrt(np.diag(term.to_user @ white @ term.to_user.T))
-            mean, cov = weighted_moments(np.log(report.sds / scales), posterior.weights)
-            sd = np.sqrt(np.diag(cov))
-            # About how many posterior SDs the prior pushes each SD up, if that is over 2% of the SD.
-            push = density.df * np.exp(-2 * mean) * sd
-            if np.any((mean < np.log(1.5)) & (push > 0.15) & (push * sd > 0.02)):
-                swayed.append(groups[term.factor])
-            if prior.scale is None and np.trace(white) < term.size * _TINY_SCALE**2 and sd.max() > 0.45:
+        if isinstance(density := term.covariance.prior, InverseWishart) and prior.scale is None:
+            tiny = np.trace(density.scale(np.eye(term.size))) < density.df * term.size * _TINY_SCALE**2
+            if tiny and weighted_moments(np.log(report.sds), posterior.weights)[1].max() > 0.45**2:
                 dragged.append(groups[term.factor])
-    if swayed:
-        yield finding("prior_matters", groups=swayed)
     if dragged:
         yield finding("prior_drags_sd", groups=dragged)
+
+
+def _other_priors(model: Model, posterior: Posterior, *, coefficients: bool) -> Iterator[Floats]:
+    """Each draw's log weight under a prior with one part half or twice as wide."""
+    hyper, psi, beta = posterior.hyper, posterior.psi, posterior.theta[:, : model.layout.p]
+    for factor in (0.5, 2.0):
+        for term in model.layout.terms:
+            own, covariance = hyper[:, term.coordinates], term.covariance
+            yield covariance.with_prior(covariance.prior.widened(factor)).log_prior(
+                own
+            ) - covariance.log_prior(own)
+        for each, values in zip(model.parameters.further, psi.T):
+            wider, given = (each.log_prior(values, times * model.further_scale)[0] for times in (factor, 1))
+            yield wider - given
+        if coefficients:
+            yield (factor**-2 - 1) * model.beta_prior.log_density(beta)
+
+
+def sensitivity(
+    model: Model, posterior: Posterior, names: Sequence[str], *, coefficients: bool
+) -> Iterator[Finding]:
+    """Reweights the draws to other priors, and names the parameters whose reported figures then move."""
+    others = []
+    for change in _other_priors(model, posterior, coefficients=coefficients):
+        # A change that is all but constant over the posterior moves nothing.
+        if weighted_moments(change[:, None], posterior.weights)[1] > _SLIGHT_CHANGE**2:
+            others.append(posterior.weights * normalized(change))
+    if not others:
+        return
+    table = posterior.table
+    given, *moved = (
+        weighted_quantiles(table, each / each.sum(), _REPORTED) for each in (posterior.weights, *others)
+    )
+    shares = np.abs(np.array(moved) - given).max(axis=(0, 1)) / (given[-1] - given[0])
+    if (swayed := np.flatnonzero(shares > _NOTICEABLE)).size:
+        swayed = swayed[np.argsort(-shares[swayed], kind="stable")]
+        listed = [names[at] for at in swayed[:_MOST_NAMED]]
+        if len(swayed) > _MOST_NAMED:
+            listed[-1] += f" and {len(swayed) - _MOST_NAMED} more"
+        yield finding("prior_matters", names=listed, share=shares[swayed[0]])

@@ -120,6 +120,10 @@ class Family(ABC):
         """Its slopes (S, m) and second derivatives (S, m, m)."""
         return np.zeros_like(psi), np.zeros((*psi.shape, psi.shape[1]))
 
+    def normalizer_slopes(self, tally: Floats, psi: Floats) -> Floats:
+        """The slopes alone, where that is quicker."""
+        return self.normalizer_derivatives(tally, psi)[0]
+
     def residual_sd(self, psi: Floats) -> Floats:
         """The SD of a `quadratic` family's residual. For the others, 1."""
         return np.exp(psi[..., 0]) if self.quadratic else np.ones(psi.shape[:-1])

@@ -48,8 +48,11 @@ class Gaussian(Family):
     def normalizer(self, tally: Floats, psi: Floats) -> Floats:
         return -tally[1].sum() * psi[:, 0]
 
+    def normalizer_slopes(self, tally: Floats, psi: Floats) -> Floats:
+        return np.zeros(psi.shape) - sum(tally[1])
+
     def normalizer_derivatives(self, tally: Floats, psi: Floats) -> tuple[Floats, Floats]:
-        return np.full_like(psi, -tally[1].sum()), np.zeros((len(psi), 1, 1))
+        return self.normalizer_slopes(tally, psi), np.zeros((len(psi), 1, 1))
 
     def variance(self, mean: Floats, size: Floats, further: Further) -> Floats:
         return np.zeros_like(mean) + further["sigma"] ** 2 / size

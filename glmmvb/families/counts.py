@@ -97,9 +97,13 @@ class NegativeBinomial(Poisson):
         # betaln keeps its precision where theta dwarfs the counts.
         return np.concatenate([(gammas - special().betaln(counts, np.exp(at))) @ weight for at in parts])
 
+    def normalizer_slopes(self, tally: Floats, psi: Floats) -> Floats:
+        (counts, weight), theta, digamma = tally, np.exp(psi), special().digamma
+        return theta * (digamma(counts + theta) - digamma(theta)) @ weight[:, None]
+
     def normalizer_derivatives(self, tally: Floats, psi: Floats) -> tuple[Floats, Floats]:
-        (counts, weight), theta, digamma, zeta = tally, np.exp(psi), special().digamma, special().zeta
-        first = theta * (digamma(counts + theta) - digamma(theta)) @ weight
+        (counts, weight), theta, zeta = tally, np.exp(psi), special().zeta
+        first = self.normalizer_slopes(tally, psi)[:, 0]
         second = theta**2 * (zeta(2, counts + theta) - zeta(2, theta)) @ weight
         return first[:, None], (first + second)[:, None, None]
 

@@ -24,6 +24,10 @@ class FurtherPredictor(ABC):
     def log_prior(self, psi: Floats, scale: float) -> Floats:
         """The log density of psi (S,) and two derivatives: (3, S). `scale` is the prior's."""
 
+    def prior_slope(self, psi: Floats, scale: float) -> Floats:
+        """The first derivative alone, where that is quicker."""
+        return self.log_prior(psi, scale)[1]
+
     def typical(self, psi: Floats, weights: Floats) -> float:
         """One value to stand for a narrow posterior in predictions."""
         return float(self.value(weights @ psi))
@@ -42,7 +46,10 @@ class Dispersion(FurtherPredictor):
     def log_prior(self, psi: Floats, scale: float) -> Floats:
         ratio = np.exp(self.power * psi) / scale
         value = math.log(abs(self.power) / scale) + self.power * psi - ratio
-        return np.stack([value, self.power * (1 - ratio), -(self.power**2) * ratio])
+        return np.array([value, self.power * (1 - ratio), -(self.power**2) * ratio])
+
+    def prior_slope(self, psi: Floats, scale: float) -> Floats:
+        return self.power - self.power / scale * np.exp(self.power * psi)
 
     def typical(self, psi: Floats, weights: Floats) -> float:
         """The one that keeps the variance of y."""

@@ -215,13 +215,14 @@ def tuple_of_zeros(count: int) -> Any:
     return intrinsic(lambda typing: (kind(), lower))
 
 
-def tuple_reader(count: int) -> Any:
-    """A function for kernels that reads so many doubles from a pointer."""
-    kind = types.UniTuple(types.float64, count) if count else types.Tuple(())
+def tuple_reader(count: int, *, wide: bool = False) -> Any:
+    """A function for kernels that reads so many doubles from a pointer, or if `wide` so many `Lanes`."""
+    kind = types.UniTuple(_lanes if wide else types.float64, count) if count else types.Tuple(())
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        places = (builder.gep(values[0], [ir.IntType(32)(at)]) for at in range(count))
-        return context.make_tuple(builder, kind, list(map(builder.load, places)))
+        memory = builder.bitcast(values[0], _DOUBLES.as_pointer()) if wide else values[0]
+        places = (builder.gep(memory, [ir.IntType(32)(at)]) for at in range(count))
+        return context.make_tuple(builder, kind, [builder.load(place, align=8) for place in places])
 
     return intrinsic(lambda typing, memory: (kind(memory), lower))
 

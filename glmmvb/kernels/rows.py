@@ -132,7 +132,9 @@ _expected: Any = None
 _point: Any = None
 _factor: Any = None
 _read_psi: Any = None
+_read_totals: Any = None
 _FACTORS = False
+_SLOPES_END = 3
 
 
 def _expectations(work: Any, stride: int, rows: int, further: Any, rules: Any) -> None:
@@ -178,6 +180,25 @@ def _at_nodes(
         store(totals, k, running)
 
 
+def _at_chains(y: Any, size: Any, eta: Any, rows: int, further: Any, totals: Any, valued: int) -> None:
+    """Replace `eta` (rows, LANES) by its slopes. Each lane has its own psi.
+
+    The lines of `totals` gain the log-likelihood, if it is `valued`, and its slopes in psi.
+    """
+    psi, sums = _read_psi(further), _read_totals(totals)
+    if valued:
+        for j in range(rows):
+            terms = _point(spread(y[j]), spread(size[j]), load(eta, j * LANES), psi)
+            sums = add_scaled(sums, 1.0, terms[:1] + terms[3:_SLOPES_END])
+            store(eta, j * LANES, terms[1])
+    else:
+        for j in range(rows):
+            terms = _point(spread(y[j]), spread(size[j]), load(eta, j * LANES), psi)
+            sums = add_scaled(sums, 1.0, terms[1:2] + terms[3:_SLOPES_END])
+            store(eta, j * LANES, terms[1])
+    store_lines(totals, 0, LANES, sums)
+
+
 @inlined
 def _no_factor(y: Any, eta: Any) -> Any:
     return y, eta
@@ -211,7 +232,7 @@ class RowLoops:
             _define_polynomial(*polynomial)
         # A closure's contents become part of numba's cache key, and functions pickle differently in each
         # process. Reached through the function's globals, they do not.
-        names |= {"_point": row.point, "_read_psi": lanes.tuple_reader(self._further)}
+        names = {"_point": row.point, "_read_psi": lanes.tuple_reader(self._further), **names}
         loop = type(template)(template.__code__, {**globals(), **names})
         _COMPILED.append(compiled := callback(loop, signature, self._cache_name))
         return int(compiled.address)
@@ -227,6 +248,17 @@ class RowLoops:
         """The address of `_at_nodes`."""
         signature, factor = types.void(*[_MEMORY] * 4, *[types.intp] * 3, _MEMORY), self._row.as_factor
         return self._compile(_at_nodes, signature, _factor=factor or _no_factor, _FACTORS=bool(factor))
+
+    @cached_property
+    def at_chains(self) -> int:
+        """The address of `_at_chains`."""
+        return self._compile(
+            _at_chains,
+            types.void(*[_MEMORY] * 3, types.intp, _MEMORY, _MEMORY, types.intp),
+            _read_psi=lanes.tuple_reader(self._further, wide=True),
+            _read_totals=lanes.tuple_reader(1 + self._further, wide=True),
+            _SLOPES_END=3 + self._further,
+        )
 
     @cached_property
     def rules(self) -> Floats:

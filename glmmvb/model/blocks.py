@@ -2,13 +2,15 @@
 
 With the clusters integrated out, two effects interact only if a chain of rows links them. Each linked
 set is a block: nesting gives many small ones, crossing one large one. When the blocks are too large to
-factorize, each unit is made its own block, which leaves the means exact and narrows the variances a little.
+factorize, each family of nested units is made a block, as such units depend on each other most. That leaves
+the means exact and narrows the variances, by as much as `variational.links` measures.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -62,16 +64,44 @@ class Blocks:
         return self.base[columns][:, :, None] + columns[:, None, :]
 
 
-def _linked_sets(levels: Sequence[int], lead: int, codes: list[Ints]) -> list[Ints]:
-    """For each factor, the linked set of each level."""
+def _components(ends: list[tuple[Ints, Ints]], count: int) -> Ints:
+    """The linked set of each of so many nodes, given the two ends of each link."""
     from scipy.sparse import coo_matrix
     from scipy.sparse.csgraph import connected_components
 
-    offsets = np.cumsum([0, *levels])
-    others = [codes[factor] + offsets[factor] for factor in range(len(levels)) if factor != lead]
-    ends = np.tile(codes[lead] + offsets[lead], len(others)), np.concatenate(others)
-    graph = coo_matrix((np.ones(len(ends[0]), dtype=bool), ends), shape=(offsets[-1],) * 2)
-    return np.split(connected_components(graph, directed=False)[1], offsets[1:-1])
+    first, second = map(np.concatenate, zip(*ends))
+    graph = coo_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def _parents(fine: Ints, coarse: Ints, count: int) -> tuple[Ints, Ints] | None:
+    """From the rows' nodes: each fine unit, and the coarse one with most of its rows. None if they cross."""
+    some, shares = np.zeros(count, coarse.dtype), np.bincount(coarse) / len(coarse)
+    some[fine] = coarse
+    # Nested, or nearly: two rows of a fine unit share their coarse unit far more often than chance has it.
+    if np.mean(some[fine] == coarse) < (1 + shares @ shares) / 2:
+        return None
+    pairs, rows = np.unique(fine.astype(np.int64) * count + coarse, return_counts=True)
+    units, parents = np.divmod(pairs[np.argsort(-rows, kind="stable")], count)
+    units, largest = np.unique(units, return_index=True)
+    return units, parents[largest]
+
+
+def _linked_sets(nodes: dict[int, Ints], lead: int, widths: Ints, largest: int) -> tuple[Ints, bool]:
+    """Each node's block, and whether those are exact. `nodes` gives each factor's by row, finest first."""
+    count, further = len(widths), [rows for factor, rows in nodes.items() if factor != lead]
+
+    def affordable(sets: Ints) -> bool:
+        return bool(np.sum(np.bincount(sets, widths) ** 3) <= largest**3)
+
+    if affordable(sets := _components([(nodes[lead], rows) for rows in further], count)):
+        return sets, True
+    sets, links = np.arange(count), list[tuple[Ints, Ints]]()
+    for fine, coarse in sorted(combinations(range(len(further)), 2), key=lambda pair: pair[1]):
+        link = _parents(further[fine], further[coarse], count)
+        if link is not None and affordable(families := _components([*links, link], count)):
+            sets, links = families, [*links, link]
+    return sets, False
 
 
 def arrange_blocks(
@@ -80,13 +110,22 @@ def arrange_blocks(
     if len(unit_rows) < 2:
         return Blocks({}, np.zeros(0, int), np.zeros(0, int), (), exact=True, by_column=False)
     levels = [len(rows) for rows in unit_rows]
-    sets = [np.zeros(count, int) for count in levels] if codes is None else _linked_sets(levels, lead, codes)
     seen = {factor: np.flatnonzero(rows) for factor, rows in enumerate(unit_rows) if factor != lead}
-    block = np.concatenate([sets[factor][units] for factor, units in seen.items()])
-    width = np.concatenate([np.full(len(units), widths[factor]) for factor, units in seen.items()])
-    exact = bool(np.sum(np.bincount(block, width) ** 3) <= plan.largest_block**3)
-    if not exact:
-        block = np.arange(len(block))
+    # All the factors' levels, end to end, are the nodes of a graph.
+    offsets, width = (
+        np.cumsum([0, *levels]),
+        np.repeat([widths[f] for f in seen], list(map(len, seen.values()))),
+    )
+    held = np.concatenate([offsets[factor] + units for factor, units in seen.items()])
+    if codes is None:
+        exact = bool(width.sum() <= plan.largest_block)
+        block = np.zeros(len(held), int) if exact else np.arange(len(held))
+    else:
+        nodes = {
+            f: codes[f] + offsets[f] for f in sorted(range(len(levels)), key=lambda f: -len(seen.get(f, ())))
+        }
+        sets, exact = _linked_sets(nodes, lead, np.bincount(held, width, offsets[-1]), plan.largest_block)
+        block = sets[held]
     sizes = np.bincount(block, width).astype(np.int64)
     order = np.lexsort((block, sizes[block]))
     unit_first = np.empty_like(order)

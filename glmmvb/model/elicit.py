@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.covariances.priors import PriorChoice, positive_definite
+from glmmvb.covariances.priors import HALF_T_SCALE, PriorChoice, positive_definite
 from glmmvb.errors import ArgumentError
 from glmmvb.model.layout import DataSummary, Layout
 from glmmvb.model.model import BetaPrior
@@ -115,9 +115,9 @@ def term_choice(
     variances = 1 / np.where(values > 1e-11 * values[-1], values, values[-1] or 1.0)
     guess = inflation * (vectors * np.minimum(variances, cap)) @ vectors.T
     own = None if scale is None else _own_part(scale, layout, term, columns)
-    sd_scales = 2.5 * summary.response_sd / summary.random[term].root_mean_square
+    sd_scales = HALF_T_SCALE * summary.response_sd / summary.random[term].root_mean_square
     capped = prior.covariance == "kass-natarajan" and scale is None and bool(variances.max() > cap)
-    return PriorChoice(prior.covariance, group, df, own, guess, capped, sd_scales)
+    return PriorChoice(str(prior.covariance), group, df, own, guess, capped, sd_scales, summary.response_sd)
 
 
 def further_scale(prior: Prior, layout: Layout, summary: DataSummary) -> float:
@@ -125,4 +125,4 @@ def further_scale(prior: Prior, layout: Layout, summary: DataSummary) -> float:
         raise ArgumentError(
             f"The prior sets dispersion_scale, but the {layout.family.name} family has no dispersion."
         )
-    return prior.dispersion_scale or summary.response_sd
+    return prior.dispersion_scale or summary.residual_unit

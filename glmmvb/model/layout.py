@@ -94,6 +94,11 @@ class DataSummary:
             )
         return float(np.sqrt(variances[0]))
 
+    @property
+    def residual_unit(self) -> float:
+        """The same for a row of weight 1. Gaussian weights are relative, so this follows their scale."""
+        return self.response_sd * float(np.sqrt(self.response.weight / self.rows or 1.0))
+
 
 @dataclass(frozen=True)
 class Layout:

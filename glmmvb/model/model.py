@@ -80,6 +80,13 @@ class Model:
         """(S,): the family's normalizer plus the log prior of psi (S, m)."""
         return self.layout.family.normalizer(self.tally, psi) + self._further_priors(psi)[0].sum(axis=1)
 
+    def further_slopes(self, psi: Floats) -> Floats:
+        """Its slopes (S, m)."""
+        priors = [
+            each.prior_slope(own, self.further_scale) for each, own in zip(self.parameters.further, psi.T)
+        ]
+        return self.layout.family.normalizer_slopes(self.tally, psi) + np.array(priors).T
+
     def further_derivatives(self, psi: Floats) -> tuple[Floats, Floats]:
         """Its slopes (S, m) and second derivatives (S, m, m)."""
         slopes, bends = self.layout.family.normalizer_derivatives(self.tally, psi)

@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,13 @@ def parse_bytes(limit: int | float | str) -> int:
     return int(limit)
 
 
+class _NotGiven(int):
+    """A default that equals its number, and can be told from the same number given."""
+
+
+_NO_INFLATION = _NotGiven(1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Prior:
     """The prior of a fit.
@@ -77,12 +84,14 @@ class Prior:
         Whether a scalar `beta_variance` applies to whitened columns, so that no unit, origin or contrast
         coding changes a prediction. False gives Tan and Nott's prior on the raw coefficients.
     covariance
-        The prior of each random term's covariance: "kass-natarajan" or "huang-wand".
+        The prior of each random term's covariance: "half-t", "kass-natarajan" or "huang-wand". None means
+        "half-t", except that Tan and Nott's methods, `autoscale=False`, `inflation`, `df` and `scale` each
+        bring their "kass-natarajan".
     inflation
         The factor on the Kass-Natarajan guess of the covariance. It may be a dict by group.
     df, scale
         Override the inverse Wishart's degrees of freedom and scale matrix, or the degrees of freedom and
-        the scales of Huang and Wand's half-t priors. Each may be a dict by group.
+        the scales of the half-t priors. Each may be a dict by group.
     dispersion_scale
         Overrides the mean of the exponential prior on sigma or 1 / sqrt(theta).
     """
@@ -90,14 +99,14 @@ class Prior:
     beta_mean: Any = 0
     beta_variance: Any = 1000
     autoscale: bool = True
-    covariance: str = "kass-natarajan"
-    inflation: Any = 1
+    covariance: str | None = None
+    inflation: Any = _NO_INFLATION
     df: Any = None
     scale: Any = None
     dispersion_scale: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("covariance", self.covariance, ("kass-natarajan", "huang-wand"))
+        check_choice("covariance", self.covariance, (None, "half-t", "kass-natarajan", "huang-wand"))
         check_choice("autoscale", self.autoscale, (True, False))
         for name in ("beta_mean", "beta_variance", "scale"):
             for value in _entries(getattr(self, name)):
@@ -117,8 +126,25 @@ class Prior:
                 _check_number("df", value)
         if self.dispersion_scale is not None:
             _check_number("dispersion_scale", self.dispersion_scale)
-        if self.covariance == "huang-wand" and any(value != 1 for value in _entries(self.inflation)):
-            raise ArgumentError("inflation belongs to the Kass-Natarajan prior. For Huang-Wand, set scale.")
+        inflated = any(value != 1 for value in _entries(self.inflation))
+        if inflated and self.covariance in ("half-t", "huang-wand"):
+            raise ArgumentError(
+                f"inflation belongs to the Kass-Natarajan prior. For {self.covariance!r}, set scale."
+            )
+
+
+def given_fields(options: Prior | Control) -> dict[str, Any]:
+    """The arguments that make the same options again."""
+    return {name: value for name, value in vars(options).items() if not isinstance(value, _NotGiven)}
+
+
+def with_covariance(prior: Prior, *, papers_method: bool) -> Prior:
+    """`prior`, with the covariance's prior that None stands for."""
+    if prior.covariance is not None:
+        return prior
+    shaped = "inflation" in given_fields(prior) or prior.df is not None or prior.scale is not None
+    papers = papers_method or shaped or not prior.autoscale
+    return replace(prior, covariance="kass-natarajan" if papers else "half-t")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,7 +160,9 @@ class Control:
     retune
         Whether the parametrization follows the fit, or stays as it was at the start.
     refine
-        Whether to refine the variational fit. By default, for method="auto" only.
+        Whether to refine the variational fit. By default, for method="auto" and "mcmc".
+    effective_draws
+        The fewest effective draws of any parameter at which sampling may stop.
     batch_size, stability
         The stochastic algorithm's clusters per mini-batch and the constant A of its steps 1 / (t + A).
         By default they are chosen from the data.
@@ -160,6 +188,7 @@ class Control:
     init: str = "glm"
     retune: bool = True
     refine: bool | None = None
+    effective_draws: float = 1000
     batch_size: int | None = None
     stability: float | None = None
     switch_tol: float = 1e-3
@@ -178,6 +207,7 @@ class Control:
         for name in ("refine", "progress"):
             check_choice(name, getattr(self, name), (None, True, False))
         _check_number("switch_tol", self.switch_tol, zero=True)
+        _check_number("effective_draws", self.effective_draws)
         _check_number("max_sweeps", self.max_sweeps, whole=True)
         _check_number("seed", self.seed, zero=True, whole=True)
         for name in ("batch_size", "threads"):

@@ -87,6 +87,11 @@ class Parameters:
         psi = hyper[..., self.psi]
         return {each.name: each.value(psi[..., at]) for at, each in enumerate(self.further)}
 
+    def names(self, fixed: Sequence[str], terms: Iterable[tuple[list[str], str]]) -> list[str]:
+        """The rows of `Fit.posterior`, given each random term's columns and grouping factor."""
+        spreads = (name for term, own in zip(self.terms, terms) for name in term.covariance.names(*own))
+        return [*fixed, *spreads, *(each.name for each in self.further)]
+
     def terms_of(self, factor: int) -> list[TermMap]:
         return [term for term in self.terms if term.factor == factor]
 
@@ -117,6 +122,11 @@ class Parameters:
         """The size of each coordinate of h that makes a change of about one in a log SD or a correlation."""
         each = (term.covariance.scales(hyper[term.coordinates]) for term in self.terms)
         return self.join(each, np.ones(len(self.further)))
+
+    @property
+    def log_sds(self) -> Floats:
+        """1 for each coordinate of h that is the log of an effect's SD, else 0."""
+        return self.join((term.covariance.log_sds for term in self.terms), np.zeros(len(self.further)))
 
     def divisors(self, hyper: Floats) -> Floats:
         """`Covariance.divisors`, for all of h."""

@@ -108,6 +108,17 @@ class GlobalDraws:
         """By name, (S,) values of each further predictor, such as sigma."""
         return self.parameters.further_values(self.hyper)
 
+    @property
+    def spreads(self) -> Floats:
+        """(S, k): each term's SDs and correlations, then the further predictors."""
+        terms = (column for report in self.reports for column in (report.sds, *report.correlations.values()))
+        return np.column_stack([self.theta[:, :0], *terms, *self.further.values()])
+
+    @property
+    def table(self) -> Floats:
+        """All that `Parameters.names` names."""
+        return np.column_stack([self.beta, self.spreads])
+
 
 @dataclass(frozen=True)
 class Posterior(GlobalDraws):
@@ -204,9 +215,9 @@ class Posterior(GlobalDraws):
         # Noise mixed from the draws themselves has their covariance in any coordinates.
         mixers = self.theta[rng.choice(len(self.theta), (4, n), p=self.weights)] - mean
         noise = (mixers[0] - mixers[1] + mixers[2] - mixers[3]) / 2
-        # It would blur the sharp edge of a very skewed coefficient, such as a separated one.
-        beta = self.beta - self.beta_mean
-        skewed_edge = np.abs(self.weights @ beta**3) > 0.5 * (self.weights @ beta**2) ** 1.5
+        # It would blur the sharp edge of a very skewed parameter: a separated coefficient, or an SD near 0.
+        moves = np.hstack([self.beta - self.beta_mean, self.hyper - self.centre.hyper])
+        skewed_edge = np.abs(self.weights @ (moves * moves * moves)) > 0.5 * (self.weights @ moves**2) ** 1.5
         jitter = _JITTER / 30 if skewed_edge.any() else _JITTER
         centred = np.sqrt(1 - jitter**2) * centred + jitter * noise
         if n >= 100:

@@ -40,6 +40,8 @@ class FitState:
     design: Design | None = None
     source: Any = None
     """What was given as `data`, for `update`."""
+    default_covariance: str | None = None
+    """What `Prior(covariance=None)` means to `update`, if not the usual: a file keeps the default it had."""
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     """Dear results. An entry is replaced and never changed, so that threads need no lock."""
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from glmmvb._arrays import Floats
 from glmmvb.model.parameters import block_diagonal
-from glmmvb.posterior.draws import Estimates, GlobalDraws, Posterior
+from glmmvb.posterior.draws import Estimates, Posterior
 from glmmvb.results.arguments import check_flag, check_level, check_whole
 from glmmvb.results.state import FitState
 
@@ -32,21 +32,8 @@ def unique_names(names: Iterable[str]) -> list[str]:
 
 def parameter_names(state: FitState) -> list[str]:
     """The coefficients, then each random term's SDs and correlations, then the further predictors."""
-    names = list(state.recipe.fixed_names)
-    for term, place in zip(state.recipe.terms, state.posterior.terms):
-        names += place.covariance.names(term.columns, term.group)
-    return unique_names([*names, *state.posterior.further])
-
-
-def spread_values(draws: GlobalDraws) -> Floats:
-    """(S, k): the parameters that follow the coefficients."""
-    terms = (column for report in draws.reports for column in (report.sds, *report.correlations.values()))
-    return np.column_stack([draws.theta[:, :0], *terms, *draws.further.values()])
-
-
-def parameter_values(draws: GlobalDraws) -> Floats:
-    """(S, k), in the order of `parameter_names`."""
-    return np.column_stack([draws.beta, spread_values(draws)])
+    terms = ((term.columns, term.group) for term in state.recipe.terms)
+    return unique_names(state.posterior.parameters.names(state.recipe.fixed_names, terms))
 
 
 def estimate_table(estimates: Estimates, index: Any, extra: Iterable[str] = ()) -> pd.DataFrame:
@@ -61,7 +48,7 @@ def fixed_estimates(posterior: Posterior, level: float) -> Estimates:
 def posterior(state: FitState, level: float = 0.95, *, variational: bool = False) -> pd.DataFrame:
     level = check_level(level)
     chosen = state.outcome.variational if check_flag(variational, "variational") else state.posterior
-    parts = fixed_estimates(chosen, level), chosen.estimates(spread_values(chosen), level)
+    parts = fixed_estimates(chosen, level), chosen.estimates(chosen.spreads, level)
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMNS}
     return pd.DataFrame(columns, index=parameter_names(state))
 
@@ -139,7 +126,7 @@ def ranef_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
 
 def draws(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> pd.DataFrame:
     sample = state.posterior.sample(check_whole(n, "n"), check_whole(seed, "seed", 0))
-    names, blocks = parameter_names(state), [parameter_values(sample)]
+    names, blocks = parameter_names(state), [sample.table]
     for factor, group in enumerate(state.groups if check_flag(effects, "effects") else ()):
         units = state.units(factor)
         names += [f"{term}|{group}[{unit}]" for term in effect_names(state, factor) for unit in units]

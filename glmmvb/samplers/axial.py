@@ -1,33 +1,27 @@
 """The posterior of the variance parameters where the further factors have too many effects to sample.
 
-The `Profile`'s gradient a step along each axis gives its curvature and, where it matters, its skew. Where
-two poorly known variances trade off against each other, h is sampled instead, if that is quick.
+The `Profile`'s gradient a step along each axis gives its curvature and, where an SD is loosely known, that
+SD's whole margin. The margins are joined by the correlations at the centre, which is sound while the
+posterior does not bend. The route measures that, and says so where it does.
 """
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.findings import finding
-from glmmvb.montecarlo.noise import chi_square, exact_normals, sobol_normals
-from glmmvb.montecarlo.weighted import (
-    effective_size,
-    log_mean_exp,
-    normalized,
-    resample,
-    tempered,
-    weighted_moments,
-)
+from glmmvb.model.model import Model
+from glmmvb.montecarlo.noise import exact_normals
 from glmmvb.posterior.draws import Posterior
-from glmmvb.samplers.density import finite_or_lowest
+from glmmvb.samplers import margins
+from glmmvb.samplers.margins import VarianceCurve
 from glmmvb.samplers.profile import Point, Profile
-from glmmvb.samplers.sampler import OUT_OF_TIME, Refinement, Start
-from glmmvb.samplers.student import Mixture, Student
+from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Refinement, Start
 from glmmvb.samplers.variational import cluster_batch, with_units
+from glmmvb.variational.links import missed_links
 from glmmvb.variational.scoring import score
 from glmmvb.variational.updates import Globals
 
@@ -35,9 +29,6 @@ _STEP = 1.5
 """In posterior SDs."""
 _TWO_SIDED = 0.08
 """A coordinate whose step is shorter than this is too well known to be skewed."""
-_SMOOTHING = 0.25
-_WIDEST_SD = 70.0
-"""On the scale of a link. The rows' quadrature serves no wider eta, so local updates would flounder."""
 
 
 def gaussian_bias(globals_: Globals) -> float:
@@ -63,146 +54,164 @@ def gaussian_bias(globals_: Globals) -> float:
     return float(max(biases))
 
 
-def _log_gamma(normals: Floats, sd: float, kappa: float) -> Floats:
-    """Variates whose log density has the slope -(1 - exp(-kappa x)) / (kappa sd^2), as a log SD's has."""
-    if abs(kappa * sd) < 1e-3:
-        return sd * normals
-    kappa = float(np.clip(kappa, -0.9 / sd, 0.7 / sd))
-    df = 2 / (kappa * sd) ** 2
-    return -np.log(chi_square(-np.sign(kappa) * normals, df) / df) / kappa
+def _bend(model: Model, hyper: Floats, cov: Floats) -> float:
+    """About the error, in posterior SDs, of joining the margins of h by their correlations.
+
+    The posterior bends where a loosely known coordinate is correlated with another, and always among those of
+    one covariance matrix, whose correlations mean less as an SD falls. A dispersion is taken as normal.
+    """
+    sd = np.sqrt(np.diag(cov))
+    loose, ties = np.minimum(sd / model.parameters.scales(hyper), 0.5), np.abs(cov / sd / sd[:, None])
+    for term in model.layout.terms:
+        ties[term.coordinates, term.coordinates] = 1.0
+    unshaped = 0.0 if model.layout.family.quadratic else model.psi(loose).max(initial=0)
+    return float(max(np.max(np.tril(ties, -1) * np.maximum.outer(loose, loose)), unshaped))
 
 
 @dataclass(frozen=True)
-class _Axes:
-    """What steps along the axes show."""
+class _Axis:
+    """The profile a step up one coordinate of h, and a step down or else at the centre."""
 
-    cov: Floats
-    kappas: Floats
-    concave: bool
-    ends: list[tuple[Point, Point, float]]
-    """Each axis's upper and lower point, and the distance between them."""
+    up: Point
+    down: Point
+    moves: Floats
+    """To those two."""
+    curve: VarianceCurve | None
+    """The likelihood, if this is the log of a loosely known SD."""
+    bend: float
+    """The second derivative at the centre."""
+
+    def felt(self, moves: Floats) -> Floats:
+        return moves if self.curve is None else self.curve.felt(moves)
+
+    def stretched(self, moves: Floats) -> Floats:
+        """What beta's spread is linear in: the SD itself."""
+        return moves if self.curve is None else np.expm1(moves)
 
     def slope(self, name: str) -> Floats:
-        """Of that field of `Point`, with h on the last axis."""
-        return np.stack(
-            [(getattr(up, name) - getattr(down, name)) / span for up, down, span in self.ends], -1
-        )
+        """Of that field of `Point`, in the `felt` move."""
+        return (getattr(self.up, name) - getattr(self.down, name)) / -np.diff(self.felt(self.moves))[0]
 
 
-def _measure(profile: Profile) -> _Axes | None:
-    """None if the time runs out."""
+def _prior_along(globals_: Globals, axis: int, moves: Floats) -> Floats:
+    hyper = globals_.hyper + moves[:, None] * np.eye(len(globals_.hyper))[axis]
+    return globals_.model.parameters.log_covariance_prior(hyper)
+
+
+def _walk(profile: Profile, axis: int, step: float, scale: float, units: float) -> _Axis:
+    """`units` bounds the degrees of freedom of a log SD, and is 0 for any other coordinate."""
     globals_, centre = profile.state.globals, profile.centre
-    fisher, scales = score(globals_, profile.state.sums)[1], globals_.model.parameters.scales(globals_.hyper)
-    steps, k = np.minimum(_STEP / np.sqrt(np.diag(fisher)), scales), len(scales)
-    kappas, hessian, ends = np.zeros(k), np.empty((k, k)), []
-    for axis, move in enumerate(np.diag(steps)):
+    move, both = step * np.eye(len(globals_.hyper))[axis], step > _TWO_SIDED * scale
+    up, down = profile.at(globals_.hyper + move), profile.at(globals_.hyper - move) if both else centre
+    moves = np.array([step, -step * both])
+    if not (both and units):
+        # A log SD's curvature falls off upwards, by this much over the step.
+        bend = (up.gradient[axis] - down.gradient[axis]) / (moves[0] - moves[1]) * (1 + step * bool(units))
+        return _Axis(up, down, moves, None, bend)
+    three, nudges = np.append(moves, 0.0), np.array([-1e-3, 0.0, 1e-3])
+    below, middle, above = (_prior_along(globals_, axis, three + nudge) for nudge in nudges)
+    slopes = np.array([point.gradient[axis] for point in (up, down, centre)]) - (above - below) / 2e-3
+    curve = VarianceCurve.through(three, slopes, units)
+    return _Axis(up, down, moves, curve, curve.curvature + (above - 2 * middle + below)[2] / 1e-6)
+
+
+def _measure(profile: Profile, fisher: Floats) -> tuple[list[_Axis], Floats, bool] | None:
+    """The axes, the covariance of h, and whether the profile is concave. None if the time runs out."""
+    globals_, model = profile.state.globals, profile.state.globals.model
+    scales, axes = model.parameters.scales(globals_.hyper), []
+    counts = (
+        units * term.covariance.log_sds
+        for term in model.layout.terms
+        for units in [model.layout.units[term.factor]]
+    )
+    units = model.parameters.join(
+        counts, np.full(len(globals_.psi), model.rows * model.layout.family.quadratic)
+    )
+    for axis, step in enumerate(np.minimum(_STEP / np.sqrt(np.diag(fisher)), scales)):
         if profile.monitor.out_of_time:
             return None
-        step, both = steps[axis], steps[axis] > _TWO_SIDED * scales[axis]
-        up, down = profile.at(globals_.hyper + move), profile.at(globals_.hyper - move) if both else centre
-        ends.append((up, down, (1 + both) * step))
-        hessian[axis] = (up.gradient - down.gradient) / ends[-1][2]
-        fall, rise = centre.gradient[axis] - up.gradient[axis], down.gradient[axis] - centre.gradient[axis]
-        if not both:
-            # A log SD's curvature falls off upwards, by this much over the step.
-            hessian[axis, axis] *= 1 + step * (scales[axis] == 1)
-        elif fall > 0 and rise > 0:
-            kappas[axis] = np.log(rise / fall) / step
-            hessian[axis, axis] /= np.sinc(1j * kappas[axis] * step / np.pi).real
+        axes.append(_walk(profile, axis, step, scales[axis], units[axis]))
+    hessian = np.array([axis.slope("gradient") for axis in axes])
+    np.fill_diagonal(hessian, [axis.bend for axis in axes])
     root = np.linalg.cholesky(np.linalg.inv(fisher))
     values, vectors = np.linalg.eigh(-root.T @ (hessian + hessian.T) @ root / 2)
     root = root @ vectors / np.sqrt(np.maximum(values, 0.02))
-    return _Axes(root @ root.T, kappas, bool(values[0] > 0.02), ends)
+    return axes, root @ root.T, bool(values[0] > 0.02)
 
 
-def _entangled(axes: _Axes, scales: Floats) -> bool:
-    """Whether two poorly known coordinates are so correlated that the posterior will bend."""
-    sd = np.sqrt(np.diag(axes.cov))
-    loose = np.minimum(sd / scales, 0.5)
-    return bool(
-        np.any(np.abs(np.tril(axes.cov / sd / sd[:, None], -1)) * np.maximum.outer(loose, loose) > 0.1)
-    )
+def _draw_moves(profile: Profile, axes: list[_Axis], cov: Floats, normals: Floats) -> tuple[Floats, float]:
+    """Draws of h less the centre's, and the log evidence."""
+    gradient, sd = profile.centre.gradient, np.sqrt(np.diag(cov))
+    shift, spread = cov @ gradient, normals @ np.linalg.cholesky(cov).T
+    moves, volume = shift + spread, 0.5 * (np.linalg.slogdet(2 * np.pi * cov)[1] + gradient @ shift)
+    for k, axis in enumerate(axes):
+        if axis.curve is not None:
+            grid = np.append(margins.grid(sd[k]), 0.0)
+            alone = axis.curve.value(grid) + _prior_along(profile.state.globals, k, grid)
+            # Integrating the others out gives the margin the slope and curvature of the joint normal's.
+            felt, tilt = np.minimum(axis.felt(grid), 3 * sd[k]), shift[k] / sd[k] ** 2
+            margin = alone - alone[-1] + (tilt - gradient[k]) * felt - (axis.bend + sd[k] ** -2) * felt**2 / 2
+            moves[:, k], mass = margins.quantiles(grid[:-1], margin[:-1], spread[:, k] / sd[k])
+            volume += mass - np.log(np.sqrt(2 * np.pi) * sd[k]) - 0.5 * tilt * shift[k]
+    return moves, profile.centre.value + float(volume)
 
 
-def _by_shape(profile: Profile, axes: _Axes, normals: Floats) -> tuple[Floats, float]:
-    """Draws of theta, and the log evidence."""
-    centre, hyper, sd = profile.centre, profile.state.globals.hyper, np.sqrt(np.diag(axes.cov))
-    k, p = len(hyper), len(centre.beta_root)
-    scores, shift = normals[:, :k] @ np.linalg.cholesky(axes.cov).T / sd, axes.cov @ centre.gradient
-    moves = shift + np.column_stack([_log_gamma(*parts) for parts in zip(scores.T, sd, axes.kappas)])
-    beta = centre.gamma[:p] + moves @ axes.slope("gamma")[:p].T + normals[:, k:] @ centre.beta_root.T
-    for move, widening in zip(np.maximum(moves, -2 * sd).T, axes.slope("beta_root").T):
-        beta += move[:, None] * (normals[:, k:] @ widening)
-    volume = 0.5 * (np.linalg.slogdet(2 * np.pi * axes.cov)[1] + centre.gradient @ shift)
-    return np.hstack([beta, hyper + moves]), centre.value + float(volume)
+def _slopes(axes: list[_Axis], name: str) -> Floats:
+    return np.stack([axis.slope(name) for axis in axes], axis=-1)
 
 
-def _within_reach(globals_: Globals, hyper: Floats) -> bool:
-    model = globals_.model
-    return model.layout.family.quadratic or all(
-        np.linalg.norm(model.parameters.root(hyper, factor))
-        < max(_WIDEST_SD, 10 * float(np.linalg.norm(model.parameters.root(globals_.hyper, factor))))
-        for factor in range(len(model.layout.units))
-    )
+def _posterior(
+    profile: Profile, axes: list[_Axis], moves: Floats, normals: Floats, unit_rows: tuple[Ints, ...]
+) -> Posterior:
+    """beta and the effects follow the `moves`, and `normals` give beta its own spread."""
+    state, globals_, centre, p = profile.state, profile.state.globals, profile.centre, normals.shape[1]
+    felt = np.column_stack([axis.felt(move) for axis, move in zip(axes, moves.T)])
+    gamma_slope, effect_slope = _slopes(axes, "gamma"), _slopes(axes, "effects")
+    beta = centre.gamma[:p] + felt @ gamma_slope[:p].T + normals @ centre.beta_root.T
+    for axis, move in zip(axes, moves.T):
+        widening = (axis.up.beta_root - axis.down.beta_root) / -np.diff(axis.stretched(axis.moves))[0]
+        beta += axis.stretched(move)[:, None] * (normals @ widening.T)
+    theta = np.hstack([beta, globals_.hyper + moves])
+    posterior = Posterior.evenly_weighted(theta, globals_.model.parameters, normal=False)
 
-
-def _by_sampling(profile: Profile, axes: _Axes, normals: Floats, start: Start) -> tuple[Floats, float] | None:
-    """The same from a few weighted draws of h, smoothed. None if they are too few to trust."""
-    globals_, k, p = profile.state.globals, len(axes.cov), len(profile.centre.beta_root)
-    proposal = Mixture((Student(globals_.hyper, 1.15 * np.linalg.cholesky(axes.cov), 5),))
-    for count in start.plan.profile_draws:
-        hypers = proposal.draw(np.roll(sobol_normals(count, k + 2, start.seed), 2, axis=1))
-        values, betas, roots = np.full(count, -np.inf), np.zeros((count, p)), np.zeros((count, p, p))
-        for s, hyper in enumerate(hypers):
-            if profile.monitor.out_of_time:
-                return None
-            if not _within_reach(globals_, hyper):
-                continue
-            with contextlib.suppress(np.linalg.LinAlgError):
-                point = profile.at(hyper)
-                values[s], betas[s], roots[s] = point.value, point.gamma[:p], point.beta_root
-        log_weights = finite_or_lowest(values) - proposal.log_density(hypers)
-        if np.isfinite(log_weights).sum() < count / 2:
-            return None
-        proposal = proposal.moved(hypers, tempered(log_weights, count / 3), 2)
-    weights = normalized(log_weights)
-    if not effective_size(weights) > len(weights) / 8:
-        return None
-    (mean, cov), picks = weighted_moments(hypers, weights), resample(weights, len(normals))
-    blur = _SMOOTHING * normals[:, :k] @ np.linalg.cholesky(cov).T
-    beta = betas[picks] + np.einsum("sab,sb->sa", roots[picks], normals[:, k:])
-    hyper = mean + np.sqrt(1 - _SMOOTHING**2) * (hypers[picks] - mean) + blur
-    return np.hstack([beta, hyper]), float(log_mean_exp(log_weights))
-
-
-def _add_units(profile: Profile, axes: _Axes, posterior: Posterior, unit_rows: tuple[Ints, ...]) -> Posterior:
-    state, globals_, p = profile.state, profile.state.globals, len(profile.centre.beta_root)
-    gamma_slope, effect_slope = axes.slope("gamma"), axes.slope("effects")
-    shift, clusters, start = posterior.moments[0] - np.append(globals_.beta, globals_.hyper), [], 0
+    # The units keep a slope on h itself, which is that on the felt moves times their regression.
+    shift = np.append(beta.mean(axis=0) - globals_.beta, felt.mean(axis=0))
+    regression = np.mean(felt * (moves - moves.mean(axis=0)), axis=0) / moves.var(axis=0)
+    clusters, start = [], 0
     for batch in profile.run.source.read(cluster_batch, state.states, globals_.message):
         own, start = effect_slope[start : start + len(batch.codes)], start + len(batch.codes)
         batch.slope[:, :, p:] = own - batch.slope[:, :, :p] @ gamma_slope[:p]
         clusters.append(replace(batch, mean=batch.mean + batch.slope @ shift))
-    b = profile.centre.gamma[p:] + gamma_slope[p:] @ shift[p:]
+        batch.slope[:, :, p:] *= regression
+    b = centre.gamma[p:] + gamma_slope[p:] @ shift[p:]
     b_slope = gamma_slope[p:] + globals_.gaussian.b_on_beta @ gamma_slope[:p]
-    return with_units(posterior, globals_, clusters, unit_rows, b, b_slope)
+    return with_units(posterior, globals_, clusters, unit_rows, b, b_slope * regression)
 
 
 def by_profile(start: Start) -> Refinement:
-    profile = Profile.of(start.run, start.state, start.density.integrand.rule, start.monitor)
-    if (axes := _measure(profile)) is None:
+    """Declines at once where the variational fit shows that the chains will have to take over."""
+    model, plan, state = start.density.model, start.plan, start.state
+    p, k = model.layout.p, len(state.globals.hyper)
+    error = max(
+        gaussian_bias(state.globals), _bend(model, state.globals.hyper, start.root[p:] @ start.root[p:].T)
+    )
+    if error > plan.slight_error and plan.worth_chains(start.costs, doubt=False):
+        return FAILED
+    links = None if model.layout.blocks.exact else missed_links(start.run, state, start.effort.seed)
+    profile = Profile.of(start.run, state, start.density.integrand.rule, start.monitor)
+    profile = replace(profile, missed=links.gradient if links else 0.0)
+    globals_ = profile.state.globals
+    if (measured := _measure(profile, score(globals_, profile.state.sums)[1])) is None:
         return OUT_OF_TIME
-    globals_, model, plan, found = profile.state.globals, start.density.model, start.plan, None
-    normals = exact_normals(len(globals_.hyper) + model.layout.p, start.seed)
-    bent = not axes.concave or _entangled(axes, model.parameters.scales(globals_.hyper))
-    if bent and plan.profile_is_quick(model.rows, model.layout.blocks.work, len(globals_.hyper)):
-        found = _by_sampling(profile, axes, normals, start)
-    theta, evidence = found or _by_shape(profile, axes, normals)
-    findings = []
-    if bent and found is None:
-        findings.append(finding("entangled_variances"))
-    if gaussian_bias(globals_) > plan.bearable_error:
-        findings.append(finding("thin_units"))
-    posterior = Posterior.evenly_weighted(theta, model.parameters, normal=False)
-    posterior = _add_units(profile, axes, posterior, start.unit_rows)
-    return Refinement(posterior, "integrating over the variances", evidence, findings=tuple(findings))
+    (axes, cov, concave), normals = measured, exact_normals(k + p, start.effort.seed)
+    moves, evidence = _draw_moves(profile, axes, cov, normals[:, :k])
+    errors = {"entangled_variances": _bend(model, globals_.hyper, cov) if concave else np.inf}
+    errors["thin_units"] = gaussian_bias(globals_)
+    findings = [finding(code) for code, error in errors.items() if error > plan.bearable_error]
+    return Refinement(
+        _posterior(profile, axes, moves, normals[:, k:], start.unit_rows),
+        "integrating over the variances",
+        evidence,
+        findings=(*findings, *(links.findings(plan, mended=True) if links else ())),
+        rough=max(errors.values()) > plan.slight_error,
+    )

@@ -39,6 +39,9 @@ class Draws:
         """Where there is no b."""
         return Draws(theta[:, :p], theta[:, p:])
 
+    def theta(self, p: int) -> Floats:
+        return np.hstack([self.gamma[:, :p], self.hyper])
+
     def __len__(self) -> int:
         return len(self.gamma)
 

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.findings import finding
+from glmmvb.findings import Finding, finding
 from glmmvb.montecarlo.noise import sobol_normals
-from glmmvb.montecarlo.weighted import log_mean_exp
+from glmmvb.montecarlo.weighted import log_mean_exp, resample
+from glmmvb.posterior.draws import Posterior
 from glmmvb.samplers.condensed import condense
 from glmmvb.samplers.conditional import Conditional, Normals
+from glmmvb.samplers.costs import first_draws
 from glmmvb.samplers.density import Density, Sampled, log_prior, prior_gradient, shard_slopes
-from glmmvb.samplers.mixing import mixed_posterior
-from glmmvb.samplers.proposal import Batch, Proposal, fit_gradients, fit_weights, propose
-from glmmvb.samplers.rule_choice import recheck_rule
+from glmmvb.samplers.mixing import integrated_batches, mixed_posterior
+from glmmvb.samplers.proposal import Batch, Proposal, fit_gradients, propose
+from glmmvb.samplers.rule_choice import tail_error
 from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Refinement, Start
 
-_REFITS = 3
 _SETBACK = 5.0
 """The fall in a pilot's median log weight that shows the fitting to be running away."""
 _SHORTFALL = 5.0
 """Draws whose log evidence is this far under the lower bound have missed the posterior."""
+_TAIL_TOLERANCE = 0.03
+"""On the relative error of an SD's posterior variance."""
 
 
 def adapt(start: Start, density: Density, conditional: Conditional, proposal: Proposal) -> Proposal:
@@ -35,7 +40,9 @@ def adapt(start: Start, density: Density, conditional: Conditional, proposal: Pr
     best, best_median, (rounds, count) = proposal, -np.inf, start.plan.pilot(density.work, k, q)
     for round_ in range(rounds):
         kept: list[tuple[slice, Normals]] = []
-        batch = propose(conditional, proposal, sobol_normals(count, k + q + 3, start.seed + round_ + 1), kept)
+        batch = propose(
+            conditional, proposal, sobol_normals(count, k + q + 2, start.effort.seed + round_ + 1), kept
+        )
         found = density.read(shard_slopes, batch.draws)
         gradients = found.gamma + prior_gradient(model, batch.draws)
         slopes = np.vstack([normal.slope_in_z(gradients[at]) for at, normal in kept])
@@ -53,48 +60,35 @@ def adapt(start: Start, density: Density, conditional: Conditional, proposal: Pr
     return proposal
 
 
-def sample(
-    start: Start, density: Density, conditional: Conditional, proposal: Proposal, *, long_tail: bool = False
-) -> Sampled:
-    """Draw until the effective draws are enough and their weights light-tailed, or the work runs out.
+def _hopeless(sampled: Sampled, start: Start) -> bool:
+    """Whether the proposal is so poor that the chains had better take over, if they can."""
+    poor = sampled.effective < start.plan.least_share * len(sampled.draws)
+    return poor and start.plan.worth_chains(start.costs, doubt=False)
 
-    `long_tail` says that an SD reaches further than the proposal was fitted to.
-    """
-    d, plan, monitor = sum(proposal.shape) + 3, start.plan, start.monitor
-    first, wanted = plan.draws(
-        density.work, d**3 / 20, proposal.shape[0], density.model.layout.sparse_count > 0
-    )
-    if long_tail:
-        proposal, wanted = replace(proposal, hyper=proposal.hyper.guarded(1.5)), max(wanted, first)
 
-    def run(begin: int, stop: int, stream: int) -> Batch:
-        batch = propose(conditional, proposal, sobol_normals(stop, d, start.seed + stream)[begin:])
-        monitor.tick("refining")
+def _suffices(sampled: Sampled, wanted: float) -> bool:
+    # The 2.5% limits need every single weight to be well below 2.5%.
+    return sampled.effective >= wanted and not sampled.heavy_tailed and sampled.weights.max() < 10 / wanted
+
+
+def sample(start: Start, density: Density, conditional: Conditional, proposal: Proposal) -> Sampled:
+    """Double the draws until the effective ones are enough and their weights light-tailed, or in vain."""
+    d, plan, wanted = sum(proposal.shape) + 2, start.plan, start.effort.draws
+    each, most = density.effort + d**3 / 20, max(plan.most_draws, 4 * wanted)
+
+    def run(begin: int, stop: int) -> Batch:
+        normals = sobol_normals(1 << (stop - 1).bit_length(), d, start.effort.seed)
+        batch = propose(conditional, proposal, normals[begin:stop])
+        start.monitor.tick("refining")
         return replace(batch, log_density=density.log_density(batch.draws))
 
-    def affordable(count: int) -> bool:
-        return count * (density.effort + d**3 / 20) < plan.work_limit and not monitor.out_of_time
-
-    batch, stream = run(0, first, 0), 0
-    best = Sampled(batch.draws, batch.log_weights)
-    for refit in range(1, _REFITS + 1):
-        if not 0 < best.effective < 0.45 * first or not affordable((refit + 1) * first):
+    batch = run(0, count := first_draws(density, wanted))
+    while not _suffices(sampled := Sampled(batch.draws, batch.log_weights), wanted):
+        spent = 2 * count * each > min(plan.work_limit, 2 * start.costs.chains) or start.monitor.out_of_time
+        if count >= most or spent or _hopeless(sampled, start):
             break
-        kept, proposal = proposal, fit_weights(proposal, batch)
-        fresh = run(0, first, 10 * refit)
-        trial = Sampled(fresh.draws, fresh.log_weights)
-        if trial.effective < best.effective and best.effective > 0.1 * first:
-            proposal = kept
-            break
-        batch, best, stream = fresh, trial, 10 * refit
-    # The 2.5% limits need every single weight to be well below 2.5%.
-    while best.effective < wanted or best.heavy_tailed or best.weights.max() > 0.01:
-        count = len(best.draws)
-        if count >= plan.most_draws or not affordable(2 * count):
-            break
-        batch += run(count, 2 * count, stream)
-        best = Sampled(batch.draws, batch.log_weights)
-    return best
+        batch += run(count, count := 2 * count)
+    return sampled
 
 
 def _first_guess(start: Start) -> tuple[Floats, Floats, Density | None]:
@@ -110,6 +104,26 @@ def _first_guess(start: Start) -> tuple[Floats, Floats, Density | None]:
     return centre[p:], here.cov[p:, p:], condense(start.density, state.globals.message) if wanted else None
 
 
+def _posterior(start: Start, density: Density, sampled: Sampled) -> Posterior:
+    # In this order, systematic resampling spreads evenly over the first SD.
+    kept = np.flatnonzero(sampled.weights > 1e-12)
+    kept = kept[np.argsort(sampled.draws.hyper[kept, :1].sum(axis=1), kind="stable")]
+    sampled = Sampled(sampled.draws[kept], sampled.log_weights[kept])
+    chosen = resample(sampled.weights, start.plan.mixing_draws(density.work))
+    clusters = partial(density.read, integrated_batches)
+    return mixed_posterior(density.model.layout, sampled, chosen, start.unit_rows, clusters)
+
+
+def _findings(sampled: Sampled, error: float, start: Start) -> Iterator[Finding]:
+    effective, wanted = sampled.effective, start.effort.draws
+    if effective < min(start.plan.enough_draws, wanted) or sampled.heavy_tailed:
+        yield finding("poor_weights", effective=effective, draws=len(sampled.draws), k=sampled.pareto_k)
+    elif effective < wanted:
+        yield finding("few_draws", effective=effective, wanted=wanted)
+    if error > start.plan.bearable_error:
+        yield finding("unsettled_tail")
+
+
 def by_importance(start: Start) -> Refinement:
     (mean, cov, condensed), plan = _first_guess(start), start.plan
     if start.monitor.out_of_time:
@@ -119,18 +133,20 @@ def by_importance(start: Start) -> Refinement:
     if start.monitor.out_of_time:
         return OUT_OF_TIME
     sampled = sample(start, density, conditional, proposal)
-    rule, error = recheck_rule(density, sampled, start.monitor, plan)
-    whole, condensed = start.density.with_rule(rule), condensed and condensed.with_rule(rule)
-    if rule is not density.integrand.rule:
-        sampled = sample(start, condensed or whole, conditional, proposal, long_tail=True)
-    effective, k, evidence = sampled.effective, sampled.pareto_k, float(log_mean_exp(sampled.log_weights))
-    if effective < plan.fewest_draws or evidence < start.state.bound - start.state.slack - _SHORTFALL:
+    effective, evidence = sampled.effective, float(log_mean_exp(sampled.log_weights))
+    missed = evidence < start.state.bound - start.state.slack - _SHORTFALL
+    if effective < min(plan.fewest_draws, start.effort.draws) or missed or _hopeless(sampled, start):
         return FAILED
-    findings = []
-    if effective < plan.enough_draws or sampled.heavy_tailed:
-        findings.append(finding("poor_weights", effective=effective, draws=len(sampled.draws), k=k))
-    if error > plan.bearable_error:
-        findings.append(finding("unsettled_tail"))
-    posterior = mixed_posterior(condensed or whole, sampled, start.unit_rows, plan)
-    figures = evidence, effective, k
-    return Refinement(posterior, "importance sampling", *figures, tuple(findings), whole, sampled, condensed)
+    error = tail_error(density, sampled)
+    return Refinement(
+        _posterior(start, density, sampled),
+        "importance sampling",
+        evidence,
+        effective,
+        sampled.pareto_k,
+        tuple(_findings(sampled, error, start)),
+        start.density,
+        sampled,
+        condensed,
+        rough=error > _TAIL_TOLERANCE or not _suffices(sampled, start.effort.draws),
+    )

@@ -1,44 +1,42 @@
-"""The posterior from weighted draws: each unit's effects, mixed over the globals."""
+"""The posterior from draws of the globals: each unit's effects, mixed over them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints, slices
 from glmmvb.kernels.quadrature import MOMENTS
+from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard
-from glmmvb.montecarlo.weighted import resample
-from glmmvb.policy import Plan
 from glmmvb.posterior.draws import Posterior
 from glmmvb.posterior.units import UnitBatch, further_batch, gather_units
-from glmmvb.samplers.density import Density, Draws, Integrand, Sampled, integrate
+from glmmvb.samplers.density import Draws, Integrand, Sampled, integrate
 from glmmvb.variational.clusters import Locals, take_clusters
 
 
 @dataclass(frozen=True)
-class _Mixture:
-    """A few equally weighted draws, and what all the draws say of gamma."""
+class Mixture:
+    """Some equally weighted draws, and what all the draws say of gamma."""
 
     draws: Draws
     centred_theta: Floats
     centred_gamma: Floats
     gamma_slope: Floats
     """(p + G, d): its regression on theta."""
-    b_cov: Floats
-    """(G, G): what that regression leaves."""
+    b_root: Floats
+    """(G, k): a root of the covariance that the regression leaves to b."""
 
 
-def _mix_clusters(shard: Shard, locals_: Locals, integrand: Integrand, mixture: _Mixture) -> UnitBatch:
-    p, (S, d) = integrand.model.layout.p, mixture.centred_theta.shape
-    parts = [
-        integrate(shard, locals_, integrand, mixture.draws[at], MOMENTS) for at in integrand.chunks(shard, S)
-    ]
-    means, covs, thirds = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("mean", "cov", "third")
-    )
-    A, (n, r) = locals_.coupling.on_gamma(shard, p), means.shape[1:]
+def cluster_batch(
+    shard: Shard, locals_: Locals, mixture: Mixture, means: Floats, given: tuple[Floats, Floats] | None = None
+) -> UnitBatch:
+    """From each draw's effects (S, n, r), or from their means, `given` the covariances and third moments."""
+    (S, n, r), d = means.shape, mixture.centred_theta.shape[1]
+    p = len(mixture.gamma_slope) - len(mixture.b_root)
+    A = locals_.coupling.on_gamma(shard, p)
     # The tuning explains most of the dependence on gamma. A regression finds the rest, as far as it can.
     rest = means.reshape(S, -1) + mixture.centred_gamma @ A.reshape(n * r, -1).T
     skipped = p if 6 * d > S else 0
@@ -49,54 +47,67 @@ def _mix_clusters(shard: Shard, locals_: Locals, integrand: Integrand, mixture: 
     rest = (rest - features @ fit).reshape(S, n, r)
     slope = -A @ mixture.gamma_slope
     slope[:, :, skipped:] += fit[1:].T.reshape(n, r, -1)
-    own_cov = covs.mean(axis=0) + np.einsum("sna,snb->nab", rest, rest) / S
-    moves = means - means.mean(axis=0)
-    third = np.mean(thirds + 3 * moves * np.einsum("snaa->sna", covs) + rest * rest * rest, axis=0)
-    shared_cov = A[:, :, p:] @ mixture.b_cov @ A[:, :, p:].transpose(0, 2, 1)
-    return UnitBatch(
-        shard.codes, fit[0].reshape(n, r), own_cov, slope, third, shared_cov, locals_.coupling.loading(shard)
-    )
+    own_cov, third = np.einsum("sna,snb->nab", rest, rest) / S, np.mean(rest * rest * rest, axis=0)
+    if given is not None:
+        covs, thirds = given
+        own_cov += covs.mean(axis=0)
+        third += np.mean(thirds + 3 * (means - means.mean(axis=0)) * np.einsum("snaa->sna", covs), axis=0)
+    shared = (A[:, :, p:].reshape(n * r, -1) @ mixture.b_root).reshape(n, r, -1)
+    shared_cov, loading = shared @ shared.transpose(0, 2, 1), locals_.coupling.loading(shard)
+    return UnitBatch(shard.codes, fit[0].reshape(n, r), own_cov, slope, third, shared_cov, loading)
 
 
-def _mix_shard(shard: Shard, locals_: Locals, integrand: Integrand, mixture: _Mixture) -> list[UnitBatch]:
-    r = integrand.model.layout.r
-    parts = slices(shard.clusters, 2_000_000 // (len(mixture.draws) * r * (r + 2)))
-    return [_mix_clusters(*take_clusters(shard, locals_, at), integrand, mixture) for at in parts]
+def integrated_batches(
+    shard: Shard, locals_: Locals, integrand: Integrand, mixture: Mixture
+) -> list[UnitBatch]:
+    """The clusters' effects, from their moments by quadrature."""
+    r, S, batches = integrand.model.layout.r, len(mixture.draws), []
+    for clusters in slices(shard.clusters, 2_000_000 // (S * r * (r + 2))):
+        taken = take_clusters(shard, locals_, clusters)
+        parts = [
+            integrate(*taken, integrand, mixture.draws[at], MOMENTS) for at in integrand.chunks(taken[0], S)
+        ]
+        means, covs, thirds = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("mean", "cov", "third")
+        )
+        batches.append(cluster_batch(*taken, mixture, means, (covs, thirds)))
+    return batches
 
 
-def mixed_posterior(density: Density, sampled: Sampled, unit_rows: tuple[Ints, ...], plan: Plan) -> Posterior:
+def _root(columns: Floats) -> Floats:
+    """A root of `columns` times their transpose, with no more columns than rows."""
+    if len(columns) >= columns.shape[1]:
+        return columns
+    values, vectors = np.linalg.eigh(columns @ columns.T)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def mixed_posterior(
+    layout: Layout,
+    sampled: Sampled,
+    chosen: Ints,
+    unit_rows: tuple[Ints, ...],
+    clusters: Callable[[Mixture], list[UnitBatch]],
+) -> Posterior:
+    """`clusters` mixes their effects over the `chosen` draws."""
     from scipy import sparse
 
-    layout, p = density.model.layout, density.model.layout.p
-    # In this order, systematic resampling spreads evenly over the first SD.
-    kept = np.flatnonzero(sampled.weights > 1e-12)
-    kept = kept[np.argsort(sampled.draws.hyper[kept, :1].sum(axis=1), kind="stable")]
-    draws, weights = sampled.draws[kept], sampled.weights[kept] / sampled.weights[kept].sum()
-    posterior = Posterior(np.hstack([draws.gamma[:, :p], draws.hyper]), layout.parameters, weights, False)
+    p, draws, weights = layout.p, sampled.draws, sampled.weights
+    posterior = Posterior(draws.theta(p), layout.parameters, weights, False)
     theta_mean, theta_cov = posterior.moments
     gamma_mean, sd = weights @ draws.gamma, np.sqrt(np.diag(theta_cov))
     theta, gamma = posterior.theta - theta_mean, draws.gamma - gamma_mean
     b_slope = (gamma[:, p:].T * weights) @ (theta / sd) @ np.linalg.pinv(theta_cov / sd / sd[:, None]) / sd
-    b_rest = gamma[:, p:] - theta @ b_slope.T
-    b_cov = (b_rest.T * weights) @ b_rest
-
-    chosen = resample(weights, plan.mixing_draws(density.work))
-    mixture = _Mixture(
-        draws[chosen], theta[chosen], gamma[chosen], np.vstack([np.eye(p, len(sd)), b_slope]), b_cov
-    )
+    b_root = _root((gamma[:, p:] - theta @ b_slope.T).T * np.sqrt(weights))
+    gamma_slope = np.vstack([np.eye(p, len(sd)), b_slope])
     factors = []
     for factor, rows in enumerate(unit_rows):
         if factor == layout.lead:
-            batches = density.read(_mix_shard, mixture)
+            batches = clusters(Mixture(draws[chosen], theta[chosen], gamma[chosen], gamma_slope, b_root))
         else:
-            own = layout.blocks.seen_columns(factor)
-            covs = b_cov[own[:, :, None], own[:, None, :]]
+            own = b_root[layout.blocks.seen_columns(factor)]
+            covs = own @ own.transpose(0, 2, 1)
             batches = [further_batch(layout.blocks.unit_columns[factor], gamma_mean[p:], b_slope, covs)]
         factors.append(gather_units(batches, rows, theta_cov))
-    values, vectors = np.linalg.eigh(b_cov)
-    root = (
-        sparse.csr_matrix((vectors * np.sqrt(np.maximum(values, 0))).astype(np.float32))
-        if len(values)
-        else None
-    )
+    root = sparse.csr_matrix(b_root.astype(np.float32)) if len(b_root) else None
     return replace(posterior, factors=tuple(factors), shared_root=root)

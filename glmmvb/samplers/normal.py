@@ -48,14 +48,14 @@ def by_normal(start: Start) -> Refinement:
     if not here.concave:
         here = start.climb(here, 1.0)
     shift = _mean_shift(start.subsample, here.theta, here.cov, start.state.sums.skew)
-    skew, last_resort = start.skew(here.cov, shift), plan.too_dear_to_sample(density.work)
+    skew, last_resort = start.skew(here.cov, shift), plan.too_dear_to_sample(start.costs)
     if not (plan.normal_serves(skew, density.work) or last_resort):
         return FAILED
     top = start.climb(here, 0.5, keep_units=True)
     if not (top.units and top.distance < 0.5 and (top.concave or last_resort)):
         return FAILED
     mean = top.mode + shift / max(1, skew)
-    theta = mean + exact_normals(len(mean), start.seed) @ np.linalg.cholesky(top.cov).T
+    theta = mean + exact_normals(len(mean), start.effort.seed) @ np.linalg.cholesky(top.cov).T
     factors = tuple(gather_units(top.units_at(mean), rows, top.cov) for rows in start.unit_rows)
     return Refinement(
         replace(Posterior.evenly_weighted(theta, layout.parameters, normal=True), factors=factors),

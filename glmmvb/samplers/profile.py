@@ -52,6 +52,8 @@ class Profile:
     lifted: VariationalState
     """The same, with its clusters free in form."""
     monitor: Monitor
+    missed: Floats | float = 0.0
+    """What links outside b's blocks add to the gradient."""
 
     @staticmethod
     def of(run: Run, state: VariationalState, rule: Floats, monitor: Monitor) -> Profile:
@@ -68,7 +70,7 @@ class Profile:
 
     def _point(self, state: VariationalState) -> Point:
         globals_, centre, lifted = state.globals, self.state, self.lifted
-        lift = score(lifted.globals, lifted.sums)[0] - score(centre.globals, centre.sums)[0]
+        lift = score(lifted.globals, lifted.sums)[0] - score(centre.globals, centre.sums)[0] + self.missed
         gap, tilt = _prior_gap(globals_.model, globals_.hyper)
         value = state.objective + gap
         value += lifted.objective - centre.objective + lift @ (globals_.hyper - centre.globals.hyper)

@@ -1,8 +1,8 @@
 """The importance sampler's proposal, and how it is fitted.
 
-h is drawn from a Student t, or a mixture where its posterior bends. It is drawn over its `divisors`, where
+h is drawn from a Student t, over its `divisors`, where
 the posterior is nearer normal. Given h, gamma is `Conditional`'s normal, shifted by a quadratic in h and
-reshaped, with t tails. Pilot runs fit those parts, first to the gradients and then to the weights.
+reshaped, with t tails. Pilot runs fit those parts.
 """
 
 from __future__ import annotations
@@ -16,13 +16,13 @@ from glmmvb.model.layout import Layout
 from glmmvb.montecarlo.weighted import effective_size, normalized, tempered
 from glmmvb.samplers.conditional import Conditional, Normals
 from glmmvb.samplers.density import Draws, finite_or_lowest
-from glmmvb.samplers.student import Mixture, Student, matrix_power
+from glmmvb.samplers.student import Student, matrix_power
 
 
 @dataclass(frozen=True)
 class Proposal:
     layout: Layout
-    hyper: Mixture
+    hyper: Student
     """Over h divided by its `divisors`."""
     frame: Student
     """Standardizes those for `features`."""
@@ -38,7 +38,7 @@ class Proposal:
         points /= layout.parameters.divisors(points)
         axes = (points[1:] - points[0]) / 1e-4
         hyper = Student(points[0], np.linalg.cholesky(axes.T @ axes), 4 + 1.5 * len(centre))
-        return Proposal(layout, Mixture((hyper,)), hyper, None, Student(np.zeros(q), np.eye(q), 30 + 4 * q))
+        return Proposal(layout, hyper, hyper, None, Student(np.zeros(q), np.eye(q), 30 + 4 * q))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -81,10 +81,10 @@ def propose(
     normals: Floats,
     kept: list[tuple[slice, Normals]] | None = None,
 ) -> Batch:
-    """`normals` is (S, k + q + 3). The normals of gamma are added to `kept`, if it is given."""
+    """`normals` is (S, k + q + 2). The normals of gamma are added to `kept`, if it is given."""
     k = proposal.shape[0]
-    scaled = proposal.hyper.draw(np.roll(normals[:, : k + 2], 2, axis=1))
-    noise = proposal.noise.draw(normals[:, k + 2 :])
+    scaled = proposal.hyper.draw(np.roll(normals[:, : k + 1], 1, axis=1))
+    noise = proposal.noise.draw(normals[:, k + 1 :])
     z = noise if proposal.drift is None else noise + proposal.features(scaled) @ proposal.drift
     gamma, scales = np.empty_like(z), proposal.layout.parameters.divisors(scaled)
     hyper, log_hyper = scaled * scales, proposal.hyper.log_density(scaled) - np.log(scales).sum(axis=1)
@@ -106,7 +106,7 @@ def fit_gradients(proposal: Proposal, batch: Batch, slopes: Floats) -> tuple[Pro
     weights, (S, q) = tempered(batch.log_weights, 0.6 * len(slopes)), slopes.shape
     used = weights > 1e-12
     z, scaled, slopes, weights = batch.z[used], batch.scaled[used], slopes[used], weights[used]
-    proposal = replace(proposal, frame=proposal.hyper.parts[0])
+    proposal = replace(proposal, frame=proposal.hyper)
     features = proposal.features(scaled)
     z_fit, slope_fit = _regress(features, z, weights), _regress(features, slopes, weights)
     z_rest, slope_rest = z - features @ z_fit, slopes - features @ slope_fit
@@ -122,22 +122,3 @@ def fit_gradients(proposal: Proposal, batch: Batch, slopes: Floats) -> tuple[Pro
     moved = proposal.hyper.moved(scaled, tempered(log_weights, 0.25 * S))
     proposal = replace(proposal, hyper=moved, drift=drift, noise=replace(proposal.noise, root=z_root))
     return proposal, effective_size(normalized(log_weights)) / S
-
-
-def fit_weights(proposal: Proposal, batch: Batch) -> Proposal:
-    """Move the proposal to the weighted moments. This catches tails that the gradients do not show."""
-    k, q = proposal.shape
-    weights = tempered(batch.log_weights, 0.1 * len(batch.z))
-    used = weights > 1e-14
-    z, scaled, weights = batch.z[used], batch.scaled[used], weights[used]
-    features = proposal.features(scaled)
-    size = effective_size(weights)
-    drift = proposal.drift
-    noise = proposal.noise
-    if q * q < 10 * size:
-        drift = np.zeros((features.shape[1], q)) if drift is None else drift
-        change = _regress(features, z - features @ drift, weights)
-        drift = drift + change * size / (size + q * features.shape[1])
-        noise = Student(noise.centre, noise.moved(z - features @ drift, weights).root, 6 + q)
-    moved = proposal.hyper.moved(scaled, weights, 3 if k <= 6 else 0).guarded(1.1)
-    return replace(proposal, hyper=moved, drift=drift, noise=noise)

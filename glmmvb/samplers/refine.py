@@ -1,24 +1,23 @@
-"""From the variational fit to the posterior, by the first of the plan's routes that serves."""
+"""From the variational fit to the posterior, by the first route that passes its own check."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.findings import finding
+from glmmvb.findings import finding, with_remedy
 from glmmvb.model.parameters import block_diagonal
 from glmmvb.monitor import Monitor
-from glmmvb.policy import Plan, Route
+from glmmvb.policy import WORK_A_SECOND, Route
 from glmmvb.samplers import rules
-from glmmvb.samplers.axial import by_profile, gaussian_bias
+from glmmvb.samplers.axial import by_profile
+from glmmvb.samplers.chains.sampler import by_chains
 from glmmvb.samplers.density import Density, Integrand
 from glmmvb.samplers.importance import by_importance
 from glmmvb.samplers.normal import by_normal
-from glmmvb.samplers.rule_choice import choose_rule
-from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Refinement, Sampler, Start
+from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Effort, Refinement, Sampler, Start
 from glmmvb.variational.scoring import score
 from glmmvb.variational.start import SETTLED
 from glmmvb.variational.state import Run, VariationalState
@@ -28,6 +27,8 @@ _SAMPLERS: dict[Route, Sampler] = {
     Route.IMPORTANCE: by_importance,
     Route.PROFILE: by_profile,
 }
+_SLIGHT_RISE = 0.25
+"""Of a log SD."""
 
 
 def _rough_root(state: VariationalState) -> Floats:
@@ -36,25 +37,73 @@ def _rough_root(state: VariationalState) -> Floats:
     return block_diagonal([np.linalg.cholesky(cov) for cov in covs])
 
 
-def _first_that_serves(start: Start) -> Refinement:
+def _routes(start: Start) -> list[Route]:
     layout, plan = start.density.model.layout, start.plan
-    bias = None if layout.family.quadratic else partial(gaussian_bias, start.state.globals)
-    for route in plan.routes(
-        layout.clusters, layout.sparse_count, layout.blocks.work, start.density.work, bias
-    ):
-        found = _SAMPLERS[route](start)
-        if found.posterior is not None and (found.effective_draws or np.inf) >= plan.enough_draws / 2:
+    if start.rule_error > plan.bearable_error and plan.worth_chains(start.costs, doubt=True):
+        return []
+    return plan.routes(layout.clusters, layout.sparse_count, layout.family.quadratic, start.costs)
+
+
+def _follow_mode(start: Start) -> Start:
+    """Small clusters can put an SD far above the variational one, where the quadrature needs more nodes."""
+    layout, chosen_at = start.density.model.layout, start.state.globals.theta
+    if layout.normal_effects or layout.sparse_count:
+        return start
+    rises = np.append(np.zeros(layout.p), layout.parameters.log_sds)
+    while _routes(start) and np.max(rises * (start.expansion.mode - chosen_at)) > _SLIGHT_RISE:
+        here, rule = start.climb(start.expansion, 1.0), start.density.integrand.rule
+        chosen_at, start = here.theta, replace(start, offset=here.theta - start.state.globals.theta)
+        finer = start.with_rule_at(here.theta, np.linalg.cholesky(here.cov))
+        if finer.density.integrand.rule.size <= rule.size:
+            return replace(start, rule_error=finer.rule_error)
+        start = finer
+    return start
+
+
+def _quick_routes(start: Start) -> Refinement:
+    """The first that is not in doubt. Failing that, the last to give a posterior."""
+    start, plan, best = _follow_mode(start), start.plan, FAILED
+    for route in _routes(start):
+        found = _attempt(_SAMPLERS[route], start)
+        best = found if found.posterior is not None or best.posterior is None else best
+        if not found.in_doubt or start.monitor.out_of_time:
             break
-    return found
+    if best.posterior is not None and start.rule_error > plan.bearable_error:
+        return replace(best, findings=(*best.findings, finding("unsettled", error=start.rule_error)))
+    return replace(best, rough=best.rough or start.rule_error > 2 * plan.slight_error)
+
+
+def _attempt(sampler: Sampler, start: Start) -> Refinement:
+    try:
+        found = sampler(start)
+    except np.linalg.LinAlgError:
+        return FAILED
+    return found if found.posterior is None or found.posterior.is_finite else FAILED
+
+
+def _first_that_serves(start: Start) -> Refinement:
+    if start.effort.chains:
+        return _attempt(by_chains, start)
+    quick = _attempt(_quick_routes, start)
+    if not (quick.in_doubt or quick.rough) or start.monitor.out_of_time:
+        return quick
+    if not start.plan.worth_chains(start.costs, doubt=quick.in_doubt):
+        minutes = start.costs.chains / WORK_A_SECOND / 60
+        return replace(quick, findings=tuple(with_remedy(each, minutes) for each in quick.findings))
+    chained = _attempt(by_chains, start)
+    if not chained.in_doubt or quick.posterior is None:
+        return chained
+    return (
+        chained if quick.in_doubt and (chained.effective_draws or 0) > (quick.effective_draws or 0) else quick
+    )
 
 
 def refine(
     run: Run,
     state: VariationalState,
     unit_rows: tuple[Ints, ...],
-    seed: int,
+    effort: Effort,
     monitor: Monitor,
-    plan: Plan,
     offset: Floats | None = None,
 ) -> Refinement:
     """`offset` guesses how far theta moves."""
@@ -66,16 +115,8 @@ def refine(
             state = joint.plain_step(joint.at(state.globals, state.states), 1.0)
         integrand = Integrand(model, rules.exact_rule(model.layout.r, 5), state.globals.psi)
         density, root = Density(run.source, state.states, integrand), _rough_root(state)
-        subsample = density.thinned()
-        rule, rough, error = choose_rule(subsample, state.globals, root, plan)
-        densities = density.with_rule(rule), subsample.with_rule(rough)
-        found = _first_that_serves(
-            Start(joint, state, *densities, root, offset, unit_rows, seed, monitor, plan)
-        )
+        start = Start(joint, state, density, density.thinned(), root, offset, unit_rows, effort, monitor)
+        start = start.with_rule_at(state.globals.theta, root)
     except np.linalg.LinAlgError:
         return FAILED
-    if found.posterior is not None and not found.posterior.is_finite:
-        return FAILED
-    if found.posterior is not None and error > plan.bearable_error:
-        return replace(found, findings=(*found.findings, finding("unsettled", error=error)))
-    return found
+    return _first_that_serves(start)

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.monitor import Monitor
 from glmmvb.montecarlo.weighted import resample
 from glmmvb.policy import Plan
 from glmmvb.samplers import rules
@@ -17,15 +14,13 @@ from glmmvb.variational.updates import Globals
 _HYPER_PROBES, _PROBES, _AHEAD = 6, 16, 3
 _TOLERANCE, _ROUGH = 0.04, 0.3
 """In posterior SDs."""
-_TAIL_TOLERANCE = 0.03
-"""On the relative error of an SD's posterior variance."""
 
 
-def _probes(globals_: Globals, root: Floats, plan: Plan) -> Draws:
-    """The centre, a step from it in beta and along each axis of h, and a point where every SD is large."""
+def _probes(globals_: Globals, theta: Floats, root: Floats, plan: Plan) -> Draws:
+    """`theta`, a step from it in beta and along each axis of h, and a point where every SD is large."""
     layout, p = globals_.model.layout, globals_.model.layout.p
     # beta's axes depend on its coding, so it moves along its own direction.
-    along = np.linalg.solve(root[:p, :p], globals_.beta)
+    along = np.linalg.solve(root[:p, :p], theta[:p])
     axes = [
         root.T[p + j :: _HYPER_PROBES].sum(axis=0) for j in range(min(len(globals_.hyper), _HYPER_PROBES))
     ]
@@ -34,25 +29,24 @@ def _probes(globals_: Globals, root: Floats, plan: Plan) -> Draws:
         sds = np.linalg.norm(root[p:][term.coordinates], axis=1)
         far[p:][term.coordinates] = np.minimum(4 * sds, reach) * term.covariance.log_sds / np.sqrt(term.size)
     moves = np.vstack([0 * far, root[:, :p] @ along / (np.linalg.norm(along) + 1e-300), *axes, far])
-    gamma = np.hstack(
-        [globals_.beta + moves[:, :p], globals_.b - moves[:, :p] @ globals_.gaussian.b_on_beta.T]
-    )
-    return Draws(gamma, globals_.hyper + moves[:, p:])
+    beta = theta[:p] + moves[:, :p]
+    b = globals_.b - (beta - globals_.beta) @ globals_.gaussian.b_on_beta.T
+    return Draws(np.hstack([beta, b]), theta[p:] + moves[:, p:])
 
 
 def choose_rule(
-    subsample: Density, globals_: Globals, root: Floats, plan: Plan
+    subsample: Density, globals_: Globals, theta: Floats, root: Floats, plan: Plan
 ) -> tuple[Floats, Floats, float]:
     """The least rule that the next does not improve on, a rougher one, and its error in posterior SDs.
 
-    `root` is that of a rough covariance of theta. The error's changes among probes one SD apart are the
+    `root` is that of a rough covariance about `theta`. The error's changes among probes one SD apart are the
     shift that it causes.
     """
     layout = subsample.model.layout
     r, n = layout.r, layout.clusters
     if layout.normal_effects:
         return rules.exact_rule(r, 5), rules.exact_rule(r, 5), 0.0
-    probes, rough = _probes(globals_, root, plan), None
+    probes, rough = _probes(globals_, theta, root, plan), None
     error, last = 0.0, subsample.with_rule(rules.rule(r, 0)).read(shard_value, probes)
     for rung in range(1, rules.rungs(r)):
         values = subsample.with_rule(rules.rule(r, rung)).read(shard_value, probes)
@@ -80,34 +74,19 @@ def _tail_probes(density: Density, sampled: Sampled) -> Draws:
     return sampled.draws[order[np.concatenate(picks)]]
 
 
-def recheck_rule(density: Density, sampled: Sampled, monitor: Monitor, plan: Plan) -> tuple[Floats, float]:
-    """The least rule that serves the tail too, as far as the work and the time allow, and its error.
+def tail_error(density: Density, sampled: Sampled) -> float:
+    """About the relative error that the rule gives the posterior variance of the clusters' SD.
 
-    With few clusters an SD has a long upper tail, far beyond the points at which the rule was chosen. A
+    Few or small clusters leave an SD a long upper tail, far beyond the points at which the rule was chosen. A
     cluster with no events spreads out there, and neighbouring rules miss much the same part of it.
     """
-    layout, first = density.model.layout, density.integrand.rule
-    if (
-        layout.normal_effects
-        or layout.clusters > plan.long_tailed_clusters
-        or sampled.effective < plan.enough_draws / 2
-    ):
-        return first, 0.0
-    probes = _tail_probes(density, sampled)
-    ladder = [density.with_rule(rule) for rule in rules.ladder_from(first)]
-
-    @cache
-    def values(rung: int) -> Floats:
-        return ladder[min(rung, len(ladder) - 1)].log_density(probes)
-
-    def error(rung: int) -> float:
-        usual, far = (values(rung + _AHEAD) - values(rung)).reshape(2, -1).mean(axis=1)
-        return float(abs(far - usual))
-
-    def affordable(rung: int) -> bool:
-        return ladder[rung].effort * len(sampled.draws) < plan.finer_rule_work and not monitor.out_of_time
-
-    rung = 0
-    while error(rung) > _TAIL_TOLERANCE and affordable(rung + 1):
-        rung += 1
-    return ladder[rung].integrand.rule, error(rung)
+    layout = density.model.layout
+    if layout.normal_effects:
+        return 0.0
+    probes, finer = (
+        _tail_probes(density, sampled),
+        rules.ladder_from(density.integrand.rule)[: _AHEAD + 1][-1],
+    )
+    errors = density.with_rule(finer).log_density(probes) - density.log_density(probes)
+    usual, far = errors.reshape(2, -1).mean(axis=1)
+    return float(abs(far - usual))

@@ -9,13 +9,28 @@ import numpy as np
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb._lazy import cached_property
-from glmmvb.findings import Finding, finding
+from glmmvb.findings import Finding, doubts, finding
 from glmmvb.monitor import Monitor
-from glmmvb.policy import Plan
+from glmmvb.policy import Costs, Plan
 from glmmvb.posterior.draws import Posterior
+from glmmvb.samplers.costs import estimate_costs
 from glmmvb.samplers.density import Density, Sampled
 from glmmvb.samplers.newton import Expansion, climb, expand
+from glmmvb.samplers.rule_choice import choose_rule
 from glmmvb.variational.state import Run, VariationalState
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What the user asks of the refinement."""
+
+    seed: int
+    draws: float
+    """Effective ones."""
+    plan: Plan
+    threads: int = 1
+    chains: bool = False
+    """Whether to run the chains, whatever else would serve."""
 
 
 @dataclass(frozen=True)
@@ -32,19 +47,34 @@ class Start:
     offset: Floats | None
     """A guess at how far theta moves, from an earlier fit."""
     unit_rows: tuple[Ints, ...]
-    seed: int
+    effort: Effort
     monitor: Monitor
-    plan: Plan
+    rule_error: float = 0.0
+    """Of the quadrature, in posterior SDs."""
+
+    @property
+    def plan(self) -> Plan:
+        return self.effort.plan
+
+    @cached_property
+    def costs(self) -> Costs:
+        return estimate_costs(self.density, self.effort.draws)
 
     @cached_property
     def expansion(self) -> Expansion:
         """The density to second order near the variational fit; for a model with no further factor."""
-        theta = np.append(self.state.globals.beta, self.state.globals.hyper)
+        theta = self.state.globals.theta
         if self.offset is not None:
             return expand(self.density, theta + self.offset, self.root, keep_units=True)
         # This pass only finds the way, as Newton's method never ends on it.
         rough = self.density.with_rule(self.subsample.integrand.rule)
         return replace(expand(rough, theta, self.root), rough=True)
+
+    def with_rule_at(self, theta: Floats, root: Floats) -> Start:
+        """With the quadrature rules that serve there."""
+        rule, rough, error = choose_rule(self.subsample, self.state.globals, theta, root, self.plan)
+        density, subsample = self.density.with_rule(rule), self.subsample.with_rule(rough)
+        return replace(self, density=density, subsample=subsample, rule_error=error)
 
     def climb(self, here: Expansion, within: float, *, keep_units: bool = False) -> Expansion:
         return climb(self.density, self.root, self.monitor, here, keep_units=keep_units, within=within)
@@ -62,7 +92,7 @@ class Refinement:
     """None if the variational fit has to stand."""
     route: str = ""
     """In words that follow "refined by"."""
-    log_evidence: float = -np.inf
+    log_evidence: float | None = None
     effective_draws: float | None = None
     pareto_k: float | None = None
     findings: tuple[Finding, ...] = ()
@@ -71,6 +101,14 @@ class Refinement:
     sampled: Sampled | None = None
     condensed: Density | None = None
     """A quicker `density`, good for the clusters' marginal likelihoods alone."""
+    r_hat: float | None = None
+    divergences: int | None = None
+    rough: bool = False
+    """Whether it has an error too slight for a doubt, which chains should mend if they are quick."""
+
+    @property
+    def in_doubt(self) -> bool:
+        return self.posterior is None or bool(doubts(self.findings))
 
 
 Sampler = Callable[[Start], Refinement]

@@ -1,4 +1,4 @@
-"""Student t distributions and mixtures of them, as proposals."""
+"""Student t distributions, as proposals."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from glmmvb._arrays import Floats
 from glmmvb.montecarlo.noise import chi_square
@@ -47,49 +46,3 @@ class Student:
         trust = size / (size + d * (d + 1) / 2)
         reshaping = matrix_power(trust * cov + (1 - trust) * np.eye(d), 0.5, 0.1, 20)
         return Student(self.centre + self.root @ mean * size / (size + d), self.root @ reshaping, self.df)
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """The first part spans the whole distribution. Any others follow its bends."""
-
-    parts: tuple[Student, ...]
-    shares: tuple[float, ...] = (1.0,)
-
-    def draw(self, normals: Floats) -> Floats:
-        """Points from (S, 2 + d) standard normals."""
-        chosen = np.searchsorted(np.cumsum(self.shares)[:-1], ndtr(normals[:, 0]))
-        return np.array([part.draw(normals[:, 1:]) for part in self.parts])[chosen, np.arange(len(normals))]
-
-    def _log_parts(self, points: Floats) -> Floats:
-        return np.array(
-            [math.log(share) + part.log_density(points) for part, share in zip(self.parts, self.shares)]
-        )
-
-    def log_density(self, points: Floats) -> Floats:
-        return np.logaddexp.reduce(self._log_parts(points), axis=0)
-
-    def guarded(self, stretch: float) -> Mixture:
-        """With a wider and heavier copy of the first part, which keeps the largest weights down."""
-        wide = Student(self.parts[0].centre, stretch * self.parts[0].root, 5)
-        return Mixture((*self.parts, wide), (*(0.75 * share for share in self.shares), 0.25))
-
-    def moved(self, points: Floats, weights: Floats, pieces: int = 0) -> Mixture:
-        """Fitted to weighted points, with that many further parts, by a few steps of EM."""
-        whole = self.parts[0].moved(points, weights)
-        if pieces == 0 or points.size == 0:
-            return Mixture((whole,))
-        # The first cut runs across the coordinate that is least like a normal.
-        x = (points - weights @ points) / np.sqrt(np.diag(whole.root @ whole.root.T))
-        order = np.argsort(x[:, np.argmax((weights @ x**3) ** 2 + (weights @ x**4 - 3) ** 2 / 4)])
-        piece = np.empty(len(points), dtype=int)
-        piece[order] = np.minimum(np.cumsum(weights[order]) * pieces, pieces - 1)
-        members = np.eye(pieces)[piece].T * weights + 1e-3 * weights
-        for _ in range(8):
-            shares = members.sum(axis=1)
-            fitted = Mixture(
-                tuple(whole.moved(points, w / w.sum()) for w in members), tuple(shares / shares.sum())
-            )
-            log_parts = fitted._log_parts(points)
-            members = (np.exp(log_parts - np.logaddexp.reduce(log_parts, axis=0)) + 1e-3) * weights
-        return Mixture((whole, *fitted.parts), (0.2, *(0.8 * share for share in fitted.shares)))

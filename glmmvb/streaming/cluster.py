@@ -160,10 +160,8 @@ def _result(held: _Held) -> Any:
 class ClusterSource:
     """A `Source` whose states are a future for each group of shards."""
 
-    room = np.inf
-
-    def __init__(self, workers: _Workers, groups: list[Any], sizes: list[int]) -> None:
-        self._workers, self._groups = workers, groups
+    def __init__(self, workers: _Workers, groups: list[Any], sizes: list[int], room: float) -> None:
+        self._workers, self._groups, self.room = workers, groups, room
         self._places = [(group, at) for group, size in enumerate(sizes) for at in range(size)]
 
     def __len__(self) -> int:
@@ -224,8 +222,8 @@ def _make_group(sharding: Sharding, frame: pd.DataFrame) -> _Held:
 class ClusterData:
     """A Dask frame's partitions, on the workers."""
 
-    def __init__(self, client: Any, frame: Any, monitor: Monitor) -> None:
-        self._workers, self._monitor = _Workers(client), monitor
+    def __init__(self, client: Any, frame: Any, budget: int, monitor: Monitor) -> None:
+        self._workers, self._budget, self._monitor = _Workers(client), budget, monitor
         self._empty = pd.DataFrame(columns=frame.columns)
         with computing(frame):
             self._parts = client.compute(frame.to_delayed())
@@ -260,7 +258,9 @@ class ClusterData:
             raise DataError(
                 "The Dask frame gave different rows when it was computed again. Write it to Parquet first."
             )
-        return ClusterSource(workers, list(itertools.compress(groups, sizes)), list(filter(None, sizes)))
+        return ClusterSource(
+            workers, list(itertools.compress(groups, sizes)), list(filter(None, sizes)), self._budget / 3
+        )
 
     def _group_count(self, summary: DataSummary, layout: Layout) -> int:
         """The frame's own number of partitions, within reason. No sum depends on the number of workers."""

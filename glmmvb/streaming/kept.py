@@ -16,7 +16,7 @@ from glmmvb.model.source import MemorySource
 from glmmvb.outcome import Conflicts, Outcome, UnitChecks
 from glmmvb.results.units.conflict import MOST_RECHECKED, SCREEN
 from glmmvb.streaming.records import column_count
-from glmmvb.variational.clusters import Locals
+from glmmvb.variational.clusters import Locals, held_whole
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,6 @@ class KeptChecks:
         return self.held_out.copy()
 
 
-def _whole(shard: Shard, locals_: Locals, _: object) -> list[tuple[Shard, Locals]]:
-    return [(shard, locals_)]
-
-
 def _holding(checks: LeaveOut, parts: list[tuple[Shard, Locals]]) -> LeaveOut:
     density: Any = checks.refinement.density
     density = replace(
@@ -76,13 +72,13 @@ def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     if not isinstance(checks, LeaveOut) or (density := checks.refinement.density) is None:
         return checks
     row_bytes = 8 * (column_count(density.model.layout) + 2)
-    if outcome.nobs * row_bytes <= checks.plan.kept_whole_bytes:
-        return _holding(checks, density.read(_whole))
+    if outcome.nobs * row_bytes <= checks.effort.plan.kept_whole_bytes:
+        return _holding(checks, density.read(held_whole))
     checks, codes = replace(checks, can_refit=False), _extreme_units(outcome.messages[checks.lead])
     if outcome.unit_rows[checks.lead][codes].sum() * row_bytes > budget // 4:
         return KeptChecks(_holding(checks, []), None, np.zeros(0))
     # They belong to `compare` and `save`, which may never be called.
     doubts: list[Finding] = []
-    by_pairs = len(density.source) >= checks.plan.many_shards
+    by_pairs = len(density.source) >= checks.effort.plan.many_shards
     held_out = replace(checks, report=doubts.extend).leave_one_out(checks.lead, by_pairs=by_pairs)
     return KeptChecks(_holding(checks, density.read(pick_units, codes)), codes, held_out, tuple(doubts))

@@ -51,6 +51,11 @@ class Locals:
         )
 
 
+def held_whole(shard: Shard, locals_: Locals, *_: object) -> list[tuple[Shard, Locals]]:
+    """Read from a source, this brings all of it into memory."""
+    return [(shard, locals_)]
+
+
 def take_clusters(shard: Shard, locals_: Locals, clusters: Ints | slice) -> tuple[Shard, Locals]:
     return shard.take(clusters), locals_.take(clusters, shard.rows_of(clusters))
 

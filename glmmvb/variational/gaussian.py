@@ -61,6 +61,12 @@ class _BlockFactor:
             return right * self.inverse_roots[:, 0] ** 2
         return (self.inverse_roots.transpose(0, 2, 1) @ (self.inverse_roots @ stacked)).reshape(right.shape)
 
+    def probes(self, normals: Floats) -> tuple[Floats, Floats]:
+        """L^-T and L times `normals`, for the factors L."""
+        stacked = normals.reshape(*self._roots.shape[:2], -1)
+        products = self.inverse_roots.transpose(0, 2, 1) @ stacked, self._roots @ stacked
+        return products[0].reshape(normals.shape), products[1].reshape(normals.shape)
+
     def write_inverse(self, stack: Floats) -> None:
         """Only the lower triangles can be relied on."""
         if self._large:
@@ -135,6 +141,11 @@ class GlobalGaussian:
             size = np.sum(residual * scaled, axis=0)
             direction = scaled + size / np.maximum(last, 1e-300) * direction
         return solution
+
+    def missed(self, signs: Floats) -> tuple[Floats, Floats]:
+        """Two arrays like `signs` (G, k), whose columns' products average to what `b_cov` lacks."""
+        draws, pulls = map(np.concatenate, zip(*(factor.probes(signs[at]) for at, factor in self._factors)))
+        return self._solve_b(pulls - self._times_precision(draws), None, 0.01), draws
 
     def beta_part(self, gradient: Floats) -> Floats:
         """The first p of `solve`."""

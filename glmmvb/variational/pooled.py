@@ -144,7 +144,7 @@ def fit_pooled(
     layout: Layout,
     prior: BetaPrior,
     nobs: int,
-    response_sd: float,
+    residual_unit: float,
     subsample: Subsample | None = None,
 ) -> Pooled:
     start = None
@@ -153,7 +153,7 @@ def fit_pooled(
         # A column that the subsample hardly sees is better started from all the rows.
         start = start if (np.linalg.eigvalsh(start[1]) > 10 * subsample.weight).all() else None
     # The prior counts for next to nothing, so a Gaussian fit needs only a rough residual variance.
-    scale = response_sd**-2
+    scale = residual_unit**-2
     beta, information = _find_mode(
         source, layout, prior, 1e6 * scale if layout.family.quadratic else 1.0, start
     )

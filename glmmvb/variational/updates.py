@@ -49,6 +49,10 @@ class Globals:
         return self.mean[self.model.layout.p :]
 
     @property
+    def theta(self) -> Floats:
+        return np.append(self.beta, self.hyper)
+
+    @property
     def psi(self) -> Floats:
         return self.model.psi(self.hyper)
 

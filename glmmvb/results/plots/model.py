@@ -43,7 +43,7 @@ def posterior(state: FitState, ax: Any, term: str | None) -> Any:
         )
     if term is None and (ax is not None or len(table) > _MOST_DENSITIES):
         return _intervals(state, ax, table)
-    names, values = list(table.index) if term is None else [term], tables.parameter_values(state.posterior)
+    names, values = list(table.index) if term is None else [term], state.posterior.table
     columns = 3 if len(names) <= 9 else 4
     made = panels(ax, len(names), columns, (2.7, 1.8) if term is None else (5, 3.2))
     for axes, name in zip(made, names):

@@ -25,7 +25,7 @@ def to_arviz(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = F
     extra = [name for group in groups for name in (f"effects|{group}", group, f"term|{group}")]
     # A DataTree takes / for a path, and a variable may not share its name with a dimension.
     safe = tables.unique_names(name.replace("/", "÷") for name in ("chain", "draw", *names, *extra))[2:]
-    variables = dict(zip(safe, tables.parameter_values(sample).T[:, np.newaxis]))
+    variables = dict(zip(safe, sample.table.T[:, np.newaxis]))
     coords, dims = {}, {}
     for factor in range(len(groups)):
         name, unit, term = safe[len(names) + 3 * factor :][:3]
@@ -64,6 +64,7 @@ def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]
         "log_evidence": outcome.log_evidence,
         "effective_draws": outcome.effective_draws,
         "pareto_k": outcome.pareto_k,
+        "r_hat": outcome.r_hat,
         "level": level,
         "posterior": tables.posterior(state, level).to_dict("index"),
         "divergent": divergent,

@@ -9,6 +9,7 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError
 from glmmvb.findings import doubts, finding, notes
+from glmmvb.outcome import Outcome
 from glmmvb.posterior.draws import Estimates
 from glmmvb.results import tables
 from glmmvb.results.arguments import check_flag, check_level
@@ -67,6 +68,8 @@ def _estimates(state: FitState, level: float, exponentiate: bool) -> Iterator[Bl
     title = f"{kind} model fit by variational Bayes ({outcome.algorithm})"
     yield Heading(title, f"{family.name} ( {family.link.name} )", state.formula)
     yield _progress(state)
+    if outcome.r_hat is not None:
+        yield _chains(outcome, outcome.r_hat)
     yield _random_effects(state, level) if state.groups else Facts([f"Number of obs: {outcome.nobs}"])
     # As in lme4, a residual SD stands among the random effects.
     if further and not (family.quadratic and state.groups):
@@ -83,6 +86,13 @@ def _progress(state: FitState) -> Facts:
         facts.append(f"Log evidence: {figures.fixed(outcome.log_evidence, 2)}")
     sweeps = f"{len(outcome.trace)} sweep{'' if len(outcome.trace) == 1 else 's'}"
     return Facts([*facts, f"{'Converged' if outcome.converged else 'Did not converge'} in {sweeps}"])
+
+
+def _chains(outcome: Outcome, r_hat: float) -> Facts:
+    effective, divergences = outcome.effective_draws, outcome.divergences
+    return Facts(
+        [f"Effective draws: {effective:.0f}", f"R-hat: {r_hat:.3f}", f"Divergences: {divergences:.0f}"]
+    )
 
 
 def _limits(level: float) -> list[str]:

@@ -16,6 +16,7 @@ from glmmvb.families import FAMILIES, find_family
 from glmmvb.findings import doubts, finding, notes
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
+from glmmvb.model.options import Prior
 from glmmvb.outcome import Outcome
 from glmmvb.results.arguments import check_flag
 from glmmvb.results.fingerprint import KnownFingerprint
@@ -25,8 +26,10 @@ from glmmvb.results.storage import checks, posterior, rows, settings
 from glmmvb.results.storage.archive import Archive, Members, Unreadable, entry, need, texts
 
 FORMAT = "glmmvb fit"
-VERSION = 1
+VERSION = 2
 _FIGURES = ("lower_bound", "log_evidence", "effective_draws", "pareto_k")
+_CHAIN_FIGURES = ("r_hat", "divergences")
+"""Since format version 2."""
 
 
 class _Newer(DataError):
@@ -71,7 +74,7 @@ def _manifest(state: FitState, with_data: bool) -> dict[str, Any]:
         "algorithm": outcome.algorithm,
         "refined": bool(outcome.refined),
         "converged": bool(outcome.converged),
-        **{name: _number(getattr(outcome, name)) for name in _FIGURES},
+        **{name: _number(getattr(outcome, name)) for name in _FIGURES + _CHAIN_FIGURES},
         "trace": [[name, _number(bound), _number(seconds)] for name, bound, seconds in outcome.trace],
         "design_notes": list(state.recipe.notes),
         "notes": notes(outcome.findings),
@@ -123,6 +126,11 @@ def _restore(archive: Archive, manifest: dict[str, Any], from_data: checks.FromD
     outcome = _outcome(archive, manifest, recipe)
     fingerprint = KnownFingerprint(entry(manifest, "fingerprint", str))
     state = FitState(recipe, outcome, settings.restore(archive), fingerprint)
+    if manifest["version"] == 1:
+        # That release had another default prior.
+        covariance = "kass-natarajan"
+        arguments = {**state.arguments, "prior": state.arguments.get("prior") or Prior(covariance=covariance)}
+        state = replace(state, arguments=arguments, default_covariance=covariance)
     if entry(manifest, "data", bool):
         state = rows.restore(archive, state)
     return replace(state, outcome=replace(outcome, checks=checks.restore(archive, state, from_data)))
@@ -130,7 +138,8 @@ def _restore(archive: Archive, manifest: dict[str, Any], from_data: checks.FromD
 
 def _outcome(archive: Archive, manifest: dict[str, Any], recipe: Recipe) -> Outcome:
     levels = list({term.group: len(term.levels) for term in recipe.terms}.values())
-    stored = {name: entry(manifest, name, float, int, str, None) for name in _FIGURES}
+    names = _FIGURES + _CHAIN_FIGURES if manifest["version"] > 1 else _FIGURES
+    stored = {name: entry(manifest, name, float, int, str, None) for name in names}
     figures: dict[str, Any] = {
         name: None if value is None else float(value) for name, value in stored.items()
     }

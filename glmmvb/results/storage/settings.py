@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmvb.model.options import Control, Prior
+from glmmvb.model.options import Control, Prior, given_fields
 from glmmvb.results.state import ARGUMENTS, ROW_ARGUMENTS, LeftOut
 from glmmvb.results.storage.archive import Archive, Members, entry, need
 
@@ -45,7 +44,7 @@ def _encode(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, Prior | Control):
-        fields = {field.name: _encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        fields = {name: _encode(field) for name, field in given_fields(value).items()}
         return {"type": "Prior" if isinstance(value, Prior) else "Control", "value": fields}
     if isinstance(value, pd.DataFrame):
         return {"type": "table", "value": _encode([value.to_numpy(), value.index, value.columns])}

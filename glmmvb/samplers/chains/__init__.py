@@ -1,0 +1,1 @@
+"""Hamiltonian Markov chains over all the parameters and effects."""

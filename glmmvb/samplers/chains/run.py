@@ -1,0 +1,128 @@
+"""Warming the chains up, and running them until their draws are enough."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmmvb._arrays import LANES, Floats
+from glmmvb.montecarlo.convergence import mixing
+from glmmvb.samplers.chains.hamiltonian import Chains, LogDensity, Point, Window
+
+_WINDOWS = (12, 18, 30, 60, 120)
+"""Iterations between changes of the metric. The later ones run only while it changes by `_SETTLED`."""
+_SETTLED = 1.7
+_ACCEPTANCES = (0.8, 0.93, 0.98)
+"""Each in turn, while trajectories diverge."""
+_FIRST_RUN = 100
+_SLOW = 0.08
+"""With fewer effective draws to a draw, longer trajectories are tried."""
+_RETUNINGS = 3
+_MOST_DIVERGENT = 0.01
+"""A share of the draws. A few are to be expected at a wall, such as a rate of 0 makes."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    positions: Floats
+    """(iterations, size, chains)"""
+    values: Floats
+    """(iterations, chains): the log density."""
+    effective: float
+    r_hat: float
+    divergent: float
+    """The share of the trajectories."""
+    divergences: int
+
+    def suffices(self, wanted: float) -> bool:
+        """Sixteen half chains that agree have an R-hat of about 1 + 8 / `effective`."""
+        return self.effective >= wanted and self.r_hat < 1 + 10 / min(wanted, 1000)
+
+
+def scatter(density: LogDensity, centre: Floats, moves: Floats) -> Point:
+    """Starts at `centre` plus `moves`, each drawn in until the density there is no worse than is usual."""
+    floor = Point.at(density, centre + 0 * moves).value - 2 * len(centre) - 20
+    for _ in range(30):
+        point = Point.at(density, centre + moves)
+        if (point.value > floor).all():
+            break
+        moves = moves * np.where(point.value > floor, 1.0, 0.5)
+    return point
+
+
+def _warm_up(chains: Chains) -> None:
+    for count, iterations in enumerate(_WINDOWS):
+        window = chains.adapt(iterations, _ACCEPTANCES[0])
+        if chains.stopped:
+            return
+        chains.tuning, change = window.tuning()
+        if count and change < _SETTLED:
+            return
+
+
+class _Record:
+    """The iterations so far. Past `most` of them, every other one is dropped, and then kept less often."""
+
+    def __init__(self, chains: Chains, report: Callable[[Floats], Floats], most: int) -> None:
+        self._chains, self._report, self._most = chains, report, most
+        self._kept: list[tuple[Floats, Floats]] = []
+        self._reported: list[Floats] = []
+        self.window, self.iterations, self._stride, self._divergences = Window(chains.tuning), 0, 1, 0
+
+    def extend(self, iterations: int) -> Sample | None:
+        """None while the iterations are too few to judge."""
+        for moved in self._chains.run(iterations):
+            if self.iterations % self._stride == 0:
+                self._kept.append((self._chains.point.x.astype(np.float32), self._chains.point.value))
+                self.window.add(self._chains.point)
+            self.iterations, self._divergences = (
+                self.iterations + 1,
+                self._divergences + moved.divergent.sum(),
+            )
+            if len(self._kept) > self._most:
+                self._kept, self._reported, self._stride = (
+                    self._kept[::2],
+                    self._reported[::2],
+                    2 * self._stride,
+                )
+        if len(self._kept) < 8:
+            return None
+        positions, values = map(np.array, zip(*self._kept))
+        if len(fresh := positions[len(self._reported) :]):
+            self._reported += list(self._report(fresh).reshape(len(fresh), LANES, -1))
+        effective, r_hat = mixing(np.array(self._reported))
+        divergent = float(self._divergences / (self.iterations * LANES))
+        return Sample(
+            positions, values, float(effective.min()), float(r_hat.max()), divergent, int(self._divergences)
+        )
+
+
+def run_chains(chains: Chains, report: Callable[[Floats], Floats], wanted: float, most: int) -> Sample | None:
+    """Until each parameter that `report` gives has the `wanted` effective draws, or the chains are stopped.
+
+    At `most` so many iterations are kept. Draws that mix badly or diverge serve as a further warm-up.
+    """
+    _warm_up(chains)
+    care, stretch, best = 0, 1.0, None
+    for retunings in range(_RETUNINGS, -1, -1):
+        chains.adapt(_WINDOWS[care], _ACCEPTANCES[care])
+        record, more = _Record(chains, report, most), _FIRST_RUN
+        while (sample := record.extend(more)) is not None:
+            diverging = sample.divergent > _MOST_DIVERGENT and care + 1 < len(_ACCEPTANCES)
+            slow = sample.effective < _SLOW * LANES * record.iterations and not sample.suffices(wanted / 2)
+            if chains.stopped or (retunings and (diverging or slow)) or sample.suffices(wanted):
+                break
+            short = max(wanted / sample.effective, 1.15)
+            more = int(record.iterations * min(1.05 * short - 1, 1.0))
+        if sample is None:
+            return best
+        if chains.stopped:
+            return sample if best is None or sample.effective > best.effective else best
+        if not (retunings and (diverging or slow)):
+            return sample
+        best, care, stretch = sample, care + diverging, stretch * (1 if diverging else 2)
+        tuning = record.window.tuning()[0]
+        chains.tuning = replace(tuning, length=stretch * tuning.length)
+    raise AssertionError("the last round returns")

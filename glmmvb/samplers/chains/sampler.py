@@ -1,0 +1,125 @@
+"""The route by Markov chains: from the variational fit to their draws, and from those to a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from glmmvb._arrays import LANES, Floats, slices
+from glmmvb._threads import Mapper, thread_pool
+from glmmvb.findings import Finding, finding
+from glmmvb.model.shards import Shard
+from glmmvb.posterior.draws import GlobalDraws
+from glmmvb.posterior.units import UnitBatch
+from glmmvb.samplers.chains.bridge import log_evidence
+from glmmvb.samplers.chains.hamiltonian import Chains, Tuning
+from glmmvb.samplers.chains.run import Sample, run_chains, scatter
+from glmmvb.samplers.chains.target import Target
+from glmmvb.samplers.density import Sampled
+from glmmvb.samplers.mixing import Mixture, cluster_batch, mixed_posterior
+from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Refinement, Start
+from glmmvb.variational.clusters import Locals, held_whole, take_clusters
+
+_WORST_R_HAT = 1.05
+_WORST_DIVERGENT = 0.025
+"""So large a share of the trajectories could hide all that lies past a 95% limit."""
+
+
+def _begin(start: Start, target: Target, rng: np.random.Generator) -> Chains:
+    """Chains at draws from the variational fit, and with its scales."""
+    hyper, p, d, effort = (
+        start.state.globals.hyper,
+        len(start.state.globals.beta),
+        target.leading,
+        start.effort,
+    )
+    nearby = target.theta_positions(hyper + 1e-3 * np.vstack([0 * hyper, start.root.T[p:, p:]]))
+    root, centre = np.eye(d), np.zeros((target.size, 1))
+    root[p:, p:], centre[:d, 0] = (nearby[1:, p:] - nearby[0, p:]).T / 1e-3, nearby[0]
+    moves = rng.standard_normal((target.size, LANES))
+    moves[:d] = root @ moves[:d]
+    left = start.plan.chain_budget(start.costs.chains, asked=effort.chains) / start.costs.gradient
+
+    def pause(steps: int) -> bool:
+        nonlocal left
+        left -= steps
+        start.monitor.tick("sampling")
+        return left < 0 or start.monitor.out_of_time
+
+    tuning = Tuning(root, np.ones(target.size - d), target.size**-0.25, np.pi / 2)
+    rays = None if start.density.model.layout.family.quadratic else target.ray
+    return Chains(target, rays, scatter(target, centre, moves), tuning, rng, pause)
+
+
+def _reported(start: Start, target: Target, positions: Floats) -> Floats:
+    parameters = start.density.model.parameters
+    return GlobalDraws(target.globals_at(positions).theta(parameters.p), parameters).table
+
+
+def _clusters(
+    target: Target, held: list[tuple[Shard, Locals]], positions: Floats, mixture: Mixture
+) -> list[UnitBatch]:
+    """The clusters' effects, summarized from their own draws."""
+    effects, batches, first = target.effects_at(positions), [], 0
+    for shard, locals_ in held:
+        r = shard.Z.shape[1]
+        for at in slices(shard.clusters, 2_000_000 // (len(effects) * r)):
+            own = effects[:, first : (first := first + (at.stop - at.start) * r)].reshape(len(effects), -1, r)
+            batches.append(cluster_batch(*take_clusters(shard, locals_, at), mixture, own.astype(float)))
+    return batches
+
+
+def _findings(sample: Sample, start: Start) -> Iterator[Finding]:
+    wanted = start.effort.draws
+    if sample.effective < min(wanted, start.plan.enough_draws) or sample.r_hat > max(
+        _WORST_R_HAT, 1 + 10 / wanted
+    ):
+        code = "no_time_to_mix" if start.monitor.out_of_time else "poor_mixing"
+        yield finding(code, effective=sample.effective, r_hat=sample.r_hat)
+    elif sample.divergent > _WORST_DIVERGENT:
+        yield finding("divergences", share=sample.divergent)
+    elif sample.effective < wanted:
+        yield finding("few_draws", effective=sample.effective, wanted=wanted)
+
+
+def _sample(start: Start, mapper: Mapper) -> Refinement:
+    held, plan, wanted = (
+        start.density.source.read(held_whole, start.state.states),
+        start.plan,
+        start.effort.draws,
+    )
+    target, rng = (
+        Target(start.state.globals, held, plan.part_rows, mapper),
+        np.random.default_rng([start.effort.seed, 2]),
+    )
+    most = plan.kept_draws(wanted, target.size) // LANES
+    sample = run_chains(_begin(start, target, rng), partial(_reported, start, target), wanted, most)
+    if sample is None:
+        return OUT_OF_TIME if start.monitor.out_of_time else FAILED
+    draws, leading = target.globals_at(sample.positions), target.leading
+    sampled, clusters = (
+        Sampled(draws, np.zeros(len(draws))),
+        partial(_clusters, target, held, sample.positions),
+    )
+    # Leaving a unit out needs its likelihood only roughly, and neighbouring draws add little.
+    thinned = draws[:: max(len(draws) // int(2 * sample.effective + 1024), 1) | 1]
+    return Refinement(
+        mixed_posterior(
+            start.density.model.layout, sampled, np.arange(len(draws)), start.unit_rows, clusters
+        ),
+        "Markov chains",
+        None if start.monitor.out_of_time else log_evidence(target, sample, leading, rng),
+        sample.effective,
+        findings=tuple(_findings(sample, start)),
+        density=start.density,
+        sampled=Sampled(thinned, np.zeros(len(thinned))),
+        r_hat=sample.r_hat,
+        divergences=sample.divergences,
+    )
+
+
+def by_chains(start: Start) -> Refinement:
+    with thread_pool(start.effort.threads) as mapper:
+        return _sample(start, mapper)

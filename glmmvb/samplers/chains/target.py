@@ -1,0 +1,210 @@
+"""The log posterior that the chains sample, as a function of their positions.
+
+A position is (beta's, h's, the further effects', the clusters' effects'), with a column for each chain.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmmvb._arrays import LANES, Floats
+from glmmvb._threads import Mapper
+from glmmvb.covariances.base import ChainedCovariance
+from glmmvb.kernels import chains
+from glmmvb.model.shards import Shard
+from glmmvb.samplers.chains.hamiltonian import Point, Ray
+from glmmvb.samplers.chains.transport import coefficient_map, further_map, root_lines
+from glmmvb.samplers.density import Draws
+from glmmvb.variational.clusters import Locals
+from glmmvb.variational.updates import Globals
+
+
+class _Term(NamedTuple):
+    covariance: ChainedCovariance
+    lines: slice
+    """Of its positions."""
+    first: int
+    root: Floats
+    """Its factor's, like `root_slope`."""
+    root_slope: Floats
+
+
+class _Part(NamedTuple):
+    """Some clusters, as `chains.visit_clusters` takes them."""
+
+    rows: tuple[Any, ...]
+    lines: slice
+    outputs: tuple[Floats, ...]
+
+
+def _lines(count: Any) -> Floats:
+    return np.zeros((int(count), LANES))
+
+
+def _cuts(shard: Shard, rows: int) -> list[tuple[int, int]]:
+    """Runs of whole clusters, of about so many rows."""
+    ends = np.linspace(0, shard.rows, max(round(shard.rows / rows), 1) + 1)
+    return list(pairwise(np.unique(np.searchsorted(shard.starts, ends)).tolist()))
+
+
+def _rows(shard: Shard, locals_: Locals, low: int, high: int) -> list[Any]:
+    # Rows with no effects are quicker as one cluster.
+    starts = shard.starts[low : high + 1] if shard.Z.size else shard.starts[[low, high]]
+    W = shard.sparse
+    sparse = (np.zeros((0, 0), np.int32), np.zeros((0, 0))) if W is None else (W.columns, W.values)
+    arrays = starts, shard.y, shard.size, shard.offset, shard.X, shard.Z, *sparse
+    sites = locals_.f, locals_.natural_mean, locals_.site[low:high]
+    return [np.require(array, requirements=["C", "W"]) for array in (*arrays, *sites)]
+
+
+class Target:
+    """It keeps its workspace, so only one call may run at a time. `mapper` runs a function on each part."""
+
+    def __init__(
+        self, globals_: Globals, held: list[tuple[Shard, Locals]], part_rows: int, mapper: Mapper = map
+    ) -> None:
+        self._model, self._psi, self._mapper = globals_.model, globals_.psi, mapper
+        layout, message = globals_.model.layout, globals_.bare_message
+        p, r, G = layout.p, layout.r, layout.sparse_count
+        self.leading = p + layout.parameters.hyper_count
+        """How many of the positions belong to theta."""
+        self.size = self.leading + G + layout.clusters * r
+        self._further = slice(self.leading, self.leading + G)
+        self._psi_lines = slice(self.leading - len(self._psi), self.leading)
+
+        falls = np.concatenate([own.coupling.on_beta(shard, message)[1][:, :, :p] for shard, own in held])
+        coefficients, further = coefficient_map(globals_, falls), further_map(globals_)
+        self._maps = *coefficients, *further
+        self._constant = self._model.constant + float(np.linalg.slogdet(coefficients.axes)[1])
+        self._constant -= 0.5 * (self.size - self.leading) * math.log(2 * math.pi)
+
+        starts = root_lines(layout)
+        self._roots, self._root_slopes = _lines(starts[-1]), _lines(starts[-1])
+        self._lead, self._terms = slice(*starts[layout.lead : layout.lead + 2]), list[_Term]()
+        for term in layout.terms:
+            own, width = slice(*starts[term.factor : term.factor + 2]), layout.parameters.width(term.factor)
+            squares = (array[own].reshape(width, width, LANES) for array in (self._roots, self._root_slopes))
+            lines = slice(p + term.coordinates.start, p + term.coordinates.stop)
+            self._terms.append(_Term(term.covariance.in_chains(), lines, term.columns.start, *squares))
+        self._gamma, self._sds, self._scale, self._value = _lines(p + G), _lines(p), _lines(1) + 1, _lines(1)
+        self._work = _lines(chains.unit_lines(further.units[:, chains.WIDTH]).sum())
+        self._effects = _lines(layout.clusters * r)
+        # Each part returns the slopes of all of b, which must not dwarf its rows.
+        self._sums, self._parts = self._divide(held, max(part_rows, 4 * G))
+
+    def _divide(self, held: list[tuple[Shard, Locals]], rows: int) -> tuple[Floats, list[_Part]]:
+        layout, r = self._model.layout, self._model.layout.r
+        cuts = [_rows(shard, locals_, *cut) for shard, locals_ in held for cut in _cuts(shard, rows)]
+        sums, parts, first = (
+            np.zeros((len(cuts), len(self._gamma) + r * r + 3 + len(self._psi), LANES)),
+            [],
+            0,
+        )
+        for arrays, own_sums in zip(cuts, sums):
+            sizes = np.diff(arrays[0])
+            own = slice(first, first := first + len(sizes) * r)
+            outputs = self._effects[own], own_sums, _lines(sizes.max()), _lines(chains.unit_lines(r) + r)
+            lines = slice(self._further.stop + own.start, self._further.stop + own.stop)
+            parts.append(_Part((*arrays, layout.family.loops.at_chains, layout.p), lines, outputs))
+        return sums, parts
+
+    def _place(self, x: Floats, task: int) -> tuple[Any, ...]:
+        """Write gamma and the roots. Returns the arguments that the reverse pass shares."""
+        for term in self._terms:
+            term.covariance.write_root(x[term.lines], term.root, term.first)
+        if self._model.layout.family.quadratic:
+            np.exp(2 * (self._psi[0] - x[self._psi_lines]), out=self._scale)
+        positions = x[: len(self._sds)], x[self._further]
+        shared = *self._maps, self._roots, self._scale, *positions, self._sds, self._gamma, self._work
+        chains.place_globals(*shared, self._value, task)
+        return shared
+
+    def _visit(self, x: Floats, gradient: Floats, task: int) -> Floats:
+        """The parts' sums."""
+        globals_ = self._gamma, self._roots[self._lead], x[self._psi_lines], self._scale
+
+        def visit(part: _Part) -> None:
+            own = x[part.lines], gradient[part.lines]
+            chains.visit_clusters(*part.rows, *globals_, *own, *part.outputs, task)
+
+        return self._sums[0] if len(list(self._mapper(visit, self._parts))) == 1 else self._sums.sum(axis=0)
+
+    def _evaluate(self, x: Floats, gradient: Floats, task: int) -> tuple[Floats, Floats]:
+        """The log density, in two parts. The second is of the effects given D, with the Jacobian."""
+        model, shared, p, q = self._model, self._place(x, task), len(self._sds), len(self._gamma)
+        sums, psi = self._visit(x, gradient, task), x[self._psi_lines].T
+        end, prior, value = len(sums) - len(self._psi), model.beta_prior, np.zeros((1, LANES))
+        self._root_slopes.fill(0.0)
+        self._root_slopes[self._lead], scale_slope = sums[q : end - 3], sums[end - 3 : end - 2]
+        slopes = sums[:q], self._root_slopes, scale_slope, gradient[:p], gradient[self._further]
+        chains.pull_globals(*shared, prior.mean, prior.precision, *slopes)
+        for covariance, lines, first, root, root_slope in self._terms:
+            covariance.pull_back(x[lines], root, first, root_slope, gradient[lines], value)
+        if model.layout.family.quadratic:
+            sums[end:] -= 2 * scale_slope
+        if psi.size:
+            gradient[self._psi_lines] = sums[end:] + model.further_slopes(psi).T
+        if task != chains.GRADIENT:
+            value += prior.log_density(self._gamma[:p].T) + model.further_value(psi) + self._constant
+        return value[0] + sums[end - 1], self._value[0] + sums[end - 2]
+
+    def __call__(self, x: Floats, gradient: Floats, valued: bool) -> Floats:
+        """Write the gradient at `x`. Returns the log density if it is `valued`, and otherwise nonsense."""
+        return np.add(*self._evaluate(x, gradient, chains.VALUE if valued else chains.GRADIENT))
+
+    def ray(self, x: Floats) -> Ray:
+        """The points at which beta, the effects and their SDs are all one multiple of those at `x`."""
+        start = self._evaluate(x, np.empty_like(x), chains.VALUE)[0]
+        p, gamma, effects, (mean, axes, *_) = (
+            len(self._sds),
+            self._gamma.copy(),
+            self._effects.copy(),
+            self._maps,
+        )
+        log_sds = self._model.parameters.log_sds[:, None]
+
+        def at(log_factor: Floats) -> tuple[Point, Floats]:
+            moved, gradient, factor = x.copy(), np.empty_like(x), np.exp(log_factor)
+            np.multiply(gamma, factor, out=self._gamma)
+            np.multiply(effects, factor, out=self._effects)
+            moved[:p] = np.linalg.solve(axes.T, self._gamma[:p] - mean[:, None])
+            moved[p : self.leading] += log_sds * log_factor
+            value, volume = self._evaluate(moved, gradient, chains.LOCATE)
+            return Point(moved, gradient, value + volume), value - start + p * log_factor
+
+        return at
+
+    def globals_at(self, positions: Floats) -> Draws:
+        """For positions (iterations, size, chains), with each iteration's chains side by side."""
+        parameters, gammas, roots = self._model.parameters, [], []
+        for x in positions:
+            self._place(np.asarray(x, dtype=float), chains.GRADIENT)
+            gammas.append(self._gamma.T.copy())
+            roots.append([term.root.transpose(2, 0, 1).copy() for term in self._terms])
+        coordinates = (
+            term.covariance.root_coordinates(np.concatenate(each)[:, term.columns, term.columns])
+            for term, each in zip(parameters.terms, zip(*roots))
+        )
+        psi = np.concatenate(positions[:, self._psi_lines].transpose(0, 2, 1), dtype=float)
+        return Draws(np.concatenate(gammas), parameters.join(coordinates, psi))
+
+    def effects_at(self, positions: Floats) -> Floats:
+        """The same for the clusters' effects, shard after shard: (draws, clusters r)."""
+        effects = np.empty((len(positions), LANES, len(self._effects)), np.float32)
+        for single, own in zip(positions, effects):
+            self._place(x := np.asarray(single, dtype=float), chains.GRADIENT)
+            self._visit(x, np.empty_like(x), chains.GRADIENT)
+            own[:] = self._effects.T
+        return effects.reshape(-1, len(self._effects))
+
+    def theta_positions(self, hyper: Floats) -> Floats:
+        """The leading positions, with beta at its variational mean, for `hyper` (S, k)."""
+        parameters = self._model.parameters
+        each = (term.covariance.positions(hyper[:, term.coordinates]) for term in parameters.terms)
+        return np.hstack(
+            [np.zeros((len(hyper), parameters.p)), parameters.join(each, self._model.psi(hyper))]
+        )

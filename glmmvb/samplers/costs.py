@@ -1,0 +1,45 @@
+"""What each sampler would cost on a model, in the work of `policy`. The rates are measured ones."""
+
+from __future__ import annotations
+
+import math
+
+from glmmvb.model.layout import Layout
+from glmmvb.model.source import Source
+from glmmvb.policy import Costs
+from glmmvb.samplers.density import Density
+
+_PILOT, _DEAR_DRAW = 400, 3e5
+_INTERPRETER = 2e4
+"""The part of a step of the chains that is spent outside the kernels."""
+
+
+def fits_in_memory(source: Source, layout: Layout, rows: int) -> bool:
+    """Whether the shards, with their locals, may be gathered in this process."""
+    entries = sum(columns.shape[1] for columns in layout.further_columns.values())
+    return 8 * rows * (layout.width + layout.r + 4 * entries + 6) <= source.room
+
+
+def first_draws(density: Density, wanted: float) -> int:
+    """Of importance sampling, in which most draws are effective if all goes well. Cheap ones are doubled."""
+    return 256 * math.ceil(wanted * (2.0 if density.work < _DEAR_DRAW else 1.25) / 256)
+
+
+def _gradient(density: Density) -> float:
+    model, layout = density.model, density.model.layout
+    widths = [layout.parameters.width(factor) for factor in range(len(layout.units))]
+    row = 8 * layout.family.effort + 0.6 * (layout.p + layout.r + sum(widths))
+    units = sum(count * (10 * r + 4 * r * r + 0.5 * r**3) for count, r in zip(layout.units, widths))
+    algebra = layout.p**2 + 0.05 * layout.blocks.storage + 80 * model.tally.shape[1]
+    return _INTERPRETER + model.rows * row + units + algebra
+
+
+def estimate_costs(density: Density, wanted: float) -> Costs:
+    """For so many effective draws."""
+    layout, gradient = density.model.layout, _gradient(density)
+    globals_ = layout.p + layout.sparse_count + layout.parameters.hyper_count
+    importance = (first_draws(density, wanted) + _PILOT) * (density.effort + globals_**3 / 200)
+    # A trajectory's steps grow as the fourth root of the dimension.
+    steps = (300 + 1.2 * wanted) * (globals_ + layout.clusters * layout.r) ** 0.25
+    held = fits_in_memory(density.source, layout, density.model.rows)
+    return Costs(density.work, importance, gradient, steps * gradient if held else math.inf)
