@@ -16,6 +16,7 @@ import sys
 import time
 import traceback
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field
@@ -44,9 +45,14 @@ class Result:
     messages: list[str] = field(default_factory=list)
     seconds: float = 0.0
     """Of CPU time, for the fit and its summary."""
-    refined: bool = False
+    route: str = ""
+    """What refined the fit, "none" if that failed, and empty if it was not asked for."""
     astray: dict[str, float] = field(default_factory=dict)
     """The parameters whose generating value is over `ASTRAY_SDS` posterior SDs from their mean."""
+
+    @property
+    def doubts_accuracy(self) -> bool:
+        return self.route == "none" or any("accuracy is in doubt" in message for message in self.messages)
 
 
 def _not_finite(fit: Fit) -> list[str]:
@@ -70,6 +76,12 @@ def _astray(fit: Fit, truth: dict[str, float]) -> dict[str, float]:
     return distance[distance.abs() > ASTRAY_SDS].round(1).to_dict()
 
 
+def _route(fit: Fit, case: Case) -> str:
+    asked = case.arguments["method"] == "auto" or case.arguments["control"].refine
+    found = re.search(r"refined by ([^)]*)", repr(fit))
+    return found[1] if found else "none" if asked else ""
+
+
 def attempt(case: Case, fitting: Callable[..., Fit] = glmer_vb) -> Result:
     """Fit the case and read the fit as a user would."""
     result, faults, start = Result(case.number, case.hardships), [], time.process_time()
@@ -79,7 +91,7 @@ def attempt(case: Case, fitting: Callable[..., Fit] = glmer_vb) -> Result:
         try:
             fit = fitting(**case.arguments)
             faults += [f"{name} is not finite" for name in _not_finite(fit)]
-            result.refined, result.astray = fit.log_evidence is not None, _astray(fit, case.truth)
+            result.route, result.astray = _route(fit, case), _astray(fit, case.truth)
         except Exception as error:
             if isinstance(error, GlmmvbError) and fit is None:
                 result.ending, result.messages = "error", [str(error)]
@@ -147,13 +159,19 @@ def report(results: list[Result]) -> str:
         [(each.ending, kind) for each in results for kind in set(map(_kind, each.messages))], dtype=object
     ).value_counts()
     seconds = np.array([each.seconds for each in results])
-    silent = [each.number for each in results if each.astray and each.ending == "fit"]
+    refined = [each for each in results if each.route]
+    doubtful = [each.number for each in refined if each.doubts_accuracy]
+    silent = [each for each in results if each.astray and each.ending == "fit"]
     parts = [
         markdown(["data", "models", *ENDINGS], endings),
         markdown(["ending", "message", "models"], [[*key, count] for key, count in kinds.items()]),
         f"CPU s: median {np.median(seconds):.2f}, longest {seconds.max():.1f}, in all {seconds.sum():.0f}.",
         f"Over {SLOW_SECONDS} s: {[each.number for each in results if each.seconds > SLOW_SECONDS]}",
-        f"Over {ASTRAY_SDS} posterior SDs from a generating value, with no warning: {silent}",
+        f"Refined by: {dict(Counter(each.route for each in refined))}",
+        f"In doubt about their accuracy: {len(doubtful)} of those {len(refined)}, {doubtful}",
+        f"Over {ASTRAY_SDS} posterior SDs from a generating value, with no warning: "
+        f"{[each.number for each in silent if each.route]} refined, "
+        f"and {sum(not each.route for each in silent)} unrefined.",
     ]
     return "\n\n".join(parts)
 

@@ -7,7 +7,7 @@ posterior's mean and its mode, in posterior SDs.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 WORK_A_SECOND = 3e8
@@ -109,9 +109,14 @@ class Plan:
     # Leaving units out
 
     refit_work: float = 8e5
-    """The work of the refits that one call may make: some seconds."""
+    """The work of one draw of each of the refits that a call may make. They take some seconds in all."""
     many_shards: int = 32
     """From here on, one pair of draws a shard gives a streamed fit's elpd, as the errors cancel."""
+
+    @property
+    def for_refits(self) -> Plan:
+        """One call may make many, so their chains must be quicker still."""
+        return replace(self, quick_chains=self.quick_chains / 8, slow_chains=self.quick_chains / 8)
 
     def routes(self, clusters: int, effects: int, exact_profile: bool, costs: Costs) -> list[Route]:
         """The routes that come before the chains, in turn, given the further factors' `effects`."""

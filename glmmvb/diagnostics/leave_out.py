@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,6 +92,14 @@ def _held_out_by_pair(
     return _held_out(shard, locals_, integrand, pair)
 
 
+class _Refit(NamedTuple):
+    """What is kept of the fit without one cluster."""
+
+    sampled: Sampled | None = None
+    log_evidence: float | None = None
+    chain_work: float = 0.0
+
+
 @dataclass(frozen=True)
 class LeaveOut:
     """`outcome.UnitChecks` for a refined fit. Its `density` must hold the clusters that are asked about."""
@@ -105,7 +113,7 @@ class LeaveOut:
     """False where the density's shards are not all the data or not in memory, and under separation."""
     report: Callable[[list[Finding]], None] = warn_of
     """Takes the doubts."""
-    _refits: dict[int, tuple[Sampled, float | None] | None] = field(default_factory=dict, init=False)
+    _refits: dict[int, _Refit] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         # Another thread may add a refit while this one pickles them.
@@ -149,8 +157,7 @@ class LeaveOut:
             )
         return Sampled.evenly_weighted(mean + white @ root.T, len(posterior.beta_map))
 
-    def _refit(self, unit: Shard) -> tuple[Sampled, float | None] | None:
-        """The draws and the log evidence without this cluster."""
+    def _refit(self, unit: Shard) -> _Refit:
         code, model, sampled = int(unit.codes[0]), self._density.model, self._sampled()
         if code not in self._refits:
             family, unit_rows = model.layout.family, [rows.copy() for rows in self.unit_rows]
@@ -172,13 +179,18 @@ class LeaveOut:
             guess = start.point_globals(
                 model, sampled.weights @ sampled.draws.gamma, sampled.weights @ sampled.draws.hyper
             )
-            monitor = Monitor(100)
+            monitor, effort = (
+                Monitor(100),
+                replace(self.effort, plan=self.effort.plan.for_refits, chains=False),
+            )
             try:
                 state = fit_variational(run, Hints(guess), "auto", Control(), monitor).state
-                found = refine(run, state, tuple(unit_rows), replace(self.effort, chains=False), monitor)
+                found = refine(run, state, tuple(unit_rows), effort, monitor)
             except np.linalg.LinAlgError:
                 found = Refinement()
-            self._refits[code] = None if found.sampled is None else (found.sampled, found.log_evidence)
+            self._refits[code] = _Refit(
+                None if found.in_doubt else found.sampled, found.log_evidence, found.chain_work
+            )
         return self._refits[code]
 
     def _density_given_others(
@@ -220,10 +232,16 @@ class LeaveOut:
             for i in np.argsort(sizes)
             if sizes[i] < 0.12 * sampled.effective or found[i][0].weights.max() > 0.05
         ]
+        # If this fit needed chains, so will the refits.
+        left = self.effort.plan.refit_work * _USUAL_DRAWS - self.refinement.chain_work
         for rank, i in enumerate(worst_first):
-            refit = self._refit(units[i][0]) if rank < self._affordable() else None
-            if refit is not None:
-                found[i] = refit[0], self._density_given_others(units[i], *refit)
+            refit = self._refit(units[i][0]) if rank < self._affordable() and left > 0 else _Refit()
+            left -= refit.chain_work
+            if refit.sampled is not None:
+                found[i] = (
+                    refit.sampled,
+                    self._density_given_others(units[i], refit.sampled, refit.log_evidence),
+                )
             else:
                 doubtful += sizes[i] < 30 and found[i][0].heavy_tailed
         if doubtful:

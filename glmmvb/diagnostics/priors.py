@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from glmmvb._arrays import Floats
-from glmmvb.covariances.priors import InverseWishart
+from glmmvb.covariances.priors import HALF_T_SCALE, InverseWishart, WishartPrior
 from glmmvb.findings import Finding, finding
 from glmmvb.model.model import BetaPrior, Model
 from glmmvb.model.options import Prior
@@ -54,14 +54,20 @@ def on_coefficients(
         yield finding("shaped_prior_decides" if _is_shaped(prior) else "prior_decides")
 
 
+def _is_tiny(density: WishartPrior) -> bool:
+    """Large units make an inverse Wishart's scale so. A column far from 0 does it to a half-t on raw columns."""
+    if isinstance(density, InverseWishart):
+        return bool(np.sum(density.columns**2) < density.df * density.size * _TINY_SCALE**2)
+    return bool(np.linalg.norm(density.columns, -2) < HALF_T_SCALE / 10)
+
+
 def on_sds(prior: Prior, groups: Sequence[str], posterior: Posterior) -> Iterator[Finding]:
-    """An inverse Wishart draws SDs to its scale. Large units make that tiny, and it drags a loose SD down."""
+    """A prior with a tiny scale that the user did not choose drags a loose SD down."""
     dragged = []
     for term, report in zip(posterior.terms, posterior.reports):
-        if isinstance(density := term.covariance.prior, InverseWishart) and prior.scale is None:
-            tiny = np.trace(density.scale(np.eye(term.size))) < density.df * term.size * _TINY_SCALE**2
-            if tiny and weighted_moments(np.log(report.sds), posterior.weights)[1].max() > 0.45**2:
-                dragged.append(groups[term.factor])
+        tiny = prior.scale is None and _is_tiny(term.covariance.prior)
+        if tiny and weighted_moments(np.log(report.sds), posterior.weights)[1].max() > 0.45**2:
+            dragged.append(groups[term.factor])
     if dragged:
         yield finding("prior_drags_sd", groups=dragged)
 

@@ -22,6 +22,14 @@ def effective_size(weights: Floats) -> float:
     return 1 / float(weights @ weights)
 
 
+def tail_size(values: Floats, weights: Floats) -> float:
+    """The fewest effective draws behind the 5% or 95% quantile of a column of `values` (S, k)."""
+    ordered = weights[np.argsort(values.T)]
+    below, squares = np.cumsum(ordered, axis=1) - ordered / 2, ordered * ordered
+    tails = np.concatenate([np.sum(squares * tail, axis=1) for tail in (below < 0.05, below > 0.95)])
+    return 0.05 * 0.95 / float(0.9 * tails.max() + 0.05**2 * (weights @ weights))
+
+
 def tempered(log_weights: Floats, size: float) -> Floats:
     """The weights, flattened as far as needed for an effective `size`."""
     finite = np.isfinite(log_weights)

@@ -29,6 +29,8 @@ _STEP = 1.5
 """In posterior SDs."""
 _TWO_SIDED = 0.08
 """A coordinate whose step is shorter than this is too well known to be skewed."""
+_WITHIN_TERM = 1.5
+"""Against Markov chains, a covariance matrix's error is about so many times its loosest coordinate's SD."""
 
 
 def gaussian_bias(globals_: Globals) -> float:
@@ -63,7 +65,7 @@ def _bend(model: Model, hyper: Floats, cov: Floats) -> float:
     sd = np.sqrt(np.diag(cov))
     loose, ties = np.minimum(sd / model.parameters.scales(hyper), 0.5), np.abs(cov / sd / sd[:, None])
     for term in model.layout.terms:
-        ties[term.coordinates, term.coordinates] = 1.0
+        ties[term.coordinates, term.coordinates] = _WITHIN_TERM
     unshaped = 0.0 if model.layout.family.quadratic else model.psi(loose).max(initial=0)
     return float(max(np.max(np.tril(ties, -1) * np.maximum.outer(loose, loose)), unshaped))
 
@@ -144,6 +146,7 @@ def _draw_moves(profile: Profile, axes: list[_Axis], cov: Floats, normals: Float
     gradient, sd = profile.centre.gradient, np.sqrt(np.diag(cov))
     shift, spread = cov @ gradient, normals @ np.linalg.cholesky(cov).T
     moves, volume = shift + spread, 0.5 * (np.linalg.slogdet(2 * np.pi * cov)[1] + gradient @ shift)
+    followed = np.zeros_like(moves)
     for k, axis in enumerate(axes):
         if axis.curve is not None:
             grid = np.append(margins.grid(sd[k]), 0.0)
@@ -152,8 +155,11 @@ def _draw_moves(profile: Profile, axes: list[_Axis], cov: Floats, normals: Float
             felt, tilt = np.minimum(axis.felt(grid), 3 * sd[k]), shift[k] / sd[k] ** 2
             margin = alone - alone[-1] + (tilt - gradient[k]) * felt - (axis.bend + sd[k] ** -2) * felt**2 / 2
             moves[:, k], mass = margins.quantiles(grid[:-1], margin[:-1], spread[:, k] / sd[k])
+            # The others follow this one as they feel it, in place of its normal score.
+            regression = np.where(np.arange(len(sd)) == k, 0, cov[k] / cov[k, k])
+            followed += np.outer(axis.felt(moves[:, k]) - shift[k] - spread[:, k], regression)
             volume += mass - np.log(np.sqrt(2 * np.pi) * sd[k]) - 0.5 * tilt * shift[k]
-    return moves, profile.centre.value + float(volume)
+    return moves + followed, profile.centre.value + float(volume)
 
 
 def _slopes(axes: list[_Axis], name: str) -> Floats:
@@ -211,7 +217,7 @@ def by_profile(start: Start) -> Refinement:
     return Refinement(
         _posterior(profile, axes, moves, normals[:, k:], start.unit_rows),
         "integrating over the variances",
-        evidence,
+        evidence + (links.evidence if links else 0.0),
         findings=(*findings, *(links.findings(plan, mended=True) if links else ())),
         rough=max(errors.values()) > plan.slight_error,
     )

@@ -11,23 +11,21 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.findings import Finding, finding
 from glmmvb.montecarlo.noise import sobol_normals
-from glmmvb.montecarlo.weighted import log_mean_exp, resample
-from glmmvb.posterior.draws import Posterior
+from glmmvb.montecarlo.weighted import log_mean_exp, resample, tail_size
+from glmmvb.posterior.draws import GlobalDraws, Posterior
 from glmmvb.samplers.condensed import condense
 from glmmvb.samplers.conditional import Conditional, Normals
 from glmmvb.samplers.costs import first_draws
 from glmmvb.samplers.density import Density, Sampled, log_prior, prior_gradient, shard_slopes
 from glmmvb.samplers.mixing import integrated_batches, mixed_posterior
 from glmmvb.samplers.proposal import Batch, Proposal, fit_gradients, propose
-from glmmvb.samplers.rule_choice import tail_error
+from glmmvb.samplers.rule_choice import TAIL_TOLERANCE, tail_rule
 from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Refinement, Start
 
 _SETBACK = 5.0
 """The fall in a pilot's median log weight that shows the fitting to be running away."""
 _SHORTFALL = 5.0
 """Draws whose log evidence is this far under the lower bound have missed the posterior."""
-_TAIL_TOLERANCE = 0.03
-"""On the relative error of an SD's posterior variance."""
 
 
 def adapt(start: Start, density: Density, conditional: Conditional, proposal: Proposal) -> Proposal:
@@ -66,9 +64,17 @@ def _hopeless(sampled: Sampled, start: Start) -> bool:
     return poor and start.plan.worth_chains(start.costs, doubt=False)
 
 
-def _suffices(sampled: Sampled, wanted: float) -> bool:
-    # The 2.5% limits need every single weight to be well below 2.5%.
-    return sampled.effective >= wanted and not sampled.heavy_tailed and sampled.weights.max() < 10 / wanted
+def _budget(start: Start) -> float:
+    return min(start.plan.work_limit, start.costs.chains)
+
+
+def _effective(sampled: Sampled, start: Start) -> float:
+    """The fewest effective draws of any parameter, in its body or its tails."""
+    parameters = start.density.model.parameters
+    if not sampled.effective:
+        return 0.0
+    table = GlobalDraws(sampled.draws.theta(parameters.p), parameters).table
+    return min(sampled.effective, tail_size(table, sampled.weights))
 
 
 def sample(start: Start, density: Density, conditional: Conditional, proposal: Proposal) -> Sampled:
@@ -83,12 +89,13 @@ def sample(start: Start, density: Density, conditional: Conditional, proposal: P
         return replace(batch, log_density=density.log_density(batch.draws))
 
     batch = run(0, count := first_draws(density, wanted))
-    while not _suffices(sampled := Sampled(batch.draws, batch.log_weights), wanted):
-        spent = 2 * count * each > min(plan.work_limit, 2 * start.costs.chains) or start.monitor.out_of_time
-        if count >= most or spent or _hopeless(sampled, start):
-            break
+    while True:
+        sampled = Sampled(batch.draws, batch.log_weights)
+        enough = _effective(sampled, start) >= wanted and not sampled.heavy_tailed
+        spent = 2 * count * each > _budget(start) or start.monitor.out_of_time
+        if enough or count >= most or spent or _hopeless(sampled, start):
+            return sampled
         batch += run(count, count := 2 * count)
-    return sampled
 
 
 def _first_guess(start: Start) -> tuple[Floats, Floats, Density | None]:
@@ -114,8 +121,8 @@ def _posterior(start: Start, density: Density, sampled: Sampled) -> Posterior:
     return mixed_posterior(density.model.layout, sampled, chosen, start.unit_rows, clusters)
 
 
-def _findings(sampled: Sampled, error: float, start: Start) -> Iterator[Finding]:
-    effective, wanted = sampled.effective, start.effort.draws
+def _findings(sampled: Sampled, effective: float, error: float, start: Start) -> Iterator[Finding]:
+    wanted = start.effort.draws
     if effective < min(start.plan.enough_draws, wanted) or sampled.heavy_tailed:
         yield finding("poor_weights", effective=effective, draws=len(sampled.draws), k=sampled.pareto_k)
     elif effective < wanted:
@@ -133,20 +140,27 @@ def by_importance(start: Start) -> Refinement:
     if start.monitor.out_of_time:
         return OUT_OF_TIME
     sampled = sample(start, density, conditional, proposal)
-    effective, evidence = sampled.effective, float(log_mean_exp(sampled.log_weights))
+    if _hopeless(sampled, start) or not sampled.effective:
+        return FAILED
+    rule, error = tail_rule(
+        density, sampled, _budget(start) / len(sampled.draws) * (not start.monitor.out_of_time)
+    )
+    if rule is not density.integrand.rule:
+        density = density.with_rule(rule)
+        sampled = sample(start, density, conditional, proposal)
+    effective, evidence = _effective(sampled, start), float(log_mean_exp(sampled.log_weights))
     missed = evidence < start.state.bound - start.state.slack - _SHORTFALL
     if effective < min(plan.fewest_draws, start.effort.draws) or missed or _hopeless(sampled, start):
         return FAILED
-    error = tail_error(density, sampled)
     return Refinement(
         _posterior(start, density, sampled),
         "importance sampling",
         evidence,
         effective,
         sampled.pareto_k,
-        tuple(_findings(sampled, error, start)),
-        start.density,
+        tuple(_findings(sampled, effective, error, start)),
+        start.density.with_rule(rule),
         sampled,
-        condensed,
-        rough=error > _TAIL_TOLERANCE or not _suffices(sampled, start.effort.draws),
+        condensed and density,
+        rough=error > TAIL_TOLERANCE or effective < start.effort.draws,
     )

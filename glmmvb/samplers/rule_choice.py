@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from glmmvb._arrays import Floats
@@ -14,6 +16,8 @@ from glmmvb.variational.updates import Globals
 _HYPER_PROBES, _PROBES, _AHEAD = 6, 16, 3
 _TOLERANCE, _ROUGH = 0.04, 0.3
 """In posterior SDs."""
+TAIL_TOLERANCE = 0.03
+"""On the relative error of an SD's posterior variance."""
 
 
 def _probes(globals_: Globals, theta: Floats, root: Floats, plan: Plan) -> Draws:
@@ -74,19 +78,20 @@ def _tail_probes(density: Density, sampled: Sampled) -> Draws:
     return sampled.draws[order[np.concatenate(picks)]]
 
 
-def tail_error(density: Density, sampled: Sampled) -> float:
-    """About the relative error that the rule gives the posterior variance of the clusters' SD.
+def tail_rule(density: Density, sampled: Sampled, most_effort: float) -> tuple[Floats, float]:
+    """The least rule that serves the tail too, within that effort a draw, and its error.
 
     Few or small clusters leave an SD a long upper tail, far beyond the points at which the rule was chosen. A
     cluster with no events spreads out there, and neighbouring rules miss much the same part of it.
     """
-    layout = density.model.layout
-    if layout.normal_effects:
-        return 0.0
-    probes, finer = (
-        _tail_probes(density, sampled),
-        rules.ladder_from(density.integrand.rule)[: _AHEAD + 1][-1],
-    )
-    errors = density.with_rule(finer).log_density(probes) - density.log_density(probes)
-    usual, far = errors.reshape(2, -1).mean(axis=1)
-    return float(abs(far - usual))
+    if density.model.layout.normal_effects:
+        return density.integrand.rule, 0.0
+    probes = _tail_probes(density, sampled)
+    ladder = [density.with_rule(rule) for rule in rules.ladder_from(density.integrand.rule)]
+    values = cache(lambda rung: ladder[rung].log_density(probes))
+    # The finest rule is left to judge the others.
+    for rung, each in enumerate(ladder[:-1] or ladder):
+        usual, far = (values(min(rung + _AHEAD, len(ladder) - 1)) - values(rung)).reshape(2, -1).mean(axis=1)
+        if not abs(far - usual) > TAIL_TOLERANCE or ladder[rung + 1].effort > most_effort:
+            break
+    return each.integrand.rule, float(abs(far - usual)) if np.isfinite(far - usual) else np.inf

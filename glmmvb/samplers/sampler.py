@@ -103,6 +103,7 @@ class Refinement:
     """A quicker `density`, good for the clusters' marginal likelihoods alone."""
     r_hat: float | None = None
     divergences: int | None = None
+    chain_work: float = 0.0
     rough: bool = False
     """Whether it has an error too slight for a doubt, which chains should mend if they are quick."""
 

@@ -142,10 +142,15 @@ class GlobalGaussian:
             direction = scaled + size / np.maximum(last, 1e-300) * direction
         return solution
 
-    def missed(self, signs: Floats) -> tuple[Floats, Floats]:
-        """Two arrays like `signs` (G, k), whose columns' products average to what `b_cov` lacks."""
+    def missed(self, signs: Floats) -> tuple[Floats, Floats, float]:
+        """Two arrays like `signs` (G, k), whose columns' products average to what `b_cov` lacks.
+
+        Also what `log_precision` has too much, to second order.
+        """
         draws, pulls = map(np.concatenate, zip(*(factor.probes(signs[at]) for at, factor in self._factors)))
-        return self._solve_b(pulls - self._times_precision(draws), None, 0.01), draws
+        rest = pulls - self._times_precision(draws)
+        excess = 0.5 * np.vdot(rest, self._solve_blocks(rest)) / signs.shape[1]
+        return self._solve_b(rest, None, 0.01), draws, float(excess)
 
     def beta_part(self, gradient: Floats) -> Floats:
         """The first p of `solve`."""

@@ -27,6 +27,8 @@ _SLIGHT, _BEARABLE = 0.05, 0.2
 class MissedLinks:
     gradient: Floats
     """What they would add to the bound's slope in h."""
+    evidence: float
+    """And to its value."""
     shift: float
     """The most that this moves a coordinate of h, in its posterior SDs."""
     stretch: float
@@ -51,7 +53,7 @@ def _cluster_moment(shard: Shard, locals_: Locals, left: Floats, right: Floats) 
 def missed_links(run: Run, state: VariationalState, seed: int) -> MissedLinks:
     globals_, model, layout = state.globals, state.globals.model, state.globals.model.layout
     signs = np.random.default_rng([seed, 3]).choice([-1.0, 1.0], (layout.sparse_count, LANES))
-    left, right = globals_.gaussian.missed(signs)
+    left, right, excess = globals_.gaussian.missed(signs)
     moments = {
         f: np.einsum("nak,nbk->ab", left[own], right[own]) for f, own in layout.further_columns.items()
     }
@@ -69,9 +71,5 @@ def missed_links(run: Run, state: VariationalState, seed: int) -> MissedLinks:
             gradient[model.parameters.psi] -= missed
     cov = np.linalg.inv(score(globals_, state.sums)[1])
     shift, scales = np.abs(cov @ gradient), model.parameters.scales(globals_.hyper)
-    return MissedLinks(
-        gradient,
-        float(np.max(shift / np.sqrt(cov.diagonal()))),
-        float(np.max(shift / scales)),
-        float(np.max(np.abs(shares))),
-    )
+    sizes = shift / np.sqrt(cov.diagonal()), shift / scales, np.abs(shares)
+    return MissedLinks(gradient, excess / 2, *(float(each.max()) for each in sizes))

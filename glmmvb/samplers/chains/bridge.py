@@ -11,11 +11,11 @@ import numpy as np
 
 from glmmvb._arrays import LANES, Floats
 from glmmvb._lazy import special
-from glmmvb.samplers.chains.hamiltonian import LogDensity, Point
-from glmmvb.samplers.chains.run import Sample
+from glmmvb.samplers.chains.hamiltonian import ChainState, LogDensity
+from glmmvb.samplers.chains.run import ChainDraws
 
 _LARGEST_ERROR = 0.25
-_MOST_ITERATIONS = 256
+_MOST_ITERATIONS = 160
 
 
 def _solve(posterior: Floats, proposal: Floats) -> tuple[float, float]:
@@ -28,7 +28,9 @@ def _solve(posterior: Floats, proposal: Floats) -> tuple[float, float]:
     return float(middle), float(overlap)
 
 
-def log_evidence(density: LogDensity, sample: Sample, leading: int, rng: np.random.Generator) -> float | None:
+def log_evidence(
+    density: LogDensity, sample: ChainDraws, leading: int, rng: np.random.Generator
+) -> float | None:
     """None where the overlap is too slight. The normal's covariance is dense in the `leading` positions."""
     half = len(sample.positions) // 2
     first, chosen = sample.positions[:half], slice(half, None, -(-half // _MOST_ITERATIONS))
@@ -45,7 +47,7 @@ def log_evidence(density: LogDensity, sample: Sample, leading: int, rng: np.rand
         posterior.append(value + 0.5 * np.sum(z * z, axis=0))
         z = rng.standard_normal(x.shape)
         half_square, z[:leading] = 0.5 * np.sum(z * z, axis=0), root @ z[:leading]
-        proposal.append(Point.at(density, mean + sds * z).value + half_square)
+        proposal.append(ChainState.at(density, mean + sds * z).value + half_square)
     estimate, overlap = _solve(np.ravel(posterior), np.ravel(proposal))
     # The estimate's variance is (1 / overlap - 2) / n, for n independent draws of each kind.
     if not overlap * (2 + _LARGEST_ERROR**2 * min(np.size(posterior), sample.effective)) > 1:

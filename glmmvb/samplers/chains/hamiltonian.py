@@ -19,6 +19,8 @@ LogDensity = Callable[[Floats, Floats, bool], Floats]
 
 _DIVERGENT = 1000.0
 """A rise in energy past which a trajectory has blown up, as in Stan."""
+LENGTH = 1.1
+"""Of a trajectory, in SDs of the widest position. Past pi / 2 means mix better still, but spreads worse."""
 _MOST_STEPS = 512
 _SHORT_SHARE, _SHORT_STEP = 0.1, 0.3
 """Now and then a chain takes short steps, which frees it from a corner too tight for the usual."""
@@ -28,7 +30,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
-class Point:
+class ChainState:
     """Where the chains are. The last axis is theirs."""
 
     x: Floats
@@ -36,16 +38,18 @@ class Point:
     value: Floats
 
     @staticmethod
-    def at(density: LogDensity, x: Floats) -> Point:
+    def at(density: LogDensity, x: Floats) -> ChainState:
         gradient = np.empty_like(x)
         value = density(x, gradient, True)
-        return Point(x, gradient, np.where(np.isfinite(value + gradient.sum(axis=0)), value, -np.inf))
+        return ChainState(x, gradient, np.where(np.isfinite(value + gradient.sum(axis=0)), value, -np.inf))
 
-    def where(self, chosen: Bools, other: Point) -> Point:
-        return Point(*(np.where(chosen, a, b) for a, b in zip(vars(self).values(), vars(other).values())))
+    def where(self, chosen: Bools, other: ChainState) -> ChainState:
+        return ChainState(
+            *(np.where(chosen, a, b) for a, b in zip(vars(self).values(), vars(other).values()))
+        )
 
 
-Ray = Callable[[Floats], tuple[Point, Floats]]
+Ray = Callable[[Floats], tuple[ChainState, Floats]]
 """Takes each chain's log factor. Gives the rescaled point, and the log of its odds against the first."""
 
 
@@ -57,7 +61,7 @@ class Tuning:
     """The same for the others, where it is diagonal."""
     step: float
     length: float
-    """Of the average trajectory. A standard normal forgets its start at pi / 2."""
+    """Of the average trajectory."""
 
     @property
     def steps(self) -> float:
@@ -66,14 +70,14 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Transition:
-    point: Point
+    point: ChainState
     acceptance: Floats
     divergent: Bools
     steps: int
 
 
 def transition(
-    density: LogDensity, point: Point, tuning: Tuning, rng: np.random.Generator, share: float
+    density: LogDensity, point: ChainState, tuning: Tuning, rng: np.random.Generator, share: float
 ) -> Transition:
     """One Metropolis step, on a trajectory of that `share` of the average length."""
     count, noise = max(round(share * tuning.steps), 1), rng.random((3, LANES))
@@ -88,13 +92,16 @@ def transition(
     rise[~np.isfinite(rise)] = np.inf
     acceptance = np.exp(-np.maximum(rise, 0))
     return Transition(
-        Point(x, gradient, value).where(noise[2] < acceptance, point), acceptance, rise > _DIVERGENT, count
+        ChainState(x, gradient, value).where(noise[2] < acceptance, point),
+        acceptance,
+        rise > _DIVERGENT,
+        count,
     )
 
 
 def rescale(
-    ray: Ray, point: Point, width: float, count: int, rng: np.random.Generator
-) -> tuple[Point, float]:
+    ray: Ray, point: ChainState, width: float, count: int, rng: np.random.Generator
+) -> tuple[ChainState, float]:
     """So many Metropolis steps of about that `width` along the ray, and the share that was accepted.
 
     Where 0/1 rows are nearly separated, they fix only the ratios of the coefficients, the effects and their
@@ -126,7 +133,7 @@ class Window:
         self._tuning, self._leading = tuning, []  # type: ignore[var-annotated]
         self._sums = np.zeros((3, len(tuning.sds)))
 
-    def add(self, point: Point) -> None:
+    def add(self, point: ChainState) -> None:
         d, sds = len(self._tuning.root), self._tuning.sds
         self._leading.append((point.x[:d].T, point.gradient[:d].T))
         x, gradient = point.x[d:] / sds[:, None], point.gradient[d:] * sds[:, None]
@@ -154,7 +161,7 @@ class Window:
         others = ((np.maximum(squares - mean**2, 0) + 1 / n) / (curvatures + 1 / n)) ** 0.25
         widest = np.sqrt(np.mean(np.linalg.solve(change, x.T) ** 2, axis=1)).max()
         factors = np.linalg.svd(change, compute_uv=False)
-        tuning = Tuning(old.root @ change, old.sds * others, old.step, np.pi / 2 * max(float(widest), 1.0))
+        tuning = Tuning(old.root @ change, old.sds * others, old.step, LENGTH * max(float(widest), 1.0))
         return tuning, float(max(factors[0], 1 / factors[-1]))
 
 
@@ -163,12 +170,13 @@ class Chains:
     density: LogDensity
     rays: Callable[[Floats], Ray] | None
     """Through given positions, if rescaling may help."""
-    point: Point
+    point: ChainState
     tuning: Tuning
     rng: np.random.Generator
     pause: Callable[[int], bool]
-    """Is told the steps of each iteration, and says whether to stop."""
+    """Is told the steps so far after each iteration, and says whether to stop."""
     stopped: bool = False
+    steps: int = 0
     _phase: float = 0.0
     _width: float = 0.3
 
@@ -178,13 +186,13 @@ class Chains:
                 return
             self._phase = (self._phase + _GOLDEN) % 1
             moved = transition(self.density, self.point, self.tuning, self.rng, 0.5 + self._phase)
-            self.point, steps = moved.point, moved.steps
+            self.point, self.steps = moved.point, self.steps + moved.steps
             rescalings = min(int(self.tuning.steps / _STEPS_A_RESCALING), _MOST_RESCALINGS)
             if self.rays is not None and rescalings > 1:
-                ray, steps = self.rays(self.point.x), steps + rescalings + 1
+                ray, self.steps = self.rays(self.point.x), self.steps + rescalings + 1
                 self.point, share = rescale(ray, self.point, self._width, rescalings, self.rng)
                 self._width *= np.exp(adapting * 2 * (share - 0.4) / np.sqrt(1 + count))
-            self.stopped = self.pause(steps)
+            self.stopped = self.pause(self.steps)
             yield moved
 
     def adapt(self, iterations: int, acceptance: float) -> Window:
@@ -200,6 +208,6 @@ class Chains:
         if not self.stopped:
             self.tuning = replace(self.tuning, step=float(np.exp(np.mean(logs[len(logs) // 2 :]))))
             best = np.argmax(accepted)
-            leader = Point(*(part[..., best, None] for part in vars(self.point).values()))
+            leader = ChainState(*(part[..., best, None] for part in vars(self.point).values()))
             self.point = self.point.where(accepted > 0.2 * accepted[best], leader)
         return window

@@ -9,7 +9,7 @@ import numpy as np
 
 from glmmvb._arrays import LANES, Floats
 from glmmvb.montecarlo.convergence import mixing
-from glmmvb.samplers.chains.hamiltonian import Chains, LogDensity, Point, Window
+from glmmvb.samplers.chains.hamiltonian import Chains, ChainState, LogDensity, Window
 
 _WINDOWS = (12, 18, 30, 60, 120)
 """Iterations between changes of the metric. The later ones run only while it changes by `_SETTLED`."""
@@ -25,7 +25,7 @@ _MOST_DIVERGENT = 0.01
 
 
 @dataclass(frozen=True)
-class Sample:
+class ChainDraws:
     positions: Floats
     """(iterations, size, chains)"""
     values: Floats
@@ -41,11 +41,11 @@ class Sample:
         return self.effective >= wanted and self.r_hat < 1 + 10 / min(wanted, 1000)
 
 
-def scatter(density: LogDensity, centre: Floats, moves: Floats) -> Point:
+def scatter(density: LogDensity, centre: Floats, moves: Floats) -> ChainState:
     """Starts at `centre` plus `moves`, each drawn in until the density there is no worse than is usual."""
-    floor = Point.at(density, centre + 0 * moves).value - 2 * len(centre) - 20
+    floor = ChainState.at(density, centre + 0 * moves).value - 2 * len(centre) - 20
     for _ in range(30):
-        point = Point.at(density, centre + moves)
+        point = ChainState.at(density, centre + moves)
         if (point.value > floor).all():
             break
         moves = moves * np.where(point.value > floor, 1.0, 0.5)
@@ -71,7 +71,7 @@ class _Record:
         self._reported: list[Floats] = []
         self.window, self.iterations, self._stride, self._divergences = Window(chains.tuning), 0, 1, 0
 
-    def extend(self, iterations: int) -> Sample | None:
+    def extend(self, iterations: int) -> ChainDraws | None:
         """None while the iterations are too few to judge."""
         for moved in self._chains.run(iterations):
             if self.iterations % self._stride == 0:
@@ -94,12 +94,14 @@ class _Record:
             self._reported += list(self._report(fresh).reshape(len(fresh), LANES, -1))
         effective, r_hat = mixing(np.array(self._reported))
         divergent = float(self._divergences / (self.iterations * LANES))
-        return Sample(
+        return ChainDraws(
             positions, values, float(effective.min()), float(r_hat.max()), divergent, int(self._divergences)
         )
 
 
-def run_chains(chains: Chains, report: Callable[[Floats], Floats], wanted: float, most: int) -> Sample | None:
+def run_chains(
+    chains: Chains, report: Callable[[Floats], Floats], wanted: float, most: int
+) -> ChainDraws | None:
     """Until each parameter that `report` gives has the `wanted` effective draws, or the chains are stopped.
 
     At `most` so many iterations are kept. Draws that mix badly or diverge serve as a further warm-up.

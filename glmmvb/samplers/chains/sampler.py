@@ -14,8 +14,8 @@ from glmmvb.model.shards import Shard
 from glmmvb.posterior.draws import GlobalDraws
 from glmmvb.posterior.units import UnitBatch
 from glmmvb.samplers.chains.bridge import log_evidence
-from glmmvb.samplers.chains.hamiltonian import Chains, Tuning
-from glmmvb.samplers.chains.run import Sample, run_chains, scatter
+from glmmvb.samplers.chains.hamiltonian import LENGTH, Chains, Tuning
+from glmmvb.samplers.chains.run import ChainDraws, run_chains, scatter
 from glmmvb.samplers.chains.target import Target
 from glmmvb.samplers.density import Sampled
 from glmmvb.samplers.mixing import Mixture, cluster_batch, mixed_posterior
@@ -29,27 +29,20 @@ _WORST_DIVERGENT = 0.025
 
 def _begin(start: Start, target: Target, rng: np.random.Generator) -> Chains:
     """Chains at draws from the variational fit, and with its scales."""
-    hyper, p, d, effort = (
-        start.state.globals.hyper,
-        len(start.state.globals.beta),
-        target.leading,
-        start.effort,
-    )
+    hyper, layout, d = start.state.globals.hyper, start.density.model.layout, target.leading
+    p, root, centre = layout.p, np.eye(d), np.zeros((target.size, 1))
     nearby = target.theta_positions(hyper + 1e-3 * np.vstack([0 * hyper, start.root.T[p:, p:]]))
-    root, centre = np.eye(d), np.zeros((target.size, 1))
     root[p:, p:], centre[:d, 0] = (nearby[1:, p:] - nearby[0, p:]).T / 1e-3, nearby[0]
     moves = rng.standard_normal((target.size, LANES))
     moves[:d] = root @ moves[:d]
-    left = start.plan.chain_budget(start.costs.chains, asked=effort.chains) / start.costs.gradient
+    most_steps = start.plan.chain_budget(start.costs.chains, asked=start.effort.chains) / start.costs.gradient
 
     def pause(steps: int) -> bool:
-        nonlocal left
-        left -= steps
         start.monitor.tick("sampling")
-        return left < 0 or start.monitor.out_of_time
+        return steps > most_steps or start.monitor.out_of_time
 
-    tuning = Tuning(root, np.ones(target.size - d), target.size**-0.25, np.pi / 2)
-    rays = None if start.density.model.layout.family.quadratic else target.ray
+    tuning = Tuning(root, np.ones(target.size - d), target.size**-0.25, LENGTH)
+    rays = None if layout.family.quadratic else target.ray
     return Chains(target, rays, scatter(target, centre, moves), tuning, rng, pause)
 
 
@@ -71,11 +64,10 @@ def _clusters(
     return batches
 
 
-def _findings(sample: Sample, start: Start) -> Iterator[Finding]:
+def _findings(sample: ChainDraws, start: Start) -> Iterator[Finding]:
     wanted = start.effort.draws
-    if sample.effective < min(wanted, start.plan.enough_draws) or sample.r_hat > max(
-        _WORST_R_HAT, 1 + 10 / wanted
-    ):
+    too_few = sample.effective < min(wanted, start.plan.enough_draws)
+    if too_few or not sample.r_hat <= max(_WORST_R_HAT, 1 + 10 / wanted):
         code = "no_time_to_mix" if start.monitor.out_of_time else "poor_mixing"
         yield finding(code, effective=sample.effective, r_hat=sample.r_hat)
     elif sample.divergent > _WORST_DIVERGENT:
@@ -85,38 +77,28 @@ def _findings(sample: Sample, start: Start) -> Iterator[Finding]:
 
 
 def _sample(start: Start, mapper: Mapper) -> Refinement:
-    held, plan, wanted = (
-        start.density.source.read(held_whole, start.state.states),
-        start.plan,
-        start.effort.draws,
-    )
-    target, rng = (
-        Target(start.state.globals, held, plan.part_rows, mapper),
-        np.random.default_rng([start.effort.seed, 2]),
-    )
-    most = plan.kept_draws(wanted, target.size) // LANES
-    sample = run_chains(_begin(start, target, rng), partial(_reported, start, target), wanted, most)
-    if sample is None:
+    plan, wanted, rng = start.plan, start.effort.draws, np.random.default_rng([start.effort.seed, 2])
+    held = start.density.read(held_whole)
+    target = Target(start.state.globals, held, plan.part_rows, mapper)
+    chains, most = _begin(start, target, rng), plan.kept_draws(wanted, target.size) // LANES
+    if (sample := run_chains(chains, partial(_reported, start, target), wanted, most)) is None:
         return OUT_OF_TIME if start.monitor.out_of_time else FAILED
-    draws, leading = target.globals_at(sample.positions), target.leading
-    sampled, clusters = (
-        Sampled(draws, np.zeros(len(draws))),
-        partial(_clusters, target, held, sample.positions),
-    )
-    # Leaving a unit out needs its likelihood only roughly, and neighbouring draws add little.
-    thinned = draws[:: max(len(draws) // int(2 * sample.effective + 1024), 1) | 1]
+    draws = target.globals_at(sample.positions)
+    sampled, every = Sampled(draws, np.zeros(len(draws))), np.arange(len(draws))
+    clusters = partial(_clusters, target, held, sample.positions)
+    # Neighbouring draws add little to leaving a unit out. An odd stride takes from all the chains.
+    thinned = draws[:: len(draws) // int(2 * sample.effective + 1024) | 1]
     return Refinement(
-        mixed_posterior(
-            start.density.model.layout, sampled, np.arange(len(draws)), start.unit_rows, clusters
-        ),
+        mixed_posterior(start.density.model.layout, sampled, every, start.unit_rows, clusters),
         "Markov chains",
-        None if start.monitor.out_of_time else log_evidence(target, sample, leading, rng),
+        None if start.monitor.out_of_time else log_evidence(target, sample, target.leading, rng),
         sample.effective,
         findings=tuple(_findings(sample, start)),
         density=start.density,
         sampled=Sampled(thinned, np.zeros(len(thinned))),
         r_hat=sample.r_hat,
         divergences=sample.divergences,
+        chain_work=chains.steps * start.costs.gradient,
     )
 
 

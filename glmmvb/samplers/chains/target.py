@@ -16,7 +16,7 @@ from glmmvb._threads import Mapper
 from glmmvb.covariances.base import ChainedCovariance
 from glmmvb.kernels import chains
 from glmmvb.model.shards import Shard
-from glmmvb.samplers.chains.hamiltonian import Point, Ray
+from glmmvb.samplers.chains.hamiltonian import ChainState, Ray
 from glmmvb.samplers.chains.transport import coefficient_map, further_map, root_lines
 from glmmvb.samplers.density import Draws
 from glmmvb.variational.clusters import Locals
@@ -77,13 +77,13 @@ class Target:
         self._psi_lines = slice(self.leading - len(self._psi), self.leading)
 
         falls = np.concatenate([own.coupling.on_beta(shard, message)[1][:, :, :p] for shard, own in held])
-        coefficients, further = coefficient_map(globals_, falls), further_map(globals_)
+        coefficients, (further, self._copies) = coefficient_map(globals_, falls), further_map(globals_)
         self._maps = *coefficients, *further
         self._constant = self._model.constant + float(np.linalg.slogdet(coefficients.axes)[1])
         self._constant -= 0.5 * (self.size - self.leading) * math.log(2 * math.pi)
 
         starts = root_lines(layout)
-        self._roots, self._root_slopes = _lines(starts[-1]), _lines(starts[-1])
+        self._roots, self._root_slopes = (_lines(sum(self._copies.shape)) for _ in range(2))
         self._lead, self._terms = slice(*starts[layout.lead : layout.lead + 2]), list[_Term]()
         for term in layout.terms:
             own, width = slice(*starts[term.factor : term.factor + 2]), layout.parameters.width(term.factor)
@@ -116,6 +116,8 @@ class Target:
         """Write gamma and the roots. Returns the arguments that the reverse pass shares."""
         for term in self._terms:
             term.covariance.write_root(x[term.lines], term.root, term.first)
+        if copied := len(self._copies):
+            self._roots[-copied:] = self._copies @ self._roots[:-copied]
         if self._model.layout.family.quadratic:
             np.exp(2 * (self._psi[0] - x[self._psi_lines]), out=self._scale)
         positions = x[: len(self._sds)], x[self._further]
@@ -142,6 +144,8 @@ class Target:
         self._root_slopes[self._lead], scale_slope = sums[q : end - 3], sums[end - 3 : end - 2]
         slopes = sums[:q], self._root_slopes, scale_slope, gradient[:p], gradient[self._further]
         chains.pull_globals(*shared, prior.mean, prior.precision, *slopes)
+        if copied := len(self._copies):
+            self._root_slopes[:-copied] += self._copies.T @ self._root_slopes[-copied:]
         for covariance, lines, first, root, root_slope in self._terms:
             covariance.pull_back(x[lines], root, first, root_slope, gradient[lines], value)
         if model.layout.family.quadratic:
@@ -167,14 +171,14 @@ class Target:
         )
         log_sds = self._model.parameters.log_sds[:, None]
 
-        def at(log_factor: Floats) -> tuple[Point, Floats]:
+        def at(log_factor: Floats) -> tuple[ChainState, Floats]:
             moved, gradient, factor = x.copy(), np.empty_like(x), np.exp(log_factor)
             np.multiply(gamma, factor, out=self._gamma)
             np.multiply(effects, factor, out=self._effects)
             moved[:p] = np.linalg.solve(axes.T, self._gamma[:p] - mean[:, None])
             moved[p : self.leading] += log_sds * log_factor
             value, volume = self._evaluate(moved, gradient, chains.LOCATE)
-            return Point(moved, gradient, value + volume), value - start + p * log_factor
+            return ChainState(moved, gradient, value + volume), value - start + p * log_factor
 
         return at
 

@@ -18,6 +18,9 @@ from glmmvb.variational.updates import Globals
 
 _SLIGHT_LINKS = 0.3
 """A position's weakest links are dropped while together they cannot move it by more, in its SDs."""
+_JOINED = 16
+"""A further factor with so few effects is placed as one unit. Its SD has a long tail, in which the links between
+its units are not those of the variational fit."""
 
 
 class CoefficientMap(NamedTuple):
@@ -106,48 +109,75 @@ def _without_slight_links(root: Any, sds: Floats, unit: Ints) -> Any:
     return root
 
 
-def further_map(globals_: Globals) -> FurtherMap:
+class _Stage(NamedTuple):
+    """A further factor's units, as they are placed."""
+
+    columns: Ints
+    """(units, r)"""
+    Lambda: Floats
+    root: int
+    """Its first line."""
+
+
+def _stages(globals_: Globals) -> tuple[list[_Stage], Floats]:
+    """Coarsest first, and the matrix that copies the factors' roots into those that follow them."""
+    layout, starts, stages = globals_.model.layout, root_lines(globals_.model.layout), []
+    lines, copies = np.eye(starts[-1]), np.zeros((0, starts[-1]))
+    for factor in sorted(layout.further_columns, key=lambda factor: layout.units[factor]):
+        columns, Lambda = layout.further_columns[factor], globals_.Lambdas[factor]
+        if columns.size <= _JOINED and (np.diff(columns.ravel()) == 1).all():
+            each, own = np.eye(len(columns)), lines[starts[factor] : starts[factor + 1]]
+            stages.append(_Stage(columns.reshape(1, -1), np.kron(each, Lambda), len(lines) + len(copies)))
+            copies = np.vstack(
+                [copies, np.kron(each[:, :, None], own.reshape(*Lambda.shape, -1)).reshape(-1, len(lines))]
+            )
+        else:
+            stages.append(_Stage(columns, Lambda, starts[factor]))
+    return stages, copies
+
+
+def _site(precisions: Any, places: Ints, Lambda: Floats) -> Floats:
+    """What the units at those `places` (units, r) have of the sparse `precisions`, beyond their prior's."""
+    rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])
+    own = np.asarray(precisions[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+    values, vectors = np.linalg.eigh(own - Lambda)
+    return vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
+
+
+def further_map(globals_: Globals) -> tuple[FurtherMap, Floats]:
+    """With the matrix that gives the further lines of the roots that it reads."""
     from scipy import sparse
 
-    layout, gaussian, p = globals_.model.layout, globals_.gaussian, globals_.model.layout.p
-    factors = sorted(layout.further_columns, key=lambda factor: layout.units[factor])
-    if not factors:
-        whole, nothing = np.zeros(0, np.int64), np.zeros(0)
-        return FurtherMap(
-            np.zeros((0, 6), np.int64), nothing, nothing, whole, whole.astype(np.int32), nothing
-        )
-    columns, counts = [layout.further_columns[f] for f in factors], [layout.units[f] for f in factors]
-    order, widths = (
-        np.concatenate([own.ravel() for own in columns]),
-        np.repeat([c.shape[1] for c in columns], counts),
+    (stages, copies), gaussian, p = _stages(globals_), globals_.gaussian, len(globals_.beta)
+    if not stages:
+        whole, none = np.zeros(0, np.int64), np.zeros(0)
+        return FurtherMap(whole.reshape(0, 6), none, none, whole, whole.astype(np.int32), none), copies
+    order, counts = (
+        np.concatenate([stage.columns.ravel() for stage in stages]),
+        [len(s.columns) for s in stages],
     )
-    unit = np.repeat(np.arange(len(widths)), widths)
-    variances = [np.einsum("naa->na", gaussian.unit_covs(f, given_beta=True)).ravel() for f in factors]
-    root = _without_slight_links(_conditional_root(globals_, order), np.sqrt(np.concatenate(variances)), unit)
+    widths, place = np.repeat([len(stage.Lambda) for stage in stages], counts), np.argsort(order)
+    unit, sds = (
+        np.repeat(np.arange(len(widths)), widths),
+        np.sqrt(gaussian.b_cov[globals_.model.layout.blocks.base[order] + order]),
+    )
+    root = _without_slight_links(_conditional_root(globals_, order), sds, unit)
 
     # Given the earlier units, a unit has the precision R_ii'R_ii, and R_ii'R_ij links it to each of them.
     entries = root.tocoo()
     own = unit[entries.row] == unit[entries.col]
-    diagonal = sparse.csr_array((entries.data * own, (entries.row, entries.col)), shape=root.shape)
-    diagonal.eliminate_zeros()
+    diagonal = sparse.csr_array((entries.data[own], (entries.row[own], entries.col[own])), shape=root.shape)
     whole_links, precisions = diagonal.T @ root, (diagonal.T @ diagonal).tocsr()
     on_beta = whole_links @ gaussian.b_on_beta[order]
-    messages = whole_links @ globals_.b[order] + on_beta @ globals_.beta
     links = sparse.hstack([sparse.csr_array(on_beta), diagonal.T @ (root - diagonal)], format="csr")
-    sites, place = [], np.argsort(order)
-    for factor, own_columns in zip(factors, columns):
-        rows, across = np.broadcast_arrays(place[own_columns][:, :, None], place[own_columns][:, None, :])
-        found = np.asarray(precisions[rows.ravel(), across.ravel()]).reshape(rows.shape)
-        values, vectors = np.linalg.eigh(found - globals_.Lambdas[factor])
-        sites.append((vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)).ravel())
-
     position, site, work = (np.cumsum(sizes) - sizes for sizes in (widths, widths**2, unit_lines(widths)))
-    roots = np.repeat(root_lines(layout)[factors], counts)
-    return FurtherMap(
+    roots = np.repeat([stage.root for stage in stages], counts)
+    found = FurtherMap(
         np.column_stack([widths, p + order[position], position, roots, site, work]).astype(np.int64),
-        np.concatenate(sites),
-        messages,
+        np.concatenate([_site(precisions, place[stage.columns], stage.Lambda).ravel() for stage in stages]),
+        whole_links @ globals_.b[order] + on_beta @ globals_.beta,
         links.indptr.astype(np.int64),
         np.append(np.arange(p), p + order)[links.indices].astype(np.int32),
         links.data,
     )
+    return found, copies
