@@ -1,8 +1,9 @@
-"""The plain and the refined posterior against the NUTS runs in tests/reference: `make accuracy`."""
+"""The default fit, the chains and the plain fit against the NUTS runs in tests/reference: `make accuracy`."""
 
 from __future__ import annotations
 
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.tables import markdown
-from glmmvb import datasets, glmer_vb
+from glmmvb import Prior, datasets, glmer_vb
 from glmmvb.datasets import _fetch
 
 _TESTS = Path(__file__).resolve().parents[1] / "tests"
+AGREEMENT = (0.15, 0.1, 0.25)
+"""The largest `nuts_errors` of a fit that agrees with NUTS."""
 
 
 def references() -> list[dict[str, Any]]:
@@ -21,33 +24,48 @@ def references() -> list[dict[str, Any]]:
     return [reference for reference in found if "parameters" in reference]
 
 
-def errors(table: pd.DataFrame, reference: dict[str, Any]) -> list[str]:
-    """The worst error of a mean, the range of the SDs' ratios, and the worst error of a 95% limit."""
-    nuts = pd.DataFrame(reference["parameters"]).T
-    table = table.loc[nuts.index]
-    gaps, ratios = (table - nuts).abs().div(nuts["sd"], axis=0), table["sd"] / nuts["sd"]
-    limits = np.max(gaps[["lower", "upper"]].to_numpy())
-    return [f"{gaps['mean'].max():.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}", f"{limits:.2f}"]
+def nuts_errors(table: pd.DataFrame, nuts: pd.DataFrame) -> tuple[float, float, float]:
+    """The worst error of a mean in SDs, of an SD as a share, and of a 95% limit as a share of its reach.
+
+    That reach is from the median. A parameter with a long upper tail is judged by its limits alone.
+    """
+    gaps = (table.loc[nuts.index] - nuts[table.columns]).abs()
+    reach = nuts[["lower", "upper"]].sub(nuts.get("median", nuts["mean"]), axis=0).abs()
+    moments = gaps[["mean", "sd"]].div(nuts["sd"], axis=0)[reach["upper"] < 2.2 * reach["lower"]].max()
+    return moments["mean"], moments["sd"], float(np.max((gaps[reach.columns] / reach).to_numpy()))
 
 
 def _data(name: str) -> pd.DataFrame:
     return datasets.load(name) if name in datasets.names() else pd.read_csv(_TESTS / "data" / f"{name}.csv")
 
 
-def main() -> None:
-    lines, absent = [], []
+def main() -> int:
+    lines, absent, misses = [], [], []
     for reference in references():
         source = _fetch.SOURCES.get(reference["data"])
         if source is not None and not (_fetch.data_folder() / source.file).is_file():
             absent.append(f"Left out {reference['name']}: run `glmmvb datasets --download` first.")
             continue
-        fit = glmer_vb(reference["formula"], _data(reference["data"]), reference["family"])
-        plain, refined = (errors(fit.posterior(variational=flag), reference) for flag in (True, False))
-        lines.append([reference["name"], fit.family.replace("_", " "), *refined, *plain])
-    figures = ["mean", "SD ratio", "limits"]
-    print(markdown(["model", "family", *figures, *(f"plain {name}" for name in figures)], lines))
-    print(*absent, sep="\n")
+        model, nuts = (
+            (reference["formula"], _data(reference["data"]), reference["family"]),
+            pd.DataFrame(reference["parameters"]).T,
+        )
+        covariance = "half-t" if "median" in nuts else "kass-natarajan"
+        fit, chains = (
+            glmer_vb(*model, prior=Prior(covariance=covariance), method=m) for m in ("auto", "mcmc")
+        )
+        errors = [
+            nuts_errors(table, nuts)
+            for table in (fit.posterior(), chains.posterior(), fit.posterior(variational=True))
+        ]
+        cells = [", ".join(f"{error:.2f}" for error in each) for each in errors]
+        lines.append([reference["name"], covariance, "weights" if fit.r_hat is None else "chains", *cells])
+        if not (np.array(errors[:2]) <= AGREEMENT).all():
+            misses.append(f"{reference['name']} does not agree with NUTS.")
+    print(markdown(["model", "prior", "route", "default", '"mcmc"', "plain"], lines))
+    print(*absent, *misses, sep="\n")
+    return int(bool(misses))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -14,10 +14,12 @@ WORK_A_SECOND = 3e8
 
 
 class Route(Enum):
+    """The quick routes. Markov chains take over where these are in doubt."""
+
     NORMAL = "a normal at the mode, shifted by the third derivatives"
+    BOUNDED = "a normal likelihood of the variances, cut off at 0, under their prior"
     IMPORTANCE = "weighted draws of all the globals"
     PROFILE = "the lower bound as the variance parameters' likelihood"
-    CHAINS = "Markov chains over all the parameters and effects"
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class Plan:
         if not effects:
             if costs.chains > self.slow_chains:
                 sampled = [Route.IMPORTANCE]
-            return [Route.NORMAL, *sampled] if clusters > self.few_clusters else sampled
+            return [Route.NORMAL, Route.BOUNDED, *sampled] if clusters > self.few_clusters else sampled
         few = effects <= self.most_sampled_effects // (3 if exact_profile else 1)
         if few and costs.chains <= self.quick_chains:
             return sampled
@@ -136,7 +138,7 @@ class Plan:
 
     def chain_budget(self, usual: float, *, asked: bool) -> float:
         """The work after which chains give up, if they `usual`ly take so much."""
-        patient = max(20 * usual, 2 * self.quick_chains)
+        patient = max(20 * usual, 3 * self.quick_chains)
         return patient if asked else min(patient, 2 * self.slow_chains)
 
     def kept_draws(self, wanted: float, positions: int) -> int:

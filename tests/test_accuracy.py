@@ -1,5 +1,6 @@
 """The default, refined posterior against NUTS, brute-force integration and a Gibbs sampler."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,10 +12,10 @@ from oracles.integration import binomial_cross_validation, gaussian_two_factors,
 from oracles.likelihoods import LINKS, family_arguments
 from oracles.sampling import gibbs
 from oracles.simulation import COVARIATES, response, simulate
-from plans import fit_with
+from plans import KASS_NATARAJAN, NO_CHAINS, fit_with
 
+from benchmarks.accuracy import AGREEMENT, nuts_errors
 from glmmvb import Prior, build_design, glmer_vb
-from glmmvb.policy import Plan
 
 ONE_FACTOR = (
     "bristol",
@@ -29,6 +30,10 @@ ONE_FACTOR = (
     "owls",
 )
 SEVERAL_FACTORS = ("penicillin", "verbagg", "grouseticks")
+HALF_T = (
+    *(f"{name}_half_t" for name in ("bristol", "cbpp", "epilepsy_2", "penicillin", "sleepstudy", "toenail")),
+    *("maximal", "maximal_times", "slopes", "crossed_binary", "crossed_counts", "schools"),
+)
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +41,7 @@ def fit(load, reference):
     @cache
     def named(name):
         about = reference(name)
-        return glmer_vb(about["formula"], load(about["data"]), about["family"])
+        return glmer_vb(about["formula"], load(about["data"]), about["family"], prior=KASS_NATARAJAN)
 
     return named
 
@@ -48,6 +53,26 @@ def test_against_nuts(fit, reference, name):
     assert_near(
         found, nuts.loc[found.index], *((0.15, 0.07, 0.3) if name in ONE_FACTOR else (0.3, 0.15, 0.6))
     )
+
+
+@pytest.mark.parametrize("name", HALF_T)
+def test_the_default_fit_and_the_chains_against_nuts(load, reference, name):
+    about = reference(name)
+    model, nuts = (
+        (about["formula"], load(about["data"]), about["family"]),
+        pd.DataFrame(about["parameters"]).T,
+    )
+    assert_agrees(fit := glmer_vb(*model), nuts)
+    if fit.r_hat is None:
+        assert_agrees(chains := glmer_vb(*model, method="mcmc"), nuts)
+        assert chains.log_evidence is None or chains.log_evidence == pytest.approx(fit.log_evidence, abs=0.3)
+
+
+def assert_agrees(fit, nuts):
+    assert fit.effective_draws >= 1000
+    assert set(fit.posterior().index) == set(nuts.index)
+    errors = nuts_errors(fit.posterior(), nuts)
+    assert (np.array(errors) <= AGREEMENT).all(), errors
 
 
 @pytest.mark.parametrize("name", ONE_FACTOR + SEVERAL_FACTORS)
@@ -93,6 +118,7 @@ def test_cross_validation_against_leaving_each_hospital_out(fit, load):
         ),
         *((kind, False, "huang-wand", 0.8, 0) for kind in ("poisson", "probit", "gaussian")),
         ("poisson", False, "huang-wand", 0.0, 0),
+        *((kind, True, "half-t", 0.8, 0) for kind in ("logit", "gaussian")),
         # Clusters with one outcome throughout give the SD a long upper tail.
         ("logit", False, "kass-natarajan", 2.5, 2),
         ("cloglog", False, "kass-natarajan", 1.5, 3),
@@ -120,15 +146,15 @@ def test_the_normal_that_serves_many_clusters_against_integration(kind, rows):
     model = "y ~ 1 + (1 | g)", simulate(kind, 1000, rows, sd=1.2), family_arguments(kind)["family"]
     fit = glmer_vb(*model)
     assert fit.effective_draws is None
-    assert_matches_integration(fit, build_design(*model), kind)
+    assert_matches_integration(fit, build_design(*model), kind, "half-t")
 
 
 @pytest.mark.parametrize("sampled", [True, False])
 def test_crossed_gaussian_effects_against_integration(sampled):
     model = "y ~ 1 + (1 | g) + (1 | item)", simulate("gaussian", 30, items=15)
-    fit = fit_with(Plan() if sampled else Plan(most_sampled_effects=0), *model, "gaussian")
+    fit = fit_with(replace(NO_CHAINS, most_sampled_effects=300 * sampled), *model, "gaussian")
     assert (fit.effective_draws is not None) == sampled
-    table, evidence = gaussian_two_factors(build_design(*model, "gaussian"), fit.posterior())
+    table, evidence = gaussian_two_factors(build_design(*model, "gaussian"), fit.posterior(), "half-t")
     assert_near(fit.posterior(), table)
     assert fit.log_evidence == pytest.approx(evidence, abs=0.05 if sampled else 0.1)
 
@@ -143,5 +169,5 @@ def test_many_effects_a_cluster_against_a_sampler(kind, r):
     )
     table, errors = gibbs(build_design(*model), kind)
     assert errors.max() < 0.05
-    found = glmer_vb(*model).posterior()
+    found = glmer_vb(*model, prior=KASS_NATARAJAN).posterior()
     assert_near(found, table.loc[found.index])

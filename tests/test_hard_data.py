@@ -1,25 +1,22 @@
 """A slice of the hard-data sweep, the faults that the sweep has found, and calibration's own arithmetic."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from hard.frozen import NAMES, hard_case
-from plans import fit_with
+from plans import NO_CHAINS, fit_with
 
 from benchmarks import calibrate, calibration_report, hard
 from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
 from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb, inference
 from glmmvb.diagnostics.leave_out import LeaveOut
-from glmmvb.policy import Plan
 from glmmvb.samplers import importance
-from glmmvb.samplers.profile import Profile
 from glmmvb.variational import start
 
-FINITE = [name for name in NAMES if name.startswith(("slice", "once_faulty"))]
+FINITE = [name for name in NAMES if name.startswith(("slice", "once_faulty", "huge_sd"))]
 
 
 @pytest.mark.parametrize("name", FINITE)
@@ -76,7 +73,7 @@ def test_inexact_local_steps_do_not_stall_the_fit():
 def test_a_refinement_that_breaks_down_leaves_the_variational_fit_with_a_warning(monkeypatch):
     monkeypatch.setattr(importance, "adapt", lambda *_: np.linalg.cholesky(-np.eye(2)))
     with pytest.warns(ConvergenceWarning, match="The refinement failed"):
-        fit = glmer_vb("y ~ 1 + (1 | g)", _large_counts()[0], "negative_binomial")
+        fit = fit_with(NO_CHAINS, "y ~ 1 + (1 | g)", _large_counts()[0], "negative_binomial")
     pd.testing.assert_frame_equal(fit.posterior(), fit.posterior(variational=True))
 
 
@@ -86,15 +83,6 @@ def test_the_pilot_runs_do_not_run_away_under_separation(name):
         fit = glmer_vb(**hard_case(name).arguments)
     assert fit.log_evidence > fit.lower_bound
     assert -100 < fit.fixef()["treated"] < 0
-
-
-def test_no_time_goes_on_an_sd_that_the_quadrature_cannot_serve(monkeypatch):
-    plan = Plan(most_sampled_effects=0, profile_draws=(32, 64, 32))
-    at, widest = Profile.at, []
-    monkeypatch.setattr(Profile, "at", lambda self, hyper: (widest.append(hyper.max()), at(self, hyper))[1])
-    assert hard.attempt(hard_case("huge_sd"), partial(fit_with, plan)).ending == "warning"
-    assert len(widest) > 100
-    assert np.exp(max(widest)) < 70
 
 
 @pytest.mark.parametrize(("name", "most"), [("dear_refits", 1), ("separated_refits", 0)])
@@ -114,7 +102,7 @@ def test_draws_that_miss_the_posterior_are_not_trusted_for_their_even_weights(mo
 
     monkeypatch.setattr(importance, "sample", missed)
     with pytest.warns(ConvergenceWarning, match="The refinement failed"):
-        fit = glmer_vb("y ~ 1 + (1 | g)", _large_counts()[0], "negative_binomial")
+        fit = fit_with(NO_CHAINS, "y ~ 1 + (1 | g)", _large_counts()[0], "negative_binomial")
     assert fit.log_evidence is None
 
 

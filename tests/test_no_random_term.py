@@ -40,7 +40,7 @@ def brute_force(fit, arguments, kind):
     density = log_likelihood(kind, design.y, size, design.offset + beta @ design.X.T, np.exp(psi)).sum(axis=1)
     density += stats.multivariate_normal.logpdf(beta, priors.beta_mean, priors.beta_cov)
     if power is not None:
-        scale = np.sqrt(np.cov(design.y, aweights=size, ddof=0) / (1 - 1 / len(size))) if power == 1 else 1
+        scale = priors.sigma_scale if power == 1 else 1
         density += log_exponential_prior(psi[:, 0], power, scale)
     values = np.hstack([beta, np.exp(points[:, 2:])])
     return values, density, *summarize(values, density, volume, fit.posterior().index)

@@ -94,10 +94,6 @@ class Covariance(ABC):
     def log_sds(self) -> Floats:
         """(count,): 1 for each coordinate that is a log SD, else 0."""
 
-    @abstractmethod
-    def divisors(self, coordinates: Floats) -> Floats:
-        """What brings the coordinates' posterior nearer normal. They rest on those whose divisor is 1."""
-
     # Its prior
 
     @abstractmethod
@@ -115,15 +111,19 @@ class Covariance(ABC):
     def log_prior(self, coordinates: Floats) -> Floats:
         """The log density of the coordinates."""
 
-    # Its place in Markov chains
+    # Its place in the samplers
 
     @abstractmethod
     def positions(self, coordinates: Floats) -> Floats:
-        """(..., count): the same D, in numbers that suit the chains. Those that `log_sds` marks scale it."""
+        """(..., count): the same D, in numbers that suit a sampler. Those that `log_sds` marks scale it."""
+
+    @abstractmethod
+    def from_positions(self, positions: Floats) -> tuple[Floats, Floats]:
+        """The coordinates, and the log of their Jacobian."""
 
     @abstractmethod
     def in_chains(self) -> ChainedCovariance:
-        """D and its prior as a function of those."""
+        """D and its prior as a function of the positions, compiled."""
 
     # Its variational distribution, which the coordinates of (E Lambda)^-1 stand for
 

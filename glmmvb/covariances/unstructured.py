@@ -88,11 +88,6 @@ class Unstructured(Covariance):
     def log_sds(self) -> Floats:
         return _triangle(self.size)[2]
 
-    def divisors(self, coordinates: Floats) -> Floats:
-        """Each column of L over its diagonal entry gives regression slopes."""
-        _, columns, diagonal = _triangle(self.size)
-        return np.where(diagonal, 1.0, np.exp(coordinates[..., diagonal])[..., columns])
-
     def elicit(self, choice: PriorChoice) -> WishartPrior:
         return choice.wishart(self.whitening.to_user)
 
@@ -112,6 +107,14 @@ class Unstructured(Covariance):
         rest = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1])
         partial = np.arcsinh(root[..., rows, columns] / rest[..., rows, np.minimum(columns + 1, rows)])
         return np.where(diagonal, np.log(rest[..., rows, 0]), partial)
+
+    def from_positions(self, positions: Floats) -> tuple[Floats, Floats]:
+        rows, columns, diagonal = _triangle(self.size)
+        log_cosh = np.where(diagonal, 0.0, np.logaddexp(positions, -positions) - math.log(2))
+        before = (rows[:, None] == rows) & (columns[:, None] < columns)
+        log_rest = positions[..., diagonal][..., rows] - log_cosh @ before
+        volume = log_rest @ (rows * diagonal) + log_cosh @ (columns + 1)
+        return np.where(diagonal, log_rest, np.exp(log_rest) * np.tanh(positions)), volume
 
     def in_chains(self) -> ChainedCovariance:
         # It brings in numba, which a fit that is only loaded and read does without.

@@ -55,7 +55,7 @@ def on_coefficients(
 
 
 def _is_tiny(density: WishartPrior) -> bool:
-    """Large units make an inverse Wishart's scale so. A column far from 0 does it to a half-t on raw columns."""
+    """Large units do this to an inverse Wishart's scale, and a column far from 0 to Huang and Wand's."""
     if isinstance(density, InverseWishart):
         return bool(np.sum(density.columns**2) < density.df * density.size * _TINY_SCALE**2)
     return bool(np.linalg.norm(density.columns, -2) < HALF_T_SCALE / 10)

@@ -128,10 +128,16 @@ class Parameters:
         """1 for each coordinate of h that is the log of an effect's SD, else 0."""
         return self.join((term.covariance.log_sds for term in self.terms), np.zeros(len(self.further)))
 
-    def divisors(self, hyper: Floats) -> Floats:
-        """`Covariance.divisors`, for all of h."""
-        each = (term.covariance.divisors(hyper[..., term.coordinates]) for term in self.terms)
-        return self.join(each, np.ones_like(hyper[..., self.psi]))
+    def positions(self, hyper: Floats) -> Floats:
+        """`Covariance.positions`, for all of h."""
+        each = (term.covariance.positions(hyper[..., term.coordinates]) for term in self.terms)
+        return self.join(each, hyper[..., self.psi])
+
+    def from_positions(self, positions: Floats) -> tuple[Floats, Floats]:
+        """h, and the log of its Jacobian."""
+        each = [term.covariance.from_positions(positions[..., term.coordinates]) for term in self.terms]
+        volume = sum((volume for _, volume in each), np.zeros(positions.shape[:-1]))
+        return self.join((coordinates for coordinates, _ in each), positions[..., self.psi]), volume
 
 
 def block_diagonal(blocks: Sequence[Floats], leading: tuple[int, ...] = ()) -> Floats:

@@ -11,16 +11,17 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.findings import Finding, finding
 from glmmvb.montecarlo.noise import sobol_normals
-from glmmvb.montecarlo.weighted import log_mean_exp, resample, tail_size
+from glmmvb.montecarlo.weighted import log_mean_exp, tail_size
 from glmmvb.posterior.draws import GlobalDraws, Posterior
 from glmmvb.samplers.condensed import condense
 from glmmvb.samplers.conditional import Conditional, Normals
 from glmmvb.samplers.costs import first_draws
 from glmmvb.samplers.density import Density, Sampled, log_prior, prior_gradient, shard_slopes
-from glmmvb.samplers.mixing import integrated_batches, mixed_posterior
+from glmmvb.samplers.mixing import integrated_batches, mixed_posterior, spread_draws
 from glmmvb.samplers.proposal import Batch, Proposal, fit_gradients, propose
 from glmmvb.samplers.rule_choice import TAIL_TOLERANCE, tail_rule
 from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Refinement, Start
+from glmmvb.variational.scoring import unit_noises
 
 _SETBACK = 5.0
 """The fall in a pilot's median log weight that shows the fitting to be running away."""
@@ -46,7 +47,7 @@ def adapt(start: Start, density: Density, conditional: Conditional, proposal: Pr
         slopes = np.vstack([normal.slope_in_z(gradients[at]) for at, normal in kept])
         values = found.value + log_prior(model, batch.draws)
         batch = replace(batch, log_density=np.where(np.isfinite(slopes).all(axis=1), values, -np.inf))
-        median = float(np.median(batch.log_weights))
+        median = float(np.median(batch.log_weights[np.isfinite(batch.log_hyper)]))
         if not median > best_median - _SETBACK:
             return best
         if median > best_median:
@@ -112,11 +113,8 @@ def _first_guess(start: Start) -> tuple[Floats, Floats, Density | None]:
 
 
 def _posterior(start: Start, density: Density, sampled: Sampled) -> Posterior:
-    # In this order, systematic resampling spreads evenly over the first SD.
-    kept = np.flatnonzero(sampled.weights > 1e-12)
-    kept = kept[np.argsort(sampled.draws.hyper[kept, :1].sum(axis=1), kind="stable")]
-    sampled = Sampled(sampled.draws[kept], sampled.log_weights[kept])
-    chosen = resample(sampled.weights, start.plan.mixing_draws(density.work))
+    order, chosen = spread_draws(sampled, start.plan.mixing_draws(density.work))
+    sampled = Sampled(sampled.draws[order], sampled.log_weights[order])
     clusters = partial(density.read, integrated_batches)
     return mixed_posterior(density.model.layout, sampled, chosen, start.unit_rows, clusters)
 
@@ -136,7 +134,8 @@ def by_importance(start: Start) -> Refinement:
     if start.monitor.out_of_time:
         return OUT_OF_TIME
     density, conditional = condensed or start.density, Conditional(start.density, start.state, plan)
-    proposal = adapt(start, density, conditional, Proposal.around(density.model.layout, mean, cov))
+    noises = unit_noises(start.state.globals, start.state.sums)
+    proposal = adapt(start, density, conditional, Proposal.around(density.model.layout, mean, cov, noises))
     if start.monitor.out_of_time:
         return OUT_OF_TIME
     sampled = sample(start, density, conditional, proposal)

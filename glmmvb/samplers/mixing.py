@@ -11,6 +11,7 @@ from glmmvb._arrays import Floats, Ints, slices
 from glmmvb.kernels.quadrature import MOMENTS
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard
+from glmmvb.montecarlo.weighted import resample, weighted_moments
 from glmmvb.posterior.draws import Posterior
 from glmmvb.posterior.units import UnitBatch, further_batch, gather_units
 from glmmvb.samplers.density import Draws, Integrand, Sampled, integrate
@@ -72,6 +73,16 @@ def integrated_batches(
         )
         batches.append(cluster_batch(*taken, mixture, means, (covs, thirds)))
     return batches
+
+
+def spread_draws(sampled: Sampled, count: int) -> tuple[Ints, Ints]:
+    """The draws with weight, in the order of h's loosest coordinate, and so many spread evenly over it."""
+    weights, hyper = sampled.weights, sampled.draws.hyper
+    order = np.flatnonzero(weights > 1e-12)
+    if hyper.size:
+        loosest = np.argmax(weighted_moments(hyper[order], weights[order])[1].diagonal())
+        order = order[np.argsort(hyper[order, loosest], kind="stable")]
+    return order, resample(weights[order], count)
 
 
 def _root(columns: Floats) -> Floats:

@@ -48,7 +48,10 @@ def by_normal(start: Start) -> Refinement:
     if not here.concave:
         here = start.climb(here, 1.0)
     shift = _mean_shift(start.subsample, here.theta, here.cov, start.state.sums.skew)
-    skew, last_resort = start.skew(here.cov, shift), plan.too_dear_to_sample(start.costs)
+    # A subsample shows little of a variance near 0, so a loosely known SD counts as skewed, as it always is.
+    loose = np.sqrt(here.cov.diagonal()[layout.p :]) * layout.parameters.log_sds
+    skew = max(start.skew(here.cov, shift), 1.5 * loose.max(initial=0))
+    last_resort = plan.too_dear_to_sample(start.costs)
     if not (plan.normal_serves(skew, density.work) or last_resort):
         return FAILED
     top = start.climb(here, 0.5, keep_units=True)

@@ -1,8 +1,7 @@
 """The importance sampler's proposal, and how it is fitted.
 
-h is drawn from a Student t, over its `divisors`, where
-the posterior is nearer normal. Given h, gamma is `Conditional`'s normal, shifted by a quadratic in h and
-reshaped, with t tails. Pilot runs fit those parts.
+h is drawn from a Student t, on a `Scale` where its posterior is nearer normal. Given h, gamma is
+`Conditional`'s normal, shifted by a quadratic in h and reshaped, with t tails. Pilot runs fit those parts.
 """
 
 from __future__ import annotations
@@ -13,6 +12,7 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.model.layout import Layout
+from glmmvb.model.parameters import Parameters
 from glmmvb.montecarlo.weighted import effective_size, normalized, tempered
 from glmmvb.samplers.conditional import Conditional, Normals
 from glmmvb.samplers.density import Draws, finite_or_lowest
@@ -20,10 +20,35 @@ from glmmvb.samplers.student import Student, matrix_power
 
 
 @dataclass(frozen=True)
+class Scale:
+    """The positions of h, with y > 0 in the place of each log SD. The SD is its unit times sinh(y).
+
+    So y follows the log of a large SD, which has a long tail. It follows a small SD itself, whose log would
+    trail off without end where the data cannot tell it from 0.
+    """
+
+    parameters: Parameters
+    units: Floats
+
+    def scaled(self, hyper: Floats) -> Floats:
+        scaled, logs = self.parameters.positions(hyper), self.parameters.log_sds > 0
+        scaled[:, logs] = np.arcsinh(np.exp(scaled[:, logs]) / self.units)
+        return scaled
+
+    def hyper(self, scaled: Floats) -> tuple[Floats, Floats]:
+        """h and the log of its Jacobian. A point with no h gets some other's, and minus infinity."""
+        positions, logs = scaled.copy(), self.parameters.log_sds > 0
+        positions[:, logs] = np.log(self.units * np.sinh(y := np.abs(scaled[:, logs])))
+        hyper, volume = self.parameters.from_positions(positions)
+        return hyper, np.where(
+            (scaled[:, logs] > 0).all(axis=1), volume - np.log(np.tanh(y)).sum(axis=1), -np.inf
+        )
+
+
+@dataclass(frozen=True)
 class Proposal:
-    layout: Layout
+    scale: Scale
     hyper: Student
-    """Over h divided by its `divisors`."""
     frame: Student
     """Standardizes those for `features`."""
     drift: Floats | None
@@ -32,13 +57,21 @@ class Proposal:
     """What is added to that mean."""
 
     @staticmethod
-    def around(layout: Layout, centre: Floats, cov: Floats) -> Proposal:
-        q, steps = layout.p + layout.sparse_count, 1e-4 * np.linalg.cholesky(cov).T
-        points = centre + np.vstack([np.zeros(len(centre)), steps])
-        points /= layout.parameters.divisors(points)
+    def around(layout: Layout, centre: Floats, cov: Floats, noises: list[Floats]) -> Proposal:
+        """`noises` are each term's `unit_noises`. An SD above its own is large."""
+        parameters, q, steps = (
+            layout.parameters,
+            layout.p + layout.sparse_count,
+            1e-4 * np.linalg.cholesky(cov).T,
+        )
+        each = (term.covariance.coordinates(noise) for term, noise in zip(layout.terms, noises))
+        noise, own = parameters.positions(np.array([parameters.join(each, centre[parameters.psi]), centre]))
+        units = np.exp(np.minimum(noise, own + 0.5))
+        scale = Scale(parameters, units[parameters.log_sds > 0])
+        points = scale.scaled(centre + np.vstack([np.zeros(len(centre)), steps]))
         axes = (points[1:] - points[0]) / 1e-4
         hyper = Student(points[0], np.linalg.cholesky(axes.T @ axes), 4 + 1.5 * len(centre))
-        return Proposal(layout, hyper, hyper, None, Student(np.zeros(q), np.eye(q), 30 + 4 * q))
+        return Proposal(scale, hyper, hyper, None, Student(np.zeros(q), np.eye(q), 30 + 4 * q))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,8 +119,8 @@ def propose(
     scaled = proposal.hyper.draw(np.roll(normals[:, : k + 1], 1, axis=1))
     noise = proposal.noise.draw(normals[:, k + 1 :])
     z = noise if proposal.drift is None else noise + proposal.features(scaled) @ proposal.drift
-    gamma, scales = np.empty_like(z), proposal.layout.parameters.divisors(scaled)
-    hyper, log_hyper = scaled * scales, proposal.hyper.log_density(scaled) - np.log(scales).sum(axis=1)
+    gamma, (hyper, volume) = np.empty_like(z), proposal.scale.hyper(scaled)
+    log_hyper = proposal.hyper.log_density(scaled) - volume
     for at, normal in conditional.given(hyper):
         gamma[at] = normal.gamma(z[at])
         log_hyper[at] += normal.log_determinant

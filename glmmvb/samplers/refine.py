@@ -13,6 +13,7 @@ from glmmvb.monitor import Monitor
 from glmmvb.policy import WORK_A_SECOND, Route
 from glmmvb.samplers import rules
 from glmmvb.samplers.axial import by_profile
+from glmmvb.samplers.bounded import by_bounded_normal
 from glmmvb.samplers.chains.sampler import by_chains
 from glmmvb.samplers.density import Density, Integrand
 from glmmvb.samplers.importance import by_importance
@@ -24,6 +25,7 @@ from glmmvb.variational.state import Run, VariationalState
 
 _SAMPLERS: dict[Route, Sampler] = {
     Route.NORMAL: by_normal,
+    Route.BOUNDED: by_bounded_normal,
     Route.IMPORTANCE: by_importance,
     Route.PROFILE: by_profile,
 }

@@ -89,9 +89,13 @@ def tail_rule(density: Density, sampled: Sampled, most_effort: float) -> tuple[F
     probes = _tail_probes(density, sampled)
     ladder = [density.with_rule(rule) for rule in rules.ladder_from(density.integrand.rule)]
     values = cache(lambda rung: ladder[rung].log_density(probes))
-    # The finest rule is left to judge the others.
-    for rung, each in enumerate(ladder[:-1] or ladder):
+
+    def error(rung: int) -> float:
         usual, far = (values(min(rung + _AHEAD, len(ladder) - 1)) - values(rung)).reshape(2, -1).mean(axis=1)
-        if not abs(far - usual) > TAIL_TOLERANCE or ladder[rung + 1].effort > most_effort:
-            break
-    return each.integrand.rule, float(abs(far - usual)) if np.isfinite(far - usual) else np.inf
+        return float(abs(far - usual)) if np.isfinite(far - usual) else np.inf
+
+    rung = 0
+    # The finest rule is left to judge the others.
+    while rung + 2 < len(ladder) and error(rung) > TAIL_TOLERANCE and ladder[rung + 1].effort <= most_effort:
+        rung += 1
+    return ladder[rung].integrand.rule, error(rung)

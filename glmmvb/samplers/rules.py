@@ -11,6 +11,7 @@ from scipy.special import roots_hermitenorm
 
 from glmmvb._arrays import Floats, padded
 from glmmvb.montecarlo.noise import sobol_normals, standardized
+from glmmvb.montecarlo.weighted import normalized
 
 # Nodes an axis, by r. More effects get Sobol points.
 _PRODUCTS = {
@@ -38,7 +39,9 @@ def _product(r: int, count: int) -> tuple[Floats, Floats]:
     index = np.array(list(itertools.product(range(count), repeat=r)))
     # The grid's corners lie far beyond its reach along an axis, and add nothing.
     index = index[np.sum(steps[index] ** 2, axis=1) <= max(1.45 * steps[-1] ** 2, 14 + 3 * r)]
-    return nodes[index], log_weights[index].sum(axis=1)
+    points, log_weights = nodes[index], log_weights[index].sum(axis=1)
+    # The variance must still be exact: where an SD is near 0, its slope is that error times the clusters.
+    return points / np.sqrt(normalized(log_weights) @ points[:, 0] ** 2), log_weights
 
 
 def _star(r: int) -> tuple[Floats, Floats]:

@@ -44,6 +44,19 @@ def score(globals_: Globals, sums: Sums) -> tuple[Floats, Floats]:
     return gradient, information
 
 
+def unit_noises(globals_: Globals, sums: Sums) -> list[Floats]:
+    """For each term, the covariance of the error with which a typical unit's own rows give its effects."""
+    moments, layout, noises = globals_.effect_moments(sums), globals_.model.layout, []
+    for term in layout.terms:
+        root = term.covariance.root(globals_.hyper[term.coordinates])
+        cov = moments[term.factor].cov[term.columns, term.columns] / layout.units[term.factor]
+        # The share of the prior's variance that the rows leave, along each axis.
+        left, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, cov).T))
+        left, axes = np.clip(left, 1e-12, 1 - 1e-4), root @ axes
+        noises.append(axes * left / (1 - left) @ axes.T)
+    return noises
+
+
 def variational_length(globals_: Globals, sums: Sums, step: Floats) -> float:
     """The squared length of a step in h, in the SDs of q, which takes the effects as known."""
     psi = globals_.model.psi(step)

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 from oracles.likelihoods import family_arguments
 from oracles.simulation import response
-from plans import fit_with
+from plans import KASS_NATARAJAN, fit_with
 
 from glmmvb import Control, inference
 from glmmvb.policy import Plan
@@ -16,7 +16,7 @@ def inside():
     `exact=False` gives each unit of a further factor a block of its own, as a large model would get.
     """
 
-    def fit(kind, terms, frame, *, exact=True, prior=None, **control):
+    def fit(kind, terms, frame, *, exact=True, prior=KASS_NATARAJAN, **control):
         seen, original = SimpleNamespace(kind=kind), inference.fit_variational
 
         def spy(run, *arguments, **options):

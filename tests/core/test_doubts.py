@@ -3,19 +3,21 @@
 import numpy as np
 import pytest
 from oracles.agreement import assert_near
+from oracles.integration import integrate
 from oracles.simulation import response, simulate
 from pandas.testing import assert_frame_equal
+from plans import KASS_NATARAJAN, NO_CHAINS, fit_with
 from scipy import stats
 
-from glmmvb import Control, ConvergenceWarning, glmer_vb
+from glmmvb import Control, ConvergenceWarning, build_design, glmer_vb
 from glmmvb.monitor import Monitor
-from glmmvb.montecarlo.weighted import pareto_k
+from glmmvb.montecarlo.weighted import pareto_k, tail_size
 from glmmvb.samplers import importance
 from glmmvb.samplers.density import Density
 
 
-def fit(**control):
-    return glmer_vb("y ~ x1 + (1 | g)", simulate("poisson", 15), "poisson", control=Control(**control))
+def fit(plan=None, **control):
+    return fit_with(plan, "y ~ x1 + (1 | g)", simulate("poisson", 15), "poisson", control=Control(**control))
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.2, 0.7, 1.2])
@@ -54,17 +56,34 @@ def test_a_poor_pareto_k_brings_more_draws_and_then_a_warning(monkeypatch):
     fit()
     monkeypatch.undo()
     counts = spoil_weights(monkeypatch, 0.9)
-    with pytest.warns(ConvergenceWarning, match="accuracy is in doubt.*Pareto k"):
-        poor = fit()
+    with pytest.warns(ConvergenceWarning, match='accuracy is in doubt.*Pareto k.*"mcmc" would settle'):
+        poor = fit(NO_CHAINS)
     assert poor.pareto_k > 0.7
     assert sum(counts) > 2 * sum(usual)
     assert "accuracy is in doubt" in str(poor.summary())
 
 
+@pytest.mark.parametrize("shape", [0.9, 5])
+def test_chains_take_over_from_poor_weights_and_the_fit_stays_quiet(shape, monkeypatch):
+    usual = fit()
+    spoil_weights(monkeypatch, shape)
+    chained = fit()
+    assert usual.r_hat is None and chained.r_hat < 1.01 and chained.pareto_k is None
+    assert_near(chained.posterior(), usual.posterior())
+
+
+def test_the_effective_draws_are_the_fewest_in_any_tail():
+    values, weights = np.column_stack([np.arange(2000.0), -np.arange(2000.0) % 7]), np.ones(2000)
+    assert tail_size(values, weights / 2000) == pytest.approx(2000, rel=0.01)
+    # Five draws stand for the lowest hundred.
+    weights[:100] = np.resize([20, *[0] * 19], 100)
+    assert tail_size(values, weights / 2000) == pytest.approx(2000 / 19, rel=0.05)
+
+
 def test_useless_weights_leave_the_variational_fit(monkeypatch):
     spoil_weights(monkeypatch, 5)
     with pytest.warns(ConvergenceWarning, match="refinement failed"):
-        failed = fit()
+        failed = fit(NO_CHAINS)
     assert failed.log_evidence is None
     assert_frame_equal(failed.posterior(), fit(refine=False).posterior())
 
@@ -79,15 +98,15 @@ def test_time_that_ends_during_the_refinement_brings_a_warning(monkeypatch):
         assert fit(max_time=600).log_evidence is None
 
 
-def test_the_rule_is_not_made_finer_once_the_time_is_spent(monkeypatch):
-    recheck, sizes = importance.recheck_rule, []
+def test_the_rule_is_made_finer_only_within_its_budget(monkeypatch):
+    choose, sizes = importance.tail_rule, []
 
-    def both_ways(target, sampled, monitor, plan):
-        rules = [recheck(target, sampled, each, plan)[0] for each in (Monitor(1, max_time=0), monitor)]
+    def both_ways(target, sampled, most_effort):
+        rules = [choose(target, sampled, most)[0] for most in (0, most_effort)]
         sizes.extend(rule.size for rule in (target.integrand.rule, *rules))
         return target.integrand.rule, 0.0
 
-    monkeypatch.setattr(importance, "recheck_rule", both_ways)
+    monkeypatch.setattr(importance, "tail_rule", both_ways)
     data = simulate("logit", 12, 6, sd=2.5, seed=2, trials=2)
     glmer_vb(f"{response('logit')} ~ x1 + (1 | g)", data, "binomial")
     assert sizes[0] == sizes[1] < sizes[2]
@@ -108,10 +127,12 @@ def test_every_variational_fit_refines_to_one_posterior(options):
         options.get("method", "auto"),
         {name: options[name] for name in options if name != "method"},
     )
-    usual = fit()
+    usual = fit().update(prior=KASS_NATARAJAN)
     other = usual.update(method=method, control=Control(**control, refine=True))
     assert_near(other.posterior(), usual.posterior(), 0.05, 0.05, 0.15)
-    assert_frame_equal(usual.posterior(variational=True), fit(refine=False).posterior())
+    assert_frame_equal(
+        usual.posterior(variational=True), usual.update(control=Control(refine=False)).posterior()
+    )
 
 
 @pytest.mark.parametrize("method", ["ncvmp", "sncvmp"])
@@ -126,12 +147,20 @@ def test_a_parametrization_that_shrinks_an_sd_says_so(parametrization, method):
     assert "does not suit" in str(narrow.summary())
 
 
-def test_many_nested_units_with_few_events_are_sampled_and_crossed_ones_warn():
+@pytest.mark.parametrize("name", ["nested", "crossed"])
+def test_many_units_with_few_events_go_to_the_chains_or_else_warn(name):
     rng, rows = np.random.default_rng(0), np.arange(1600)
-    data = {"pair": rows // 2, "nested": rows // 4, "crossed": rng.integers(400, size=1600)}
-    eta = rng.normal(-1, 0.5, 800)[data["pair"]]
-    for name in ("nested", "crossed"):
-        data[f"y_{name}"] = rng.poisson(np.exp(eta + rng.normal(0, 0.9, 400)[data[name]]))
-    assert glmer_vb("y_nested ~ (1 | pair) + (1 | nested)", data, "poisson").effective_draws > 200
-    with pytest.warns(ConvergenceWarning, match="many units with few events each"):
-        glmer_vb("y_crossed ~ (1 | pair) + (1 | crossed)", data, "poisson")
+    data = {"pair": rows // 2, name: rows // 4 if name == "nested" else rng.integers(400, size=1600)}
+    eta = rng.normal(-1, 0.5, 800)[data["pair"]] + rng.normal(0, 0.9, 400)[data[name]]
+    model = f"y ~ (1 | pair) + (1 | {name})", {**data, "y": rng.poisson(np.exp(eta))}, "poisson"
+    assert glmer_vb(*model, control=Control(effective_draws=200)).r_hat < 1.05
+    with pytest.warns(ConvergenceWarning, match="many units with few events each.*mcmc"):
+        fit_with(NO_CHAINS, *model)
+
+
+def test_tiny_clusters_with_a_large_sd_are_not_cut_short_by_the_quadrature():
+    """The variational SD is far too low here, and a rule chosen there would put a wall above it."""
+    model = "y ~ 1 + (1 | g)", simulate("probit", 300, 2, sd=3), "binomial"
+    fit = glmer_vb(*model, link="probit")
+    wanted = integrate(build_design(*model, link="probit"), "probit", fit.posterior(), "half-t")[0]
+    assert_near(fit.posterior(), wanted)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles.likelihoods import KINDS, family_arguments
 from oracles.simulation import response, simulate
 from pandas.testing import assert_frame_equal
-from plans import fit_with
+from plans import KASS_NATARAJAN, fit_with
 
 from benchmarks import workloads
 from glmmvb import Control, ConvergenceWarning, glmer_vb
@@ -24,6 +24,7 @@ def fit(kind, terms, frame, method="auto", plan=None, **control):
         frame,
         method=method,
         control=control,
+        prior=KASS_NATARAJAN,
         **family_arguments(kind),
     )
 

@@ -1,49 +1,60 @@
 """The plan picks the route, and what a fit finds are values with a code."""
 
 import ast
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from oracles.agreement import assert_near
 from oracles.simulation import simulate
-from plans import fit_with
+from plans import NO_CHAINS, fit_with
 
 import glmmvb
 from glmmvb import Control, ConvergenceWarning, GlmmvbWarning, findings, glmer_vb
 from glmmvb.findings import Severity, finding
-from glmmvb.policy import Plan, Route
+from glmmvb.policy import Costs, Plan, Route
 
-NORMAL, IMPORTANCE, PROFILE = Route
+NORMAL, BOUNDED, IMPORTANCE, PROFILE = Route
 
 
 @pytest.mark.parametrize(
-    ("clusters", "effects", "block_work", "work", "bias", "routes"),
+    ("clusters", "effects", "exact", "costs", "routes"),
     [
-        (200, 0, 0, 1e9, None, [IMPORTANCE]),
-        (201, 0, 0, 1e3, None, [NORMAL, IMPORTANCE]),
-        (900, 100, 1e6, 1e3, None, [IMPORTANCE, PROFILE]),
-        (900, 101, 1e6, 1e3, None, [PROFILE]),
-        (900, 300, 1e8, 1e3, lambda: 0.0, [IMPORTANCE, PROFILE]),
-        (900, 300, 1e8, 2e6, lambda: 0.0, [PROFILE]),
-        (900, 301, 301, 1e3, lambda: 0.1, [PROFILE]),
-        (900, 301, 301, 1e3, lambda: 0.2, [IMPORTANCE, PROFILE]),
-        (900, 301, 1e8, 1e3, lambda: 0.2, [PROFILE]),
-        (900, 1001, 1001, 1e3, lambda: 0.2, [PROFILE]),
+        (200, 0, False, (1e3, 1e6, 1e9), [IMPORTANCE]),
+        (201, 0, False, (1e3, 1e6, 1e9), [NORMAL, BOUNDED, IMPORTANCE]),
+        (200, 0, False, (1e6, 2e9, 1e9), []),
+        (201, 0, False, (1e9, 2e12, 1e12), [NORMAL, BOUNDED, IMPORTANCE]),
+        (900, 100, True, (1e3, 1e6, 1e9), [IMPORTANCE]),
+        (900, 100, True, (1e3, 1e6, 1e10), [IMPORTANCE, PROFILE]),
+        (900, 101, True, (1e3, 1e6, 1e9), [PROFILE]),
+        (900, 300, False, (1e3, 1e6, 1e10), [IMPORTANCE, PROFILE]),
+        (900, 300, False, (2e6, 4e9, 1e10), [PROFILE]),
+        (900, 301, False, (1e3, 1e6, 1e10), [PROFILE]),
     ],
 )
-def test_the_routes_on_each_side_of_a_threshold(clusters, effects, block_work, work, bias, routes):
-    assert Plan().routes(clusters, effects, block_work, work, bias) == routes
+def test_the_routes_on_each_side_of_a_threshold(clusters, effects, exact, costs, routes):
+    draw, importance, chains = costs
+    assert Plan().routes(clusters, effects, exact, Costs(draw, importance, 1e5, chains)) == routes
 
 
 @pytest.mark.parametrize(
     ("terms", "plans"),
     [
         ("(1 | g)", {"quadrature": Plan(), "importance sampling": Plan(few_clusters=1000)}),
-        ("(1 | g)", {"quadrature": Plan(), "importance sampling": Plan(slight_skew=0)}),
-        ("(1 | g) + (1 | item)", {"importance sampling": Plan(), "over the variances": Plan(quick_work=0)}),
+        (
+            "(1 | g)",
+            {"importance sampling": Plan(slight_skew=0), "Markov chains": Plan(slight_skew=0, least_share=2)},
+        ),
         (
             "(1 | g) + (1 | item)",
-            {"importance sampling": Plan(), "over the variances": Plan(fewest_draws=10**6)},
+            {"importance sampling": Plan(), "over the variances": replace(NO_CHAINS, quick_work=0)},
+        ),
+        (
+            "(1 | g) + (1 | item)",
+            {
+                "over the variances": Plan(most_sampled_effects=0),
+                "Markov chains": Plan(most_sampled_effects=0, slight_error=0),
+            },
         ),
     ],
 )

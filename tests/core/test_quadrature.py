@@ -126,3 +126,11 @@ def test_every_rule_has_the_normals_moments(r):
         assert_normal_moments(rules.rule(r, rung), 2e-3, 0.01 if r <= 4 else None)
     assert_normal_moments(rules.exact_rule(r, 3), 1e-10)
     assert_normal_moments(rules.exact_rule(r, 5), 1e-10, 1e-10 if r <= 10 else 0.1)
+
+
+@pytest.mark.parametrize("r", [1, 2, 3, 4, 5])
+def test_every_rule_has_the_exact_variance(r):
+    for rung in range(rules.rungs(r)):
+        *nodes, log_weights = rules.rule(r, rung)
+        weights = np.exp(log_weights - 0.5 * np.sum(np.square(nodes), axis=0))
+        assert_allclose(weights * np.array(nodes) @ np.transpose(nodes), np.eye(r), atol=1e-12)

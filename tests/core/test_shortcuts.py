@@ -1,16 +1,18 @@
 """Each route that saves time gives the answer of the route that does not."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracles.agreement import assert_near, assert_same
 from oracles.simulation import response, simulate
-from plans import fit_with
+from plans import KASS_NATARAJAN, NO_CHAINS, fit_with
 
+from benchmarks.accuracy import AGREEMENT, nuts_errors
 from glmmvb import Control, ConvergenceWarning, GlmmvbWarning, Prior, glmer_vb, lmer_vb
 from glmmvb.policy import Plan
-from glmmvb.samplers import refine, rules
 
 
 @pytest.mark.parametrize(("kind", "family"), [("logit", "binomial"), ("gaussian", "gaussian")])
@@ -26,20 +28,25 @@ def test_condensed_clusters_give_the_posterior_of_their_rows(kind, family):
     assert_allclose(checks[0].leave_one_out(0), checks[1].leave_one_out(0), atol=0.02)
 
 
-def test_entangled_variances_are_sampled_where_the_effects_are_not(load, reference):
-    nuts = reference("grouseticks")
-    fit = fit_with(Plan(most_sampled_effects=0), nuts["formula"], load("grouseticks"), nuts["family"])
-    wanted = pd.DataFrame(nuts["parameters"]).T.loc[fit.posterior().index]
-    assert "integrating over the variances" in str(fit.summary())
-    assert_near(fit.posterior(), wanted, 0.3, 0.15, 0.6)
+def test_entangled_variances_go_to_the_chains_or_else_warn():
+    model = "y ~ x1 + (x1 | g) + (x1 | item)", simulate("gaussian", 60, 10, r=2, items=60), "gaussian"
+    assert "Markov chains" in repr(glmer_vb(*model, control=Control(effective_draws=200)))
+    with pytest.warns(ConvergenceWarning, match="hardly tell some of the variances apart"):
+        assert "integrating over the variances" in repr(fit_with(NO_CHAINS, *model))
 
 
-def test_many_thin_units_on_two_factors_bring_a_warning():
-    data = simulate("logit", 2400, 2, sd=1.0)
-    shift = np.random.default_rng(0).normal(0, 2, 600)[data.school]
-    data["y"] = np.random.default_rng(1).random(len(data)) < 1 / (1 + np.exp(-shift - 2 * data.y + 1))
-    with pytest.warns(ConvergenceWarning, match="many units with few events"):
-        glmer_vb("y ~ x1 + (1 | school) + (1 | g)", data, "binomial")
+@pytest.mark.parametrize("sds", [(0.5, 0.4), (0.5, 0.0), (0.0, 0.4)], ids=str)
+def test_the_profile_follows_an_sd_to_zero_and_into_its_long_tail(sds):
+    rng, (g, item) = np.random.default_rng(1), np.indices((60, 7)).reshape(2, -1)
+    y = rng.normal(0, sds[0], 60)[g] + rng.normal(0, sds[1], 7)[item] + rng.normal(size=len(g))
+    model = "y ~ 1 + (1 | g) + (1 | item)", {"g": g, "item": item, "y": y}, "gaussian"
+    fit, sampled = (
+        fit_with(replace(NO_CHAINS, most_sampled_effects=0), *model),
+        glmer_vb(*model, control=Control(effective_draws=8000)),
+    )
+    assert "over the variances" in repr(fit)
+    assert (np.array(nuts_errors(fit.posterior(), sampled.posterior())) < AGREEMENT).all()
+    assert fit.log_evidence == pytest.approx(sampled.log_evidence, abs=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +88,14 @@ def test_a_vague_prior_in_the_wrong_units_is_reported(load):
 def test_a_tiny_prior_scale_on_a_poorly_known_sd_is_reported():
     data = simulate("negative_binomial", 12, 4, sd=0.05).eval("y = y * 100_000")
     with pytest.warns(GlmmvbWarning, match="prior largely decides an SD of g"):
-        glmer_vb("y ~ x1 + (1 | g)", data, "negative_binomial")
+        glmer_vb("y ~ x1 + (1 | g)", data, "negative_binomial", prior=KASS_NATARAJAN)
+
+
+def test_a_column_far_from_zero_is_reported_under_the_prior_on_raw_columns_alone():
+    model = "y ~ year + (year | g)", simulate("gaussian", 30, r=2).eval("year = 20_000 + x1"), "gaussian"
+    assert glmer_vb(*model).posterior()["lower"]["sd_year|g"] > 0.2
+    with pytest.warns(GlmmvbWarning, match="prior largely decides an SD of g"):
+        glmer_vb(*model, prior=Prior(covariance="huang-wand"))
 
 
 def test_a_raw_prior_that_outweighs_the_data_is_reported():
@@ -115,10 +129,15 @@ def test_the_proposals_shortcuts_change_nothing(terms):
     )
 
 
-def test_the_rule_for_few_clusters_serves_the_tail_of_their_sd(monkeypatch):
+def test_the_rule_for_few_clusters_serves_the_tail_of_their_sd():
     model = "y ~ x1 + (x1 | g)", simulate("logit", 10, 12, r=2, sd=3, seed=1), "binomial"
-    usual, finest = glmer_vb(*model), rules.rule(2, rules.rungs(2) - 2)
+    usual = glmer_vb(*model, prior=KASS_NATARAJAN)
+    chains = usual.update(method="mcmc", control=Control(effective_draws=4000))
+    assert (np.array(nuts_errors(usual.posterior(), chains.posterior())) < AGREEMENT).all()
     with pytest.warns(ConvergenceWarning, match="upper limits"):
-        fit_with(Plan(finer_rule_work=0), *model)
-    monkeypatch.setattr(refine, "choose_rule", lambda *_: (finest, finest, 0.0))
-    assert_near(usual.posterior(), glmer_vb(*model).posterior())
+        fit_with(
+            replace(NO_CHAINS, work_limit=0),
+            *model,
+            prior=KASS_NATARAJAN,
+            control=Control(effective_draws=100),
+        )

@@ -36,7 +36,9 @@ def test_the_fit_is_the_plain_algorithms(kind, term, parametrization, autoscale,
     q, bound = twin.algorithm_1(rows, priors, parametrization)
 
     control = Control(parametrization=parametrization, tol=1e-12, refine=False)
-    fit = glmer_vb(**model, prior=Prior(autoscale=autoscale), method=method, control=control)
+    fit = glmer_vb(
+        **model, prior=Prior(autoscale=autoscale, covariance="kass-natarajan"), method=method, control=control
+    )
     assert fit.lower_bound == pytest.approx(bound, abs=1e-3)
     assert_allclose(fit.fixef(), q.mean, atol=1e-3)
     assert_allclose(fit.vcov(), q.cov, atol=2e-3 * q.cov.max())
@@ -94,4 +96,4 @@ def test_a_gaussian_fit_is_the_exact_posterior_given_its_variances(inside, terms
     assert_allclose((np.concatenate([fit.fixef(), effects["mean"]]) - mean) / sd, 0, atol=2e-3)
     assert_allclose(fit.vcov(), cov[:3, :3], atol=(1e-4 if exact else 0.01) * cov[:3, :3].max())
     assert_allclose(effects["sd"], sd[3:], rtol=1e-3 if exact else 0.1)
-    assert ("taken as independent" in " ".join(str(fit.summary()).split())) != exact
+    assert ("too large to be held jointly" in " ".join(str(fit.summary()).split())) != exact

@@ -11,7 +11,7 @@ from oracles.priors import default_priors
 from oracles.simulation import response, simulate
 from scipy import stats
 
-from glmmvb import Control, Prior, build_design, glmer_vb, inference
+from glmmvb import Control, Prior, build_design, glmer_vb, inference, load
 from glmmvb.errors import ArgumentError
 
 TERMS = "x1 + w + (x1 | g) + (1 | item)"
@@ -40,7 +40,7 @@ def model_of(prior, arguments):
 
 
 def assert_prior(prior, wanted, arguments):
-    model = model_of(prior, arguments)
+    model = model_of(replace(prior, covariance="kass-natarajan"), arguments)
     to_user, densities = model.layout.fixed.to_user, [term.covariance.prior for term in model.layout.terms]
     assert_allclose(to_user @ model.beta_prior.mean, wanted.beta_mean, atol=1e-9)
     assert_allclose(
@@ -58,7 +58,7 @@ def default():
 
 @pytest.mark.parametrize("autoscale", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_default_prior(kind, autoscale):
+def test_the_prior_of_kass_and_natarajan(kind, autoscale):
     given = arguments(kind, offset="x4", weights="weight" if kind in ("poisson", "gaussian") else None)
     assert_prior(
         Prior(autoscale=autoscale), default_priors(build_design(**given), kind, autoscale=autoscale), given
@@ -76,7 +76,7 @@ def test_rare_events_cap_the_scale_unless_the_prior_is_the_papers(autoscale):
     wanted = default_priors(build_design(**given), "logit", autoscale=autoscale)
     assert (wanted.scales[0][0, 0] < 3) == autoscale
     assert_prior(Prior(autoscale=autoscale), wanted, given)
-    fit = glmer_vb(**given, prior=Prior(autoscale=autoscale), control=Control(refine=False))
+    fit = glmer_vb(**given, prior=Prior(autoscale=autoscale), method="ncvmp")
     assert ("capped" in str(fit.summary())) == autoscale
 
 
@@ -158,6 +158,51 @@ def test_huang_wand_scales(kind, options):
     sd = np.exp(at) * model.layout.terms[0].to_user[0, 0]
     wanted = stats.t.logpdf(sd, options.get("df", 2), scale=options.get("scale", default)) + np.log(2 * sd)
     assert_allclose(model.layout.terms[0].covariance.log_prior(at[:, None]), wanted)
+
+
+@pytest.mark.parametrize("kind", ["poisson", "gaussian"])
+@pytest.mark.parametrize("options", [{}, {"covariance": "half-t", "df": 4, "scale": 0.3}], ids=str)
+def test_the_default_is_huang_and_wands_prior_on_whitened_columns(kind, options):
+    given = arguments(kind, "x1 + (x1 | g)")
+    (term,), frame = model_of(Prior(**options), given).layout.terms, given["data"]
+    scale = options.get("scale", 2.5 * (frame.y.std() if kind == "gaussian" else 1))
+    Z, nu = np.column_stack([np.ones(len(frame)), frame.x1]), options.get("df", 2)
+    to_white = np.linalg.cholesky(Z.T @ Z / len(Z)).T @ term.to_user
+    at = np.random.default_rng(0).normal(size=(5, 3))
+    roots = to_white @ term.covariance.root(at)
+    Lambda = np.linalg.inv(roots @ roots.transpose(0, 2, 1))
+    wanted = (nu + 4) / 2 * np.linalg.slogdet(Lambda)[1] + at @ [3, 0, 2]
+    wanted -= (nu + 2) / 2 * np.log(nu * np.einsum("sii->si", Lambda) + scale**-2).sum(axis=1)
+    assert np.ptp(term.covariance.log_prior(at) - wanted) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({}, "half-t"),
+        ({"method": "mcmc"}, "half-t"),
+        ({"prior": Prior(beta_variance=10, dispersion_scale=2)}, "half-t"),
+        ({"prior": Prior(covariance="half-t", autoscale=False), "method": "ncvmp"}, "half-t"),
+        ({"prior": Prior(covariance="huang-wand"), "method": "ncvmp"}, "Huang-Wand"),
+        *(({"method": method}, "Kass-Natarajan") for method in ("ncvmp", "sncvmp")),
+        *(
+            ({"prior": Prior(**given)}, "Kass-Natarajan")
+            for given in (
+                {"autoscale": False},
+                {"inflation": 1},
+                {"inflation": 2},
+                {"df": 3},
+                {"scale": {"g": 1}},
+            )
+        ),
+    ],
+    ids=str,
+)
+def test_what_no_choice_of_covariance_means_and_that_a_saved_fit_keeps_it(options, name, tmp_path):
+    fit = glmer_vb(**arguments("gaussian", "x1 + (1 | g)"), **options)
+    fit.save(tmp_path / "fit.zip", data=True)
+    assert f"{name} covariances" in repr(fit)
+    assert f"{name} covariances" in repr(load(tmp_path / "fit.zip").update(". ~ . + w"))
 
 
 def test_dispersion_scales():

@@ -15,7 +15,7 @@ BAD = {
         "beta_mean": [np.nan, "0", None, {"x": np.inf}, [0, "a"]],
         "beta_variance": [0, -1, np.inf, "1", None, True, {"x": 0}, [1, -1], [[1, np.nan], [0, 1]]],
         "autoscale": [None, "yes"],
-        "covariance": ["wishart", None],
+        "covariance": ["wishart", 1],
         "inflation": [0, -1, np.nan, None, {"g": 0}, [1, 2]],
         "df": [0, np.inf, "3", {"g": -1}],
         "scale": [0, np.nan, "1", {"g": -1}, [[1, 2], [3]]],
@@ -26,6 +26,7 @@ BAD = {
         "init": ["laplace", 1],
         "retune": [None, "no"],
         "refine": ["auto"],
+        "effective_draws": [0, -5, np.inf, None, "1000"],
         "batch_size": [0, 2.5, True],
         "stability": [-1, np.nan],
         "switch_tol": [-1, None],
@@ -77,7 +78,8 @@ def test_memory_limits(limit, size):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"method": "mcmc"}, "method must be one of"),
+        ({"method": "nuts"}, "method must be one of"),
+        ({"method": "mcmc", "control": Control(refine=False)}, "mcmc.*refine=False"),
         ({"prior": {"df": 3}}, "glmmvb.Prior"),
         ({"control": Prior()}, "glmmvb.Control"),
         ({"control": Control(batch_size=5)}, "sncvmp"),

@@ -73,7 +73,7 @@ def test_the_inverse_wishart(r, df):
 def test_huang_wand_gives_one_sd_a_half_t(nu):
     coordinate = np.linspace(-6, 6, 13)
     sd = 0.3 * np.exp(coordinate)
-    found = structure(1, HuangWand(nu, np.array([2.5]), np.array([[0.3]]))).log_prior(coordinate[:, None])
+    found = structure(1, HuangWand(nu, np.array([[2.5 / 0.3]]))).log_prior(coordinate[:, None])
     assert_allclose(found, stats.t.logpdf(sd, nu, scale=2.5) + np.log(2 * sd))
 
 
@@ -86,14 +86,16 @@ def test_huang_wand_is_its_mixture_of_inverse_wisharts(nu):
     mixing = np.sum(stats.invgamma.logpdf(a, 0.5, scale=scales**-2) + np.log(a * 0.4), axis=1)
     at = structure(len(D)).coordinates(D)
     wanted = special.logsumexp(given + mixing) + log_jacobian(at, 2, to_user)
-    assert structure(2, HuangWand(nu, scales, to_user)).log_prior(at) == pytest.approx(wanted, abs=1e-4)
+    assert structure(2, HuangWand(nu, np.linalg.inv(to_user) * scales)).log_prior(at) == pytest.approx(
+        wanted, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize(
     "prior",
     [
         InverseWishart(4, positive_definite(3, 4)),
-        HuangWand(2, np.array([1, 2, 3.0]), positive_definite(3, 5)),
+        HuangWand(2, positive_definite(3, 5)),
     ],
 )
 def test_the_expected_scale_is_the_slope_of_the_log_kernel(prior):

@@ -113,7 +113,7 @@ def cluster_integrals(rows, beta, D, dispersion, centres, covs, count):
     return tuple(map(np.array, zip(*found)))
 
 
-def gaussian_two_factors(design, rough):
+def gaussian_two_factors(design, rough, covariance="kass-natarajan"):
     """The estimate table and log p(y) of `y ~ 1 + (1 | a) + (1 | b)` with a Gaussian response.
 
     Given the three SDs, y is normal. `rough` places their grids.
@@ -135,7 +135,7 @@ def gaussian_two_factors(design, rough):
         )
         means[i, j] = priors.beta_mean[0] + pull / (values + noise) @ vectors[0] * sds[0]
         variances[i, j] = noise / (values + noise) @ (vectors[0] * sds[0]) ** 2
-    first, second = (log_sd_density(priors, "kass-natarajan", term)(axes[term]) for term in range(2))
+    first, second = (log_sd_density(priors, covariance, term)(axes[term]) for term in range(2))
     joint += first[:, None, None] + second[:, None] + log_dispersion_density(priors, "gaussian", axes[2])
     mass, intercept = (
         special.softmax(joint),

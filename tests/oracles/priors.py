@@ -22,6 +22,8 @@ class Priors:
     """Each term's inverse Wishart scale."""
     unit: float
     """sd(y) for a Gaussian response, else 1."""
+    sigma_scale: float = 1.0
+    """That, times the root of the mean weight."""
 
 
 def _glm_weights(design, kind, beta_cov):
@@ -63,12 +65,14 @@ def default_priors(design, kind, *, autoscale=True):
         values, vectors = linalg.eigh(Z.T * weights @ Z / len(term.levels), Z.T * size @ Z / size.sum())
         variances = np.minimum(1 / values, 1 if autoscale and not gaussian else np.inf)
         scales.append(len(values) * (vectors * variances) @ vectors.T)
-    return Priors(mean, cov, [len(scale) for scale in scales], scales, float(unit))
+    return Priors(
+        mean, cov, [len(scale) for scale in scales], scales, float(unit), unit * np.sqrt(size.mean())
+    )
 
 
 def log_sd_density(priors, covariance, term=0):
     """The prior of a random intercept's log SD, as a function."""
-    if covariance == "huang-wand":
+    if covariance in ("half-t", "huang-wand"):
         return lambda at: stats.t.logpdf(np.exp(at), 2, scale=2.5 * priors.unit) + np.log(2) + at
     variance = stats.invgamma(priors.df[term] / 2, scale=priors.scales[term][0, 0] / 2)
     return lambda at: variance.logpdf(np.exp(2 * at)) + np.log(2) + 2 * at
@@ -77,5 +81,5 @@ def log_sd_density(priors, covariance, term=0):
 def log_dispersion_density(priors, kind, psi):
     """sigma is exponential with mean sd(y), and 1 / sqrt(theta) with mean 1."""
     if kind == "gaussian":
-        return stats.expon.logpdf(np.exp(psi), scale=priors.unit) + psi
+        return stats.expon.logpdf(np.exp(psi), scale=priors.sigma_scale) + psi
     return stats.expon.logpdf(np.exp(-psi / 2)) - psi / 2 - np.log(2)

@@ -28,8 +28,9 @@ from glmmvb.results.units import ranks
     [("slopes", "epilepsy_2"), ("sleep", "sleepstudy"), ("cbpp", "cbpp"), ("crossed", "penicillin")],
 )
 def test_each_row_has_the_name_and_value_that_nuts_gives_it(name, nuts, reference):
-    expected = pd.DataFrame(reference(nuts)["parameters"]).T
-    found = example(name).posterior()
+    expected = pd.DataFrame(reference(f"{nuts}_half_t")["parameters"]).T
+    # The older files list the rows in lme4's order.
+    expected, found = expected.loc[list(reference(nuts)["parameters"])], example(name).posterior()
     assert list(found.columns) == ["mean", "sd", "lower", "upper"]
     assert list(found.index) == list(expected.index)
     assert ((found["mean"] - expected["mean"]).abs() < 0.2 * expected["sd"]).all()

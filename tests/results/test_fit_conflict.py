@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
+from plans import KASS_NATARAJAN
 from results.example_fits import E, data_of, example, quietly
 from scipy import stats
 
@@ -38,7 +39,7 @@ def test_the_adjustment_is_scipys(p):
 
 
 def test_bristol_stands_out_only_once_it_is_rechecked():
-    fit = example("bristol")
+    fit = example("bristol").update(prior=KASS_NATARAJAN)
     auto, message = fit.conflict(), fit.conflict(method="message")
     assert list(auto.columns) == ["n", "z", "p", "p_adjusted", "method"]
     assert auto.index.tolist() == list(range(1, 13)) and auto.index.name == "hospital"

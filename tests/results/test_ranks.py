@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from plans import KASS_NATARAJAN
 from scipy import special, stats
 
 import glmmvb
@@ -12,7 +13,12 @@ from glmmvb import ArgumentError, glmer_vb
 
 @pytest.fixture(scope="module")
 def bristol(load):
-    return glmer_vb("cbind(deaths, operations - deaths) ~ 1 + (1 | hospital)", load("bristol"), "binomial")
+    return glmer_vb(
+        "cbind(deaths, operations - deaths) ~ 1 + (1 | hospital)",
+        load("bristol"),
+        "binomial",
+        prior=KASS_NATARAJAN,
+    )
 
 
 @pytest.fixture(scope="module")

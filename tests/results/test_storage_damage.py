@@ -56,8 +56,8 @@ def test_case_26_a_file_cut_in_half(tmp_path):
 
 
 def test_a_newer_file(tmp_path):
-    with pytest.raises(DataError, match="bad.zip was saved by a newer glmmvb.*version 2.*upgrade"):
-        glmmvb.load(rewritten(tmp_path, manifest(version=2) | {"recipe.json": None}))
+    with pytest.raises(DataError, match="bad.zip was saved by a newer glmmvb.*version 3.*upgrade"):
+        glmmvb.load(rewritten(tmp_path, manifest(version=3) | {"recipe.json": None}))
 
 
 def test_unknown_members_and_entries_are_passed_over(tmp_path):

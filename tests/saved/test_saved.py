@@ -30,3 +30,14 @@ def test_a_saved_fit_can_be_compared_with_a_new_one(path):
     formula, family, _ = MODELS["epilepsy"]
     new = glmmvb.glmer_vb(formula, glmmvb.datasets.load("epilepsy"), family)
     assert glmmvb.compare(glmmvb.load(path), new)["elpd_diff"].abs().max() < 1
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"prior": None}, {"prior": glmmvb.Prior(beta_variance=100)}], ids=str
+)
+@pytest.mark.parametrize(("version", "name"), [(1, "Kass-Natarajan"), (2, "half-t")])
+def test_an_update_keeps_the_default_prior_of_the_files_release(version, name, changes, tmp_path):
+    updated = glmmvb.load(HERE / f"v{version}_cbpp.zip").update(**changes)
+    updated.save(tmp_path / "fit.zip", data=True)
+    assert f"{name} covariances" in repr(updated)
+    assert f"{name} covariances" in repr(glmmvb.load(tmp_path / "fit.zip").update())

@@ -27,6 +27,7 @@ MODELS = {
     ),
     "sleepstudy": ("Reaction ~ cr(Days, 3)", "gaussian", True),
 }
+BY_CHAINS = ("cbpp", "penicillin")
 
 
 def figures(fit, rows, with_data):
@@ -37,6 +38,8 @@ def figures(fit, rows, with_data):
         "predictions": fit.predict(rows).to_frame(),
         "record": pd.DataFrame([[fit.nobs, fit.lower_bound, fit.converged]]),
     }
+    if fit.r_hat is not None:
+        tables["chains"] = pd.DataFrame([[fit.r_hat, fit.effective_draws]])
     if fit.ngroups:
         tables["effects"] = fit.ranef_table().iloc[::9]
         tables["conflict"] = fit.conflict(group=next(iter(fit.ngroups))).iloc[:12]
@@ -52,7 +55,7 @@ def main():
         bundled = name in glmmvb.datasets.names()
         data = glmmvb.datasets.load(name) if bundled else pd.read_csv(HERE.parent / "data" / f"{name}.csv")
         fit, rows = (
-            glmmvb.glmer_vb(formula, data, family),
+            glmmvb.glmer_vb(formula, data, family, method="mcmc" if name in BY_CHAINS else "auto"),
             data.iloc[:: len(data) // 4].reset_index(drop=True),
         )
         fit.save(HERE / f"v{VERSION}_{name}.zip", data=with_data)

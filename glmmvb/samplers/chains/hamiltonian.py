@@ -22,7 +22,7 @@ _DIVERGENT = 1000.0
 LENGTH = 1.1
 """Of a trajectory, in SDs of the widest position. Past pi / 2 means mix better still, but spreads worse."""
 _MOST_STEPS = 512
-_SHORT_SHARE, _SHORT_STEP = 0.1, 0.3
+_SHORT_SHARE, _SHORTEST = 0.15, 0.08
 """Now and then a chain takes short steps, which frees it from a corner too tight for the usual."""
 _STEPS_A_RESCALING, _MOST_RESCALINGS = 6, 6
 """Long trajectories are the sign of a cone, and beside them rescaling costs little."""
@@ -81,7 +81,7 @@ def transition(
 ) -> Transition:
     """One Metropolis step, on a trajectory of that `share` of the average length."""
     count, noise = max(round(share * tuning.steps), 1), rng.random((3, LANES))
-    steps = tuning.step * (0.85 + 0.3 * noise[0]) * np.where(noise[1] < _SHORT_SHARE, _SHORT_STEP, 1.0)
+    steps = tuning.step * (0.85 + 0.3 * noise[0]) * _SHORTEST ** np.maximum(1 - noise[1] / _SHORT_SHARE, 0)
     x, gradient, momentum = point.x.copy(), point.gradient.copy(), rng.standard_normal(point.x.shape)
     before, metric = 0.5 * np.einsum("dc,dc->c", momentum, momentum) - point.value, (tuning.root, tuning.sds)
     for taken in range(count):

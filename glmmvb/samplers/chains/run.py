@@ -15,11 +15,13 @@ _WINDOWS = (12, 18, 30, 60, 120)
 """Iterations between changes of the metric. The later ones run only while it changes by `_SETTLED`."""
 _SETTLED = 1.7
 _ACCEPTANCES = (0.8, 0.93, 0.98)
-"""Each in turn, while trajectories diverge."""
+"""Each in turn, while trajectories diverge or chains stick."""
 _FIRST_RUN = 100
 _SLOW = 0.08
 """With fewer effective draws to a draw, longer trajectories are tried."""
-_RETUNINGS = 3
+_RETUNINGS = 2
+_MOST_REFUSALS = 10
+"""A chain that refuses more proposals in a row is in a corner too tight for its steps."""
 _MOST_DIVERGENT = 0.01
 """A share of the draws. A few are to be expected at a wall, such as a rate of 0 makes."""
 
@@ -70,10 +72,13 @@ class _Record:
         self._kept: list[tuple[Floats, Floats]] = []
         self._reported: list[Floats] = []
         self.window, self.iterations, self._stride, self._divergences = Window(chains.tuning), 0, 1, 0
+        self._runs, self.refusals = np.zeros(LANES), 0.0
 
     def extend(self, iterations: int) -> ChainDraws | None:
         """None while the iterations are too few to judge."""
         for moved in self._chains.run(iterations):
+            self._runs = (self._runs + 1) * (moved.acceptance < 0.1)
+            self.refusals = max(self.refusals, self._runs.max())
             if self.iterations % self._stride == 0:
                 self._kept.append((self._chains.point.x.astype(np.float32), self._chains.point.value))
                 self.window.add(self._chains.point)
@@ -107,24 +112,26 @@ def run_chains(
     At `most` so many iterations are kept. Draws that mix badly or diverge serve as a further warm-up.
     """
     _warm_up(chains)
-    care, stretch, best = 0, 1.0, None
-    for retunings in range(_RETUNINGS, -1, -1):
+    care, stretch, best, retunings = 0, 1.0, None, _RETUNINGS
+    while True:
         chains.adapt(_WINDOWS[care], _ACCEPTANCES[care])
         record, more = _Record(chains, report, most), _FIRST_RUN
         while (sample := record.extend(more)) is not None:
-            diverging = sample.divergent > _MOST_DIVERGENT and care + 1 < len(_ACCEPTANCES)
-            slow = sample.effective < _SLOW * LANES * record.iterations and not sample.suffices(wanted / 2)
-            if chains.stopped or (retunings and (diverging or slow)) or sample.suffices(wanted):
+            slow = sample.effective < min(_SLOW * LANES * record.iterations, wanted / 3)
+            rough = sample.divergent > _MOST_DIVERGENT or (slow and record.refusals > _MOST_REFUSALS)
+            shorter_steps = rough and care + 1 < len(_ACCEPTANCES)
+            if chains.stopped or shorter_steps or (slow and retunings):
                 break
-            short = max(wanted / sample.effective, 1.15)
-            more = int(record.iterations * min(1.05 * short - 1, 1.0))
-        if sample is None:
-            return best
+            if sample.suffices(wanted):
+                return sample
+            more = int(record.iterations * min(1.05 * max(wanted / sample.effective, 1.15) - 1, 1.0))
+        if sample is not None and (best is None or sample.effective > best.effective):
+            best = sample
         if chains.stopped:
-            return sample if best is None or sample.effective > best.effective else best
-        if not (retunings and (diverging or slow)):
-            return sample
-        best, care, stretch = sample, care + diverging, stretch * (1 if diverging else 2)
+            return best
+        if shorter_steps:
+            care += 1
+        else:
+            stretch, retunings = 2 * stretch, retunings - 1
         tuning = record.window.tuning()[0]
         chains.tuning = replace(tuning, length=stretch * tuning.length)
-    raise AssertionError("the last round returns")

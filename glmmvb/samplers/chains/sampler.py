@@ -31,8 +31,8 @@ def _begin(start: Start, target: Target, rng: np.random.Generator) -> Chains:
     """Chains at draws from the variational fit, and with its scales."""
     hyper, layout, d = start.state.globals.hyper, start.density.model.layout, target.leading
     p, root, centre = layout.p, np.eye(d), np.zeros((target.size, 1))
-    nearby = target.theta_positions(hyper + 1e-3 * np.vstack([0 * hyper, start.root.T[p:, p:]]))
-    root[p:, p:], centre[:d, 0] = (nearby[1:, p:] - nearby[0, p:]).T / 1e-3, nearby[0]
+    nearby = layout.parameters.positions(hyper + 1e-3 * np.vstack([0 * hyper, start.root.T[p:, p:]]))
+    root[p:, p:], centre[p:d, 0] = (nearby[1:] - nearby[0]).T / 1e-3, nearby[0]
     moves = rng.standard_normal((target.size, LANES))
     moves[:d] = root @ moves[:d]
     most_steps = start.plan.chain_budget(start.costs.chains, asked=start.effort.chains) / start.costs.gradient

@@ -204,11 +204,3 @@ class Target:
             self._visit(x, np.empty_like(x), chains.GRADIENT)
             own[:] = self._effects.T
         return effects.reshape(-1, len(self._effects))
-
-    def theta_positions(self, hyper: Floats) -> Floats:
-        """The leading positions, with beta at its variational mean, for `hyper` (S, k)."""
-        parameters = self._model.parameters
-        each = (term.covariance.positions(hyper[:, term.coordinates]) for term in parameters.terms)
-        return np.hstack(
-            [np.zeros((len(hyper), parameters.p)), parameters.join(each, self._model.psi(hyper))]
-        )

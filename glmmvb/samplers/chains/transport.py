@@ -19,8 +19,8 @@ from glmmvb.variational.updates import Globals
 _SLIGHT_LINKS = 0.3
 """A position's weakest links are dropped while together they cannot move it by more, in its SDs."""
 _JOINED = 16
-"""A further factor with so few effects is placed as one unit. Its SD has a long tail, in which the links between
-its units are not those of the variational fit."""
+"""A further factor with so few effects is placed as one unit. Its SD has a long tail, in which the links
+between its units are not those of the variational fit."""
 
 
 class CoefficientMap(NamedTuple):
