@@ -73,6 +73,8 @@ class Plan:
     """A skew, a bias or a quadrature's error beyond this is a doubt, and worth `slow_chains`."""
     quick_work: float = 1.5e6
     """With more to a draw, importance sampling takes over a few seconds."""
+    quick_importance: float = WORK_A_SECOND
+    """So little is not worth saving by a bounded normal."""
     most_sampled_effects: int = 300
     """Importance weights degenerate with more further effects, so they are not tried. A Gaussian response
     has an exact profile, so it samples a third as many."""
@@ -126,7 +128,8 @@ class Plan:
         if not effects:
             if costs.chains > self.slow_chains:
                 sampled = [Route.IMPORTANCE]
-            return [Route.NORMAL, Route.BOUNDED, *sampled] if clusters > self.few_clusters else sampled
+            bounded = [Route.BOUNDED] if costs.importance > self.quick_importance else []
+            return [Route.NORMAL, *bounded, *sampled] if clusters > self.few_clusters else sampled
         few = effects <= self.most_sampled_effects // (3 if exact_profile else 1)
         if few and costs.chains <= self.quick_chains:
             return sampled
@@ -150,6 +153,10 @@ class Plan:
 
     def normal_serves(self, skew: float, work: float) -> bool:
         return skew < (self.slight_skew if work < self.quick_work else self.bearable_error)
+
+    def bounded_serves(self, error: float, costs: Costs) -> bool:
+        quick = min(costs.importance, costs.chains) < self.quick_chains
+        return error < (self.slight_skew if quick else self.bearable_error)
 
     def pilot(self, work: float, hyper: int, coefficients: int) -> tuple[int, int]:
         """The most rounds, and the draws in each. More parameters need more, as far as they are cheap."""

@@ -15,7 +15,7 @@ from oracles.simulation import COVARIATES, response, simulate
 from plans import KASS_NATARAJAN, NO_CHAINS, fit_with
 
 from benchmarks.accuracy import AGREEMENT, nuts_errors
-from glmmvb import Prior, build_design, glmer_vb
+from glmmvb import Control, Prior, build_design, glmer_vb
 
 ONE_FACTOR = (
     "bristol",
@@ -144,9 +144,9 @@ def test_few_clusters_against_integration(kind, weighted, covariance, sd, seed):
 @pytest.mark.parametrize(("kind", "rows"), [("logit", 5), ("poisson", 2)])
 def test_the_normal_that_serves_many_clusters_against_integration(kind, rows):
     model = "y ~ 1 + (1 | g)", simulate(kind, 1000, rows, sd=1.2), family_arguments(kind)["family"]
-    fit = glmer_vb(*model)
+    fit = glmer_vb(*model, prior=KASS_NATARAJAN)
     assert fit.effective_draws is None
-    assert_matches_integration(fit, build_design(*model), kind, "half-t")
+    assert_matches_integration(fit, build_design(*model), kind)
 
 
 @pytest.mark.parametrize("sampled", [True, False])
@@ -169,5 +169,5 @@ def test_many_effects_a_cluster_against_a_sampler(kind, r):
     )
     table, errors = gibbs(build_design(*model), kind)
     assert errors.max() < 0.05
-    found = glmer_vb(*model, prior=KASS_NATARAJAN).posterior()
+    found = glmer_vb(*model, prior=KASS_NATARAJAN, control=Control(effective_draws=3000)).posterior()
     assert_near(found, table.loc[found.index])

@@ -1,6 +1,7 @@
 """A slice of the hard-data sweep, the faults that the sweep has found, and calibration's own arithmetic."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from benchmarks import calibrate, calibration_report, hard
 from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
 from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb, inference
-from glmmvb.diagnostics.leave_out import LeaveOut
+from glmmvb.diagnostics.leave_out import LeaveOut, _Refit
 from glmmvb.samplers import importance
 from glmmvb.variational import start
 
@@ -88,8 +89,8 @@ def test_the_pilot_runs_do_not_run_away_under_separation(name):
 @pytest.mark.parametrize(("name", "most"), [("dear_refits", 1), ("separated_refits", 0)])
 def test_many_dear_draws_or_separation_leave_few_refits(name, most, monkeypatch):
     refits = []
-    monkeypatch.setattr(LeaveOut, "_refit", lambda _, unit: refits.append(unit))
-    assert hard.attempt(hard_case(name)).ending == "warning"
+    monkeypatch.setattr(LeaveOut, "_refit", lambda _, unit: refits.append(unit) or _Refit())
+    assert hard.attempt(hard_case(name), partial(fit_with, NO_CHAINS)).ending == "warning"
     assert len(refits) <= most
 
 

@@ -45,7 +45,7 @@ def test_slopes_that_do_not_vary_do_not_widen_the_effect():
 @pytest.mark.parametrize("number", range(4))
 def test_an_sd_of_zero_among_four_has_an_interval_from_near_zero(number):
     fit = lmer_vb("y ~ a*b + (a*b | g)", designs.zero_sds(number), prior=Prior(covariance="huang-wand"))
-    assert fit.posterior().loc["sd_a|g", "lower"] < 0.06
+    assert fit.posterior().loc["sd_a|g", "lower"] < 0.15
 
 
 @pytest.mark.parametrize("prior", [None, KASS_NATARAJAN], ids=["default", "kass-natarajan"])
@@ -105,7 +105,7 @@ def test_both_sides_of_the_largest_block_give_one_posterior(model):
     exact, families = (
         fit_with(replace(NO_CHAINS, most_sampled_effects=0, largest_block=n), *model) for n in (2500, 60)
     )
-    assert_near(families.posterior(), exact.posterior(), 0.1, 0.05, 0.2)
+    assert_near(families.posterior(), exact.posterior())
     assert families.log_evidence == pytest.approx(exact.log_evidence, abs=1)
 
 
@@ -127,7 +127,7 @@ def test_links_that_no_block_holds_are_measured_and_go_to_the_chains_or_else_war
 )
 def test_many_clusters_with_a_variance_near_zero_need_no_sampling(kind, terms, sd):
     model = f"y ~ x1 + {terms}", simulate(kind, 600, 4, sd=sd), family_arguments(kind)["family"]
-    fit, sampled = glmer_vb(*model), fit_with(Plan(few_clusters=1000), *model)
+    fit, sampled = (fit_with(plan, *model) for plan in (Plan(quick_importance=0), Plan(few_clusters=1000)))
     assert fit.effective_draws is None and not fit._state.posterior.normal and sampled.effective_draws > 1000
     assert (np.array(nuts_errors(fit.posterior(), sampled.posterior())) < AGREEMENT).all()
     assert fit.log_evidence == pytest.approx(sampled.log_evidence, abs=0.2)

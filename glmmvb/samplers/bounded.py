@@ -26,7 +26,7 @@ from glmmvb.samplers.sampler import FAILED, Refinement, Start
 from glmmvb.samplers.student import Student, matrix_power
 from glmmvb.variational.scoring import unit_noises
 
-_CHECKS, _ROUNDS = 32, 3
+_CHECKS, _ROUNDS = 32, 2
 _SWEEPS = 25
 """For each coordinate. A point forgets its start in about three."""
 
@@ -155,20 +155,36 @@ class _Checked(NamedTuple):
     log_mass: float
 
 
+def _gaps(
+    start: Start, surrogate: _Surrogate, probes: Draws, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The true log density less the surrogate's, with beta a typical way off its mean to either side.
+
+    Their mean takes in how beta's spread grows with h. Half their difference shows any error in beta's mean.
+    """
+    signs = rng.choice([-1.0, 1.0], probes.gamma.shape)
+    moves, rest = signs @ surrogate.beta_root.T, 0.5 * signs.shape[1] - surrogate.log_density(probes.hyper)
+    up, down = (
+        start.density.log_density(Draws(probes.gamma + move, probes.hyper)) for move in (moves, -moves)
+    )
+    start.monitor.tick("refining")
+    return (up + down) / 2 + rest, (up - down) / 2
+
+
 def _check(start: Start, surrogate: _Surrogate, hyper: Floats, rng: np.random.Generator) -> _Checked:
-    """Draws from those starts. The quadrature leaves the curvature rough, so a check that fails mends it."""
-    k = hyper.shape[1]
+    """Draws from those starts. A check that fails mends the surrogate, whose curvature is rough near 0."""
+    count = max(_CHECKS, hyper.shape[1] * (hyper.shape[1] + 3))
     for left in reversed(range(_ROUNDS)):
         hyper, mass = _draw(surrogate, hyper, rng)
         draws = Draws(surrogate.beta_given(hyper), hyper)
-        order, chosen = spread_draws(Sampled(draws, np.zeros(len(draws))), max(_CHECKS, k * (k + 3)))
-        probes = draws[order[chosen]]
-        gaps = start.density.log_density(probes) - surrogate.log_density(probes.hyper)
-        start.monitor.tick("refining")
-        if not (left and start.plan.slight_skew < gaps.std() < np.inf) or start.monitor.out_of_time:
+        order, chosen = spread_draws(Sampled(draws, np.zeros(len(draws))), count)
+        gaps, tilts = _gaps(start, surrogate, probes := draws[order[chosen]], rng)
+        if not (left and start.plan.slight_error < gaps.std() < np.inf) or start.monitor.out_of_time:
             break
         surrogate = surrogate.mended(probes.hyper, gaps)
-    return _Checked(surrogate, draws[order], chosen, float(gaps.std()), float(mass + gaps.mean()))
+    return _Checked(
+        surrogate, draws[order], chosen, float(max(gaps.std(), tilts.std())), float(mass + gaps.mean())
+    )
 
 
 def by_bounded_normal(start: Start) -> Refinement:
@@ -193,7 +209,7 @@ def by_bounded_normal(start: Start) -> Refinement:
     surrogate, draws, chosen, error, log_mass = _check(
         start, _Surrogate.of(layout.parameters, felt, top), first, rng
     )
-    if not (error < plan.bearable_error or (last_resort and np.isfinite(error))):
+    if not (plan.bounded_serves(error, start.costs) or (last_resort and np.isfinite(error))):
         return FAILED
     # Evenly spaced Sobol points would all be alike.
     beta = draws.gamma + shift / max(1, skew) + rng.permutation(normals[:, :p]) @ surrogate.beta_root.T

@@ -21,7 +21,8 @@ NORMAL, BOUNDED, IMPORTANCE, PROFILE = Route
     ("clusters", "effects", "exact", "costs", "routes"),
     [
         (200, 0, False, (1e3, 1e6, 1e9), [IMPORTANCE]),
-        (201, 0, False, (1e3, 1e6, 1e9), [NORMAL, BOUNDED, IMPORTANCE]),
+        (201, 0, False, (1e3, 1e6, 1e9), [NORMAL, IMPORTANCE]),
+        (201, 0, False, (2e5, 4e8, 1e9), [NORMAL, BOUNDED, IMPORTANCE]),
         (200, 0, False, (1e6, 2e9, 1e9), []),
         (201, 0, False, (1e9, 2e12, 1e12), [NORMAL, BOUNDED, IMPORTANCE]),
         (900, 100, True, (1e3, 1e6, 1e9), [IMPORTANCE]),

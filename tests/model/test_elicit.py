@@ -202,7 +202,7 @@ def test_what_no_choice_of_covariance_means_and_that_a_saved_fit_keeps_it(option
     fit = glmer_vb(**arguments("gaussian", "x1 + (1 | g)"), **options)
     fit.save(tmp_path / "fit.zip", data=True)
     assert f"{name} covariances" in repr(fit)
-    assert f"{name} covariances" in repr(load(tmp_path / "fit.zip").update(". ~ . + w"))
+    assert f"{name} covariances" in repr(load(tmp_path / "fit.zip").update(". ~ . - x1"))
 
 
 def test_dispersion_scales():
