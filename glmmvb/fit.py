@@ -92,7 +92,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether the sweeps met their stopping rule."""
+        """Whether the sweeps met their stopping rule or, if there are Markov chains, whether those mixed."""
         return bool(self._state.outcome.converged)
 
     @property

@@ -47,7 +47,8 @@ def adapt(start: Start, density: Density, conditional: Conditional, proposal: Pr
         slopes = np.vstack([normal.slope_in_z(gradients[at]) for at, normal in kept])
         values = found.value + log_prior(model, batch.draws)
         batch = replace(batch, log_density=np.where(np.isfinite(slopes).all(axis=1), values, -np.inf))
-        median = float(np.median(batch.log_weights[np.isfinite(batch.log_hyper)]))
+        inside = np.isfinite(batch.log_hyper)
+        median = float(np.median(batch.log_weights[inside])) if inside.any() else -np.inf
         if not median > best_median - _SETBACK:
             return best
         if median > best_median:
