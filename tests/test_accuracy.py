@@ -58,10 +58,8 @@ def test_against_nuts(fit, reference, name):
 @pytest.mark.parametrize("name", HALF_T)
 def test_the_default_fit_and_the_chains_against_nuts(load, reference, name):
     about = reference(name)
-    model, nuts = (
-        (about["formula"], load(about["data"]), about["family"]),
-        pd.DataFrame(about["parameters"]).T,
-    )
+    model = (about["formula"], load(about["data"]), about["family"])
+    nuts = pd.DataFrame(about["parameters"]).T
     assert_agrees(fit := glmer_vb(*model), nuts)
     if fit.r_hat is None:
         assert_agrees(chains := glmer_vb(*model, method="mcmc"), nuts)

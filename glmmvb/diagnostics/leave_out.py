@@ -179,10 +179,8 @@ class LeaveOut:
             guess = start.point_globals(
                 model, sampled.weights @ sampled.draws.gamma, sampled.weights @ sampled.draws.hyper
             )
-            monitor, effort = (
-                Monitor(100),
-                replace(self.effort, plan=self.effort.plan.for_refits, chains=False),
-            )
+            monitor = Monitor(100)
+            effort = replace(self.effort, plan=self.effort.plan.for_refits, chains=False)
             try:
                 state = fit_variational(run, Hints(guess), "auto", Control(), monitor).state
                 found = refine(run, state, tuple(unit_rows), effort, monitor)

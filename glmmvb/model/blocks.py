@@ -112,10 +112,8 @@ def arrange_blocks(
     levels = [len(rows) for rows in unit_rows]
     seen = {factor: np.flatnonzero(rows) for factor, rows in enumerate(unit_rows) if factor != lead}
     # All the factors' levels, end to end, are the nodes of a graph.
-    offsets, width = (
-        np.cumsum([0, *levels]),
-        np.repeat([widths[f] for f in seen], list(map(len, seen.values()))),
-    )
+    offsets = np.cumsum([0, *levels])
+    width = np.repeat([widths[f] for f in seen], list(map(len, seen.values())))
     held = np.concatenate([offsets[factor] + units for factor, units in seen.items()])
     if codes is None:
         exact = bool(width.sum() <= plan.largest_block)

@@ -75,11 +75,9 @@ class _Surrogate:
     @staticmethod
     def of(parameters: Parameters, felt: Callable[[Floats], Floats], top: Expansion) -> _Surrogate:
         p, hyper = parameters.p, top.theta[parameters.p :]
-        steps, gradient, hessian = (
-            1e-3 * parameters.scales(hyper),
-            top.gradient.copy(),
-            -np.linalg.inv(top.cov),
-        )
+        steps = 1e-3 * parameters.scales(hyper)
+        gradient = top.gradient.copy()
+        hessian = -np.linalg.inv(top.cov)
         slope, bend = _derivatives(lambda h: parameters.log_covariance_prior(h)[..., None], hyper, steps)
         moves, curves = _derivatives(felt, hyper, steps)
         back = np.eye(len(gradient))
@@ -201,10 +199,8 @@ def by_bounded_normal(start: Start) -> Refinement:
     if not (plan.normal_serves(skew, density.work) or last_resort) or start.monitor.out_of_time:
         return FAILED
     felt = partial(_with_noise, layout.parameters, unit_noises(start.state.globals, start.state.sums))
-    normals, rng = (
-        exact_normals(len(top.theta), start.effort.seed),
-        np.random.default_rng([start.effort.seed, 4]),
-    )
+    normals = exact_normals(len(top.theta), start.effort.seed)
+    rng = np.random.default_rng([start.effort.seed, 4])
     first = top.theta[p:] + 0.7 * normals[:, p:] @ np.linalg.cholesky(top.cov[p:, p:]).T
     surrogate, draws, chosen, error, log_mass = _check(
         start, _Surrogate.of(layout.parameters, felt, top), first, rng

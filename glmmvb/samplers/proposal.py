@@ -59,11 +59,9 @@ class Proposal:
     @staticmethod
     def around(layout: Layout, centre: Floats, cov: Floats, noises: list[Floats]) -> Proposal:
         """`noises` are each term's `unit_noises`. An SD above its own is large."""
-        parameters, q, steps = (
-            layout.parameters,
-            layout.p + layout.sparse_count,
-            1e-4 * np.linalg.cholesky(cov).T,
-        )
+        parameters = layout.parameters
+        q = layout.p + layout.sparse_count
+        steps = 1e-4 * np.linalg.cholesky(cov).T
         each = (term.covariance.coordinates(noise) for term, noise in zip(layout.terms, noises))
         noise, own = parameters.positions(np.array([parameters.join(each, centre[parameters.psi]), centre]))
         units = np.exp(np.minimum(noise, own + 0.5))

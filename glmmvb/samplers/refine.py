@@ -95,9 +95,8 @@ def _first_that_serves(start: Start) -> Refinement:
     chained = _attempt(by_chains, start)
     if not chained.in_doubt or quick.posterior is None:
         return chained
-    return (
-        chained if quick.in_doubt and (chained.effective_draws or 0) > (quick.effective_draws or 0) else quick
-    )
+    better = quick.in_doubt and (chained.effective_draws or 0) > (quick.effective_draws or 0)
+    return chained if better else quick
 
 
 def refine(

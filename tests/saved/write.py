@@ -54,10 +54,8 @@ def main():
             continue
         bundled = name in glmmvb.datasets.names()
         data = glmmvb.datasets.load(name) if bundled else pd.read_csv(HERE.parent / "data" / f"{name}.csv")
-        fit, rows = (
-            glmmvb.glmer_vb(formula, data, family, method="mcmc" if name in BY_CHAINS else "auto"),
-            data.iloc[:: len(data) // 4].reset_index(drop=True),
-        )
+        fit = glmmvb.glmer_vb(formula, data, family, method="mcmc" if name in BY_CHAINS else "auto")
+        rows = data.iloc[:: len(data) // 4].reset_index(drop=True)
         fit.save(HERE / f"v{VERSION}_{name}.zip", data=with_data)
         expected = {"rows": rows.to_dict("list"), "data": with_data, "figures": figures(fit, rows, with_data)}
         (HERE / f"v{VERSION}_{name}.json").write_text(json.dumps(expected) + "\n", encoding="utf-8")

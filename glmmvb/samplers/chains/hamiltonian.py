@@ -111,9 +111,8 @@ def rescale(
     for _ in range(count):
         tried = log_factor + width * rng.standard_normal(LANES) * np.exp(rng.uniform(-0.7, 0.7, LANES))
         moved, odds = ray(tried)
-        taken = (odds - log_odds > np.log(rng.random(LANES))) & np.isfinite(
-            moved.value + moved.gradient.sum(axis=0)
-        )
+        finite = np.isfinite(moved.value + moved.gradient.sum(axis=0))
+        taken = finite & (odds - log_odds > np.log(rng.random(LANES)))
         point, accepted = moved.where(taken, point), accepted + taken.mean()
         log_factor, log_odds = np.where(taken, tried, log_factor), np.where(taken, odds, log_odds)
     return point, accepted / count
@@ -130,7 +129,7 @@ class Window:
     """What some iterations show of the posterior's scale, in the units of a tuning."""
 
     def __init__(self, tuning: Tuning) -> None:
-        self._tuning, self._leading = tuning, []  # type: ignore[var-annotated]
+        self._tuning, self._leading = tuning, list[tuple[Floats, Floats]]()
         self._sums = np.zeros((3, len(tuning.sds)))
 
     def add(self, point: ChainState) -> None:
@@ -148,10 +147,8 @@ class Window:
         """
         old, (x, gradient) = self._tuning, map(np.concatenate, zip(*self._leading))
         n, d = x.shape
-        x, gradient = (
-            np.linalg.solve(old.root, (x - x.mean(axis=0)).T).T,
-            (gradient - gradient.mean(axis=0)) @ old.root,
-        )
+        x = np.linalg.solve(old.root, (x - x.mean(axis=0)).T).T
+        gradient = (gradient - gradient.mean(axis=0)) @ old.root
         sds, slopes = np.sqrt(np.mean(x * x, axis=0) + 1e-6), np.sqrt(np.mean(gradient**2, axis=0) + 1e-6)
         # Correlations are believed as far as the draws outnumber the dimensions.
         doubt = d / (d + n)
@@ -173,12 +170,17 @@ class Chains:
     point: ChainState
     tuning: Tuning
     rng: np.random.Generator
-    pause: Callable[[int], bool]
-    """Is told the steps so far after each iteration, and says whether to stop."""
-    stopped: bool = False
+    most_steps: float
+    pause: Callable[[], bool]
+    """Is called after each iteration, and says whether the time is up."""
+    out_of_time: bool = False
     steps: int = 0
     _phase: float = 0.0
     _width: float = 0.3
+
+    @property
+    def stopped(self) -> bool:
+        return self.out_of_time or self.steps > self.most_steps
 
     def run(self, iterations: int, *, adapting: bool = False) -> Iterator[Transition]:
         for count in range(iterations):
@@ -192,7 +194,7 @@ class Chains:
                 ray, self.steps = self.rays(self.point.x), self.steps + rescalings + 1
                 self.point, share = rescale(ray, self.point, self._width, rescalings, self.rng)
                 self._width *= np.exp(adapting * 2 * (share - 0.4) / np.sqrt(1 + count))
-            self.stopped = self.pause(self.steps)
+            self.out_of_time = self.pause()
             yield moved
 
     def adapt(self, iterations: int, acceptance: float) -> Window:

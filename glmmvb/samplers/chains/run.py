@@ -82,34 +82,30 @@ class _Record:
             if self.iterations % self._stride == 0:
                 self._kept.append((self._chains.point.x.astype(np.float32), self._chains.point.value))
                 self.window.add(self._chains.point)
-            self.iterations, self._divergences = (
-                self.iterations + 1,
-                self._divergences + moved.divergent.sum(),
-            )
+            self.iterations += 1
+            self._divergences += int(moved.divergent.sum())
             if len(self._kept) > self._most:
-                self._kept, self._reported, self._stride = (
-                    self._kept[::2],
-                    self._reported[::2],
-                    2 * self._stride,
-                )
+                self._kept, self._reported = self._kept[::2], self._reported[::2]
+                self._stride *= 2
         if len(self._kept) < 8:
             return None
         positions, values = map(np.array, zip(*self._kept))
         if len(fresh := positions[len(self._reported) :]):
             self._reported += list(self._report(fresh).reshape(len(fresh), LANES, -1))
         effective, r_hat = mixing(np.array(self._reported))
-        divergent = float(self._divergences / (self.iterations * LANES))
+        divergent = self._divergences / (self.iterations * LANES)
         return ChainDraws(
-            positions, values, float(effective.min()), float(r_hat.max()), divergent, int(self._divergences)
+            positions, values, float(effective.min()), float(r_hat.max()), divergent, self._divergences
         )
 
 
 def run_chains(
-    chains: Chains, report: Callable[[Floats], Floats], wanted: float, most: int
+    chains: Chains, report: Callable[[Floats], Floats], wanted: float, enough: float, most: int
 ) -> ChainDraws | None:
     """Until each parameter that `report` gives has the `wanted` effective draws, or the chains are stopped.
 
-    At `most` so many iterations are kept. Draws that mix badly or diverge serve as a further warm-up.
+    At `most` so many iterations are kept. Draws that mix badly or diverge serve as a further warm-up. Chains
+    that have spent their steps get as many again, if that should bring them to `enough` effective draws.
     """
     _warm_up(chains)
     care, stretch, best, retunings = 0, 1.0, None, _RETUNINGS
@@ -125,6 +121,10 @@ def run_chains(
             if sample.suffices(wanted):
                 return sample
             more = int(record.iterations * min(1.05 * max(wanted / sample.effective, 1.15) - 1, 1.0))
+        if chains.stopped and sample is not None and enough / 2.5 < sample.effective < enough:
+            chains.most_steps *= 2
+            sample = record.extend(int(record.iterations * (1.5 * enough / sample.effective - 1)))
+            chains.most_steps = 0
         if sample is not None and (best is None or sample.effective > best.effective):
             best = sample
         if chains.stopped:

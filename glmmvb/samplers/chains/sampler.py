@@ -37,13 +37,13 @@ def _begin(start: Start, target: Target, rng: np.random.Generator) -> Chains:
     moves[:d] = root @ moves[:d]
     most_steps = start.plan.chain_budget(start.costs.chains, asked=start.effort.chains) / start.costs.gradient
 
-    def pause(steps: int) -> bool:
+    def pause() -> bool:
         start.monitor.tick("sampling")
-        return steps > most_steps or start.monitor.out_of_time
+        return start.monitor.out_of_time
 
     tuning = Tuning(root, np.ones(target.size - d), target.size**-0.25, LENGTH)
     rays = None if layout.family.quadratic else target.ray
-    return Chains(target, rays, scatter(target, centre, moves), tuning, rng, pause)
+    return Chains(target, rays, scatter(target, centre, moves), tuning, rng, most_steps, pause)
 
 
 def _reported(start: Start, target: Target, positions: Floats) -> Floats:
@@ -81,7 +81,10 @@ def _sample(start: Start, mapper: Mapper) -> Refinement:
     held = start.density.read(held_whole)
     target = Target(start.state.globals, held, plan.part_rows, mapper)
     chains, most = _begin(start, target, rng), plan.kept_draws(wanted, target.size) // LANES
-    if (sample := run_chains(chains, partial(_reported, start, target), wanted, most)) is None:
+    sample = run_chains(
+        chains, partial(_reported, start, target), wanted, min(wanted, plan.enough_draws), most
+    )
+    if sample is None:
         return OUT_OF_TIME if start.monitor.out_of_time else FAILED
     draws = target.globals_at(sample.positions)
     sampled, every = Sampled(draws, np.zeros(len(draws))), np.arange(len(draws))

@@ -99,11 +99,9 @@ class Target:
     def _divide(self, held: list[tuple[Shard, Locals]], rows: int) -> tuple[Floats, list[_Part]]:
         layout, r = self._model.layout, self._model.layout.r
         cuts = [_rows(shard, locals_, *cut) for shard, locals_ in held for cut in _cuts(shard, rows)]
-        sums, parts, first = (
-            np.zeros((len(cuts), len(self._gamma) + r * r + 3 + len(self._psi), LANES)),
-            [],
-            0,
-        )
+        sums = np.zeros((len(cuts), len(self._gamma) + r * r + 3 + len(self._psi), LANES))
+        parts = []
+        first = 0
         for arrays, own_sums in zip(cuts, sums):
             sizes = np.diff(arrays[0])
             own = slice(first, first := first + len(sizes) * r)
@@ -163,12 +161,10 @@ class Target:
     def ray(self, x: Floats) -> Ray:
         """The points at which beta, the effects and their SDs are all one multiple of those at `x`."""
         start = self._evaluate(x, np.empty_like(x), chains.VALUE)[0]
-        p, gamma, effects, (mean, axes, *_) = (
-            len(self._sds),
-            self._gamma.copy(),
-            self._effects.copy(),
-            self._maps,
-        )
+        p = len(self._sds)
+        gamma = self._gamma.copy()
+        effects = self._effects.copy()
+        mean, axes, *_ = self._maps
         log_sds = self._model.parameters.log_sds[:, None]
 
         def at(log_factor: Floats) -> tuple[ChainState, Floats]:

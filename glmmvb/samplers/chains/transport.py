@@ -152,15 +152,11 @@ def further_map(globals_: Globals) -> tuple[FurtherMap, Floats]:
     if not stages:
         whole, none = np.zeros(0, np.int64), np.zeros(0)
         return FurtherMap(whole.reshape(0, 6), none, none, whole, whole.astype(np.int32), none), copies
-    order, counts = (
-        np.concatenate([stage.columns.ravel() for stage in stages]),
-        [len(s.columns) for s in stages],
-    )
+    order = np.concatenate([stage.columns.ravel() for stage in stages])
+    counts = [len(s.columns) for s in stages]
     widths, place = np.repeat([len(stage.Lambda) for stage in stages], counts), np.argsort(order)
-    unit, sds = (
-        np.repeat(np.arange(len(widths)), widths),
-        np.sqrt(gaussian.b_cov[globals_.model.layout.blocks.base[order] + order]),
-    )
+    unit = np.repeat(np.arange(len(widths)), widths)
+    sds = np.sqrt(gaussian.b_cov[globals_.model.layout.blocks.base[order] + order])
     root = _without_slight_links(_conditional_root(globals_, order), sds, unit)
 
     # Given the earlier units, a unit has the precision R_ii'R_ii, and R_ii'R_ij links it to each of them.
