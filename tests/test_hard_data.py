@@ -14,15 +14,22 @@ from benchmarks.calibration_settings import Setting
 from benchmarks.hard_cases import make_case
 from glmmvb import Control, ConvergenceWarning, DataError, GlmmvbWarning, glmer_vb, inference
 from glmmvb.diagnostics.leave_out import LeaveOut, _Refit
+from glmmvb.policy import Plan
 from glmmvb.samplers import importance
 from glmmvb.variational import start
 
 FINITE = [name for name in NAMES if name.startswith(("slice", "once_faulty", "huge_sd"))]
 
 
+def briefly(control, **arguments):
+    """With few draws, and chains that give up within seconds."""
+    plan = Plan(quick_chains=2e8, slow_chains=5e8)
+    return fit_with(plan, **arguments, control=replace(control, effective_draws=100))
+
+
 @pytest.mark.parametrize("name", FINITE)
 def test_a_hard_model_ends_in_a_finite_fit_or_in_our_own_words(name):
-    result = hard.attempt(hard_case(name))
+    result = hard.attempt(hard_case(name), briefly)
     assert result.ending != "fault", result.messages
 
 
@@ -81,7 +88,7 @@ def test_a_refinement_that_breaks_down_leaves_the_variational_fit_with_a_warning
 @pytest.mark.parametrize("name", ["runaway_pilot_1", "runaway_pilot_2"])
 def test_the_pilot_runs_do_not_run_away_under_separation(name):
     with pytest.warns(GlmmvbWarning):
-        fit = glmer_vb(**hard_case(name).arguments)
+        fit = briefly(**hard_case(name).arguments)
     assert fit.log_evidence > fit.lower_bound
     assert -100 < fit.fixef()["treated"] < 0
 

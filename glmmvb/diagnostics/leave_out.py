@@ -203,7 +203,9 @@ class LeaveOut:
         )
 
     def _affordable(self) -> int:
-        """How many refits one call may make."""
+        """How many refits one call may make. Those of a fit that is in doubt would be so too."""
+        if self.refinement.in_doubt:
+            return 0
         layout = self._density.model.layout
         work = self._density.effort + (layout.p + layout.sparse_count) ** 3 / 20 + 5e3
         # A refit will need about as many draws as the fit did.

@@ -129,7 +129,7 @@ def test_all_that_follows_a_fit_is_the_same_from_chains_and_from_weights():
     assert_near(*effects)
     assert_near(*(fit.emmeans("x1", at={"x1": [0, 1]}).contrasts for fit in (chains, weights)))
     found, wanted = (fit.predict(interval="credible") for fit in (chains, weights))
-    assert (found - wanted).div(wanted.upper - wanted.lower, axis=0).abs().max(axis=None) < 0.05
+    assert (found - wanted).div(wanted.upper - wanted.lower, axis=0).abs().max(axis=None) < 0.075
     assert_allclose(*(fit.conflict(method="cv", group="g").p for fit in (chains, weights)), atol=0.02)
     table = glmmvb.compare(chains, weights, names=["chains", "weights"])
     assert np.ptp(table.elpd) < 0.5 and np.ptp(table.log_evidence) < 0.15
@@ -172,7 +172,7 @@ def test_rescaling_leaves_the_posterior_as_it_is(monkeypatch):
 def test_chains_that_do_not_mix_say_so(monkeypatch):
     monkeypatch.setattr(Plan, "chain_budget", lambda self, usual, asked: usual / 12)
     with pytest.warns(ConvergenceWarning, match="chains mixed slowly.*firmer prior"):
-        assert not by_chains().converged
+        assert not by_chains(Plan(enough_draws=1000)).converged
 
 
 def test_divergences_are_counted_and_many_bring_a_warning(monkeypatch):

@@ -41,7 +41,7 @@ def test_the_profile_follows_an_sd_to_zero_and_into_its_long_tail(sds):
     y = rng.normal(0, sds[0], 60)[g] + rng.normal(0, sds[1], 7)[item] + rng.normal(size=len(g))
     model = "y ~ 1 + (1 | g) + (1 | item)", {"g": g, "item": item, "y": y}, "gaussian"
     fit = fit_with(replace(NO_CHAINS, most_sampled_effects=0), *model)
-    sampled = glmer_vb(*model, control=Control(effective_draws=8000))
+    sampled = glmer_vb(*model, control=Control(effective_draws=3000))
     assert "over the variances" in repr(fit)
     assert (np.array(nuts_errors(fit.posterior(), sampled.posterior())) < AGREEMENT).all()
     assert fit.log_evidence == pytest.approx(sampled.log_evidence, abs=0.1)

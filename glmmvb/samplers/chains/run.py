@@ -115,8 +115,10 @@ def run_chains(
         while (sample := record.extend(more)) is not None:
             slow = sample.effective < min(_SLOW * LANES * record.iterations, wanted / 3)
             rough = sample.divergent > _MOST_DIVERGENT or (slow and record.refusals > _MOST_REFUSALS)
-            shorter_steps = rough and care + 1 < len(_ACCEPTANCES)
-            if chains.stopped or shorter_steps or (slow and retunings):
+            # Retuning throws the draws away, which pays only while most of the steps are left.
+            early = chains.steps < chains.most_steps / 3
+            shorter_steps = early and rough and care + 1 < len(_ACCEPTANCES)
+            if chains.stopped or shorter_steps or (early and slow and retunings):
                 break
             if sample.suffices(wanted):
                 return sample
