@@ -166,4 +166,4 @@ class Plan:
 
     def mixing_draws(self, work: float) -> int:
         """Over which each unit's effects are mixed. Their moments cost several times a draw's work."""
-        return 256 if work < 4e4 else 128
+        return 512 if work < 5e3 else 256 if work < 4e4 else 128

@@ -38,7 +38,9 @@ def estimate_costs(density: Density, wanted: float) -> Costs:
     """For so many effective draws."""
     layout, gradient = density.model.layout, _gradient(density)
     globals_ = layout.p + layout.sparse_count + layout.parameters.hyper_count
-    importance = (first_draws(density, wanted) + _PILOT) * (density.effort + globals_**3 / 200)
+    # Each draw factorizes gamma's precision. With several effects a cluster, it builds b's anew too.
+    algebra = globals_**3 / 200 + (layout.r > 1) * layout.clusters * layout.r * layout.sparse_count**2 / 12
+    importance = (first_draws(density, wanted) + _PILOT) * (density.effort + algebra)
     # A trajectory's steps grow as the fourth root of the dimension.
     steps = (300 + 1.2 * wanted) * (globals_ + layout.clusters * layout.r) ** 0.25
     held = fits_in_memory(density.source, layout, density.model.rows)
