@@ -78,9 +78,8 @@ def _other_priors(model: Model, posterior: Posterior, *, coefficients: bool) -> 
     for factor in (0.5, 2.0):
         for term in model.layout.terms:
             own, covariance = hyper[:, term.coordinates], term.covariance
-            yield covariance.with_prior(covariance.prior.widened(factor)).log_prior(
-                own
-            ) - covariance.log_prior(own)
+            other = covariance.with_prior(covariance.prior.widened(factor))
+            yield other.log_prior(own) - covariance.log_prior(own)
         for each, values in zip(model.parameters.further, psi.T):
             wider, given = (each.log_prior(values, times * model.further_scale)[0] for times in (factor, 1))
             yield wider - given
