@@ -28,14 +28,10 @@ from benchmarks import calibration_lme4, peers
 from benchmarks import calibration_report as report
 from benchmarks.calibration_designs import DESIGNS, Design
 from benchmarks.calibration_settings import CONFLICT_SETTINGS, EFFECT, INTERVAL_SETTINGS, Setting
-from glmmvb import Control, DataError, Fit, GlmmvbWarning, glmer_vb
+from benchmarks.hard import route
+from glmmvb import Control, DataError, GlmmvbWarning, glmer_vb
 
 Study = TypeVar("Study", Setting, Design)
-
-
-def _route(fit: Fit) -> str:
-    found = re.search(r"refined by ([^)]*)", repr(fit))
-    return found[1] if found else "none"
 
 
 def intervals(setting: Setting, number: int) -> pd.DataFrame:
@@ -49,7 +45,7 @@ def intervals(setting: Setting, number: int) -> pd.DataFrame:
         "rank": (draws < truth[draws.columns]).sum(),
         "covered": truth[refined.index].between(refined["lower"], refined["upper"]).astype(float),
         "plain": truth[plain.index].between(plain["lower"], plain["upper"]).astype(float),
-        "route": _route(fit),
+        "route": route(fit),
     }
     return pd.DataFrame(columns, refined.index).reset_index(names="parameter")
 
@@ -69,7 +65,7 @@ def default(design: Design, number: int) -> pd.DataFrame:
     control = Control(threads=1, seed=number)
     fit = glmer_vb(design.formula, design.draw(number), design.family, control=control)
     limits = fit.posterior().loc[[*design.fixed, *design.sds], ["lower", "upper"]]
-    return limits.assign(route=_route(fit)).reset_index(names="parameter")
+    return limits.assign(route=route(fit)).reset_index(names="parameter")
 
 
 def run(measure: Callable[[Study, int], pd.DataFrame], study: Study, numbers: range) -> pd.DataFrame:

@@ -76,10 +76,14 @@ def _astray(fit: Fit, truth: dict[str, float]) -> dict[str, float]:
     return distance[distance.abs() > ASTRAY_SDS].round(1).to_dict()
 
 
+def route(fit: Fit) -> str:
+    found = re.search(r"refined by ([^)]*)", repr(fit))
+    return found[1] if found else "none"
+
+
 def _route(fit: Fit, case: Case) -> str:
     asked = case.arguments["method"] == "auto" or case.arguments["control"].refine
-    found = re.search(r"refined by ([^)]*)", repr(fit))
-    return found[1] if found else "none" if asked else ""
+    return route(fit) if asked or route(fit) != "none" else ""
 
 
 def attempt(case: Case, fitting: Callable[..., Fit] = glmer_vb) -> Result:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, batch_inverse
 from glmmvb.covariances.priors import HALF_T_SCALE, InverseWishart, WishartPrior
 from glmmvb.findings import Finding, finding
 from glmmvb.model.model import BetaPrior, Model
@@ -62,12 +62,16 @@ def _is_tiny(density: WishartPrior) -> bool:
 
 
 def on_sds(prior: Prior, groups: Sequence[str], posterior: Posterior) -> Iterator[Finding]:
-    """A prior with a tiny scale that the user did not choose drags a loose SD down."""
+    """A prior with a tiny scale that the user did not choose drags a loose SD down.
+
+    That may be an effect's SD given the others, which shows as a correlation of 1 or -1.
+    """
     dragged = []
-    for term, report in zip(posterior.terms, posterior.reports):
-        tiny = prior.scale is None and _is_tiny(term.covariance.prior)
-        if tiny and weighted_moments(np.log(report.sds), posterior.weights)[1].max() > 0.45**2:
-            dragged.append(groups[term.factor])
+    for term, report, roots in zip(posterior.terms, posterior.reports, posterior.roots):
+        if prior.scale is None and _is_tiny(term.covariance.prior):
+            sds = np.hstack([report.sds, 1 / np.linalg.norm(batch_inverse(roots), axis=1)])
+            if weighted_moments(np.log(sds), posterior.weights)[1].max() > 0.45**2:
+                dragged.append(groups[term.factor])
     if dragged:
         yield finding("prior_drags_sd", groups=dragged)
 

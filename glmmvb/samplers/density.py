@@ -13,9 +13,11 @@ from glmmvb.kernels import quadrature
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.rows import MEAN, VALUE
 from glmmvb.model.model import Model
+from glmmvb.model.parameters import Parameters
 from glmmvb.model.shards import CondensedShard, Shard
 from glmmvb.model.source import Additive, Source, States
 from glmmvb.montecarlo.weighted import effective_size, normalized, pareto_k
+from glmmvb.posterior.draws import GlobalDraws
 from glmmvb.samplers.rules import exact_rule
 from glmmvb.variational.clusters import Locals
 from glmmvb.variational.subsample import thin
@@ -41,6 +43,10 @@ class Draws:
 
     def theta(self, p: int) -> Floats:
         return np.hstack([self.gamma[:, :p], self.hyper])
+
+    def table(self, parameters: Parameters) -> Floats:
+        """The figures that a fit reports."""
+        return GlobalDraws(self.theta(parameters.p), parameters).table
 
     def __len__(self) -> int:
         return len(self.gamma)

@@ -12,7 +12,7 @@ from glmmvb._arrays import Floats
 from glmmvb.findings import Finding, finding
 from glmmvb.montecarlo.noise import sobol_normals
 from glmmvb.montecarlo.weighted import log_mean_exp, tail_size
-from glmmvb.posterior.draws import GlobalDraws, Posterior
+from glmmvb.posterior.draws import Posterior
 from glmmvb.samplers.condensed import condense
 from glmmvb.samplers.conditional import Conditional, Normals
 from glmmvb.samplers.costs import first_draws
@@ -72,10 +72,9 @@ def _budget(start: Start) -> float:
 
 def _effective(sampled: Sampled, start: Start) -> float:
     """The fewest effective draws of any parameter, in its body or its tails."""
-    parameters = start.density.model.parameters
     if not sampled.effective:
         return 0.0
-    table = GlobalDraws(sampled.draws.theta(parameters.p), parameters).table
+    table = sampled.draws.table(start.density.model.parameters)
     return min(sampled.effective, tail_size(table, sampled.weights))
 
 

@@ -89,6 +89,18 @@ def test_a_tiny_prior_scale_on_a_poorly_known_sd_is_reported():
         glmer_vb("y ~ x1 + (1 | g)", data, "negative_binomial", prior=KASS_NATARAJAN)
 
 
+def test_a_tiny_prior_scale_that_lines_the_units_up_is_reported():
+    # Huge counts fix each unit's line. A treatment of one unit is then free to put all three in a row.
+    intercepts, slopes = np.array([-1.8, -2.0, -2.4]), np.array([-0.2, 0.1, -0.6])
+    data = pd.DataFrame({"g": np.repeat([0, 1, 2], 8), "x": np.tile(np.linspace(-1, 1, 8), 3)})
+    data = data.assign(treated=1 * (data.g == 2), y=np.exp(17 + intercepts[data.g] + slopes[data.g] * data.x))
+    model = "y ~ x + treated + (x | g)", data.assign(y=data.y.round()), "poisson"
+    with pytest.warns(GlmmvbWarning, match="prior largely decides an SD of g"):
+        fit = glmer_vb(*model, prior=KASS_NATARAJAN, control=Control(effective_draws=300))
+    in_line = np.polyval(np.polyfit(slopes[:2], intercepts[:2], 1), slopes[2])
+    assert fit.posterior()["mean"]["treated"] == pytest.approx(intercepts[2] - in_line, abs=0.01)
+
+
 def test_a_column_far_from_zero_is_reported_under_the_prior_on_raw_columns_alone():
     model = "y ~ year + (year | g)", simulate("gaussian", 30, r=2).eval("year = 20_000 + x1"), "gaussian"
     assert glmer_vb(*model).posterior()["lower"]["sd_year|g"] > 0.2

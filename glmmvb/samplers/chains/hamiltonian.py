@@ -26,6 +26,8 @@ _SHORT_SHARE, _SHORTEST = 0.15, 0.08
 """Now and then a chain takes short steps, which frees it from a corner too tight for the usual."""
 _STEPS_A_RESCALING, _MOST_RESCALINGS = 6, 6
 """Long trajectories are the sign of a cone, and beside them rescaling costs little."""
+_LEAST_WIDTH = 0.03
+"""Where rescaling must take shorter steps, the data fix the scale and there is no cone."""
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -190,7 +192,7 @@ class Chains:
             moved = transition(self.density, self.point, self.tuning, self.rng, 0.5 + self._phase)
             self.point, self.steps = moved.point, self.steps + moved.steps
             rescalings = min(int(self.tuning.steps / _STEPS_A_RESCALING), _MOST_RESCALINGS)
-            if self.rays is not None and rescalings > 1:
+            if self.rays is not None and rescalings > 1 and (adapting or self._width > _LEAST_WIDTH):
                 ray, self.steps = self.rays(self.point.x), self.steps + rescalings + 1
                 self.point, share = rescale(ray, self.point, self._width, rescalings, self.rng)
                 self._width *= np.exp(adapting * 2 * (share - 0.4) / np.sqrt(1 + count))

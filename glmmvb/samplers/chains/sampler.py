@@ -11,7 +11,6 @@ from glmmvb._arrays import LANES, Floats, slices
 from glmmvb._threads import Mapper, thread_pool
 from glmmvb.findings import Finding, finding
 from glmmvb.model.shards import Shard
-from glmmvb.posterior.draws import GlobalDraws
 from glmmvb.posterior.units import UnitBatch
 from glmmvb.samplers.chains.bridge import log_evidence
 from glmmvb.samplers.chains.hamiltonian import LENGTH, Chains, Tuning
@@ -47,8 +46,7 @@ def _begin(start: Start, target: Target, rng: np.random.Generator) -> Chains:
 
 
 def _reported(start: Start, target: Target, positions: Floats) -> Floats:
-    parameters = start.density.model.parameters
-    return GlobalDraws(target.globals_at(positions).theta(parameters.p), parameters).table
+    return target.globals_at(positions).table(start.density.model.parameters)
 
 
 def _clusters(
@@ -87,18 +85,19 @@ def _sample(start: Start, mapper: Mapper) -> Refinement:
     if sample is None:
         return OUT_OF_TIME if start.monitor.out_of_time else FAILED
     draws = target.globals_at(sample.positions)
-    sampled, every = Sampled(draws, np.zeros(len(draws))), np.arange(len(draws))
-    clusters = partial(_clusters, target, held, sample.positions)
-    # Neighbouring draws add little to leaving a unit out. An odd stride takes from all the chains.
-    thinned = draws[:: len(draws) // int(2 * sample.effective + 1024) | 1]
+    sampled = Sampled(draws, np.zeros(len(draws)))
+    # The units' effects mix faster than the slowest parameter, so neighbouring iterations add little.
+    stride = max(len(draws) // int(sample.effective + 1024), 1)
+    chosen = np.arange(len(draws)).reshape(-1, LANES)[::stride].ravel()
+    clusters = partial(_clusters, target, held, sample.positions[::stride])
     return Refinement(
-        mixed_posterior(start.density.model.layout, sampled, every, start.unit_rows, clusters),
+        mixed_posterior(start.density.model.layout, sampled, chosen, start.unit_rows, clusters),
         "Markov chains",
         None if start.monitor.out_of_time else log_evidence(target, sample, target.leading, rng),
         sample.effective,
         findings=tuple(_findings(sample, start)),
         density=start.density,
-        sampled=Sampled(thinned, np.zeros(len(thinned))),
+        sampled=Sampled(draws[rng.permutation(len(draws))], sampled.log_weights),
         r_hat=sample.r_hat,
         divergences=sample.divergences,
         chain_work=chains.steps * start.costs.gradient,
