@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from glmmvb.call import Call
-from glmmvb.errors import DataError
 from glmmvb.findings import warn_of
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.monitor import Monitor
 from glmmvb.opening import InMemory, open_data
-from glmmvb.outcome import Outcome, UnitChecks
+from glmmvb.outcome import Outcome, SamplerDraws, UnitChecks
 from glmmvb.policy import Plan
 from glmmvb.resources import progress_bar, single_blas
 from glmmvb.results.state import FitState
@@ -60,11 +62,15 @@ def fit_state(
             return opened.state(outcome)
 
 
-def restore_checks(state: FitState) -> UnitChecks:
-    """The checks of a fit that was loaded with its data. It is seeded, so fitting again gives them back."""
+def restore_checks(state: FitState, draws: SamplerDraws | None) -> UnitChecks:
+    """The checks of a fit that was loaded with its data."""
+    from glmmvb.diagnostics.restoring import checks_from_rows
+    from glmmvb.inference import effort_of
+
     call, design = Call.of(state.formula, state.arguments, Plan()), state.require_design("This check")
-    with single_blas:
-        checks = _infer(InMemory(call, state.recipe, design), Monitor(call.control.max_sweeps)).checks
-    if checks is None:
-        raise DataError("The saved fit could not be refined again from its data. Fit the model anew.")
-    return checks
+    with single_blas, np.errstate(all="ignore"):
+        data = InMemory(call, state.recipe, design)
+        summary, layout = data.describe()
+        layout = replace(layout, parameters=state.posterior.parameters)
+        rows = data.source(summary, layout), layout, summary
+        return checks_from_rows(*rows, state.outcome, draws, tuple(state.groups), effort_of(call))

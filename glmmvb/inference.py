@@ -108,7 +108,7 @@ def _fit(source: Source, layout: Layout, request: Request) -> _Variational:
     )
 
 
-def _effort(call: Call) -> Effort:
+def effort_of(call: Call) -> Effort:
     control = call.control
     return Effort(control.seed, control.effective_draws, call.plan, call.threads, call.method == "mcmc")
 
@@ -120,7 +120,7 @@ def _refine(fit: _Variational, request: Request) -> Refinement:
     if earlier is not None and earlier.refined:
         parameters = fit.state.globals.model.parameters
         offset = earlier.posterior.centre_in(parameters) - earlier.variational.centre_in(parameters)
-    return refine(fit.run, fit.state, request.summary.unit_rows, _effort(call), monitor, offset)
+    return refine(fit.run, fit.state, request.summary.unit_rows, effort_of(call), monitor, offset)
 
 
 def _findings(
@@ -168,9 +168,7 @@ def _infer(source: Source, layout: Layout, request: Request) -> Outcome:
     algorithm = "SNCVMP" if call.method == "sncvmp" else "NCVMP"
     # A refit would start from a separated coefficient's mean, far out where the steps flounder.
     can_refit = fit.separation is None
-    checks = LeaveOut(
-        refinement, layout.lead, tuple(request.recipe.groups), unit_rows, _effort(call), can_refit
-    )
+    checks = LeaveOut(refinement, tuple(request.recipe.groups), unit_rows, effort_of(call), can_refit)
     evidence = refinement.log_evidence
     return Outcome(
         posterior=posterior,
@@ -188,7 +186,7 @@ def _infer(source: Source, layout: Layout, request: Request) -> Outcome:
         unit_rows=unit_rows,
         messages=all_messages(source, state, unit_rows),
         findings=(*_findings(fit, posterior, refinement, request), *refinement.findings),
-        checks=checks if refined and unit_rows else None,
+        checks=checks if refined else None,
         r_hat=refinement.r_hat,
         divergences=refinement.divergences,
     )

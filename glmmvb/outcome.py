@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.findings import Finding
+from glmmvb.formula.design.arrays import Design
 from glmmvb.posterior.draws import Posterior
 
 
@@ -18,19 +19,41 @@ class Conflicts:
     """With one effect, the signed score, positive above the rest. Else the normal quantile of 1 - p/2."""
     p: Floats
     """Two-sided."""
+    too_small: Bools | None = None
+    """Which units have just one or two 0/1 responses, if any may."""
+
+
+@dataclass(frozen=True)
+class SamplerDraws:
+    """Weighted joint draws of the globals, of which the first are a fair sample."""
+
+    theta: Floats
+    log_weights: Floats
+    effects: dict[int, Floats]
+    """For each further factor, (S, units with weight, r)."""
 
 
 class UnitChecks(Protocol):
     """The checks that need the data. Factors are numbered by first appearance in the formula."""
 
+    @property
+    def draws(self) -> SamplerDraws | None:
+        """Those that they work from, if the posterior's own do not serve."""
+
     def refusal(self, factor: int) -> str | None:
-        """Why `simulated` and `leave_one_out` cannot serve this factor, or None if they can."""
+        """Why `simulated` cannot serve this factor, or None if it can."""
 
     def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
         """Conflicts of those levels by `cv` (leave_out) or `full`."""
 
+    def has_densities(self, factor: int) -> bool:
+        """Whether `leave_one_out` can."""
+
     def leave_one_out(self, factor: int) -> Floats:
         """(levels,) log p(y_i | y without i); 0 for a level with no weight."""
+
+    def leave_rows_out(self, design: Design, name: str, codes: Ints) -> Floats:
+        """The same for any units, given that of each row of the fit's `design`."""
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,16 @@ class Plan:
 
     # Leaving units out
 
+    check_work: float = WORK_A_SECOND
+    """A pass over a factor's units takes as many draws as cost so much, within the three limits below."""
+    few_check_draws: int = 32
+    """On large data a unit moves the posterior so little that these serve. One that moves it more gets at
+    least `ample_check_draws`."""
+    ample_check_draws: int = 256
+    sampled_check_draws: int = 1024
+    """A sampler's own draws lack the exact moments of those, so more are needed."""
+    checked_numbers: int = 20_000_000
+    """The draws, and what is found at them, hold about so many at most."""
     refit_work: float = 8e5
     """The work of one draw of each of the refits that a call may make. They take some seconds in all."""
     many_shards: int = 32

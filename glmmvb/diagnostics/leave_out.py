@@ -1,281 +1,204 @@
-"""Leaving units out without refitting.
+"""Leaving out the units of any factor.
 
-Dividing each draw's weight by unit i's marginal likelihood gives the posterior without that unit. Only
-where those weights are poor is the model fitted again, under the same prior.
+Dividing each draw's weight by a unit's likelihood gives the posterior without that unit. Where that leaves
+few effective draws, more are taken. Only where the weights are still poor is the model fitted again.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints, slices
-from glmmvb.diagnostics.replicates import unit_conflict
-from glmmvb.families.base import merge_tally
+from glmmvb._arrays import Floats, Ints
+from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.diagnostics.joint_draws import JointDraws
+from glmmvb.diagnostics.refits import refit_without
+from glmmvb.diagnostics.reweighting import held_out
+from glmmvb.diagnostics.simulation import Simulation
 from glmmvb.findings import Finding, finding, warn_of
-from glmmvb.model.options import Control
-from glmmvb.model.shards import CondensedShard, Shard
-from glmmvb.model.source import MemorySource
-from glmmvb.monitor import Monitor
-from glmmvb.montecarlo.noise import standardized
-from glmmvb.montecarlo.weighted import log_mean_exp
-from glmmvb.outcome import Conflicts
-from glmmvb.posterior.draws import Posterior
+from glmmvb.formula.design.arrays import Design
+from glmmvb.outcome import Conflicts, SamplerDraws
 from glmmvb.resources import single_blas
-from glmmvb.samplers.density import Density, Draws, Integrand, Sampled, cluster_values, finite_or_lowest
-from glmmvb.samplers.refine import refine
+from glmmvb.samplers.density import Density, Sampled
 from glmmvb.samplers.sampler import Effort, Refinement
-from glmmvb.variational import start
-from glmmvb.variational.clusters import Locals, take_clusters
-from glmmvb.variational.methods import Hints, fit_variational, make_run
 
-_NORMAL_DRAWS, _USUAL_DRAWS = 256, 2048
-
-
-def pick_units(shard: Shard, locals_: Locals, _: object, codes: Ints) -> list[tuple[Shard, Locals]]:
-    """Each of those clusters that the shard has, as a shard of its own."""
-    places = np.flatnonzero(np.isin(shard.codes, codes))[:, None]
-    return [take_clusters(shard, locals_, at) for at in places]
-
-
-def _without(shard: Shard, _: Locals, __: Integrand, code: int) -> list[Shard]:
-    others = np.flatnonzero(shard.codes != code)
-    return [shard if len(others) == shard.clusters else shard.take(others)] if len(others) else []
-
-
-def _log_likelihoods(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Floats:
-    """(clusters, S): log p(y_i | theta), constants and all."""
-    family, psi = integrand.model.layout.family, integrand.model.psi(draws.hyper)
-    values, n = cluster_values(shard, locals_, integrand, draws).T, shard.clusters
-    if isinstance(shard, CondensedShard):
-        return (
-            values
-            + shard.totals[:, [1]]
-            + shard.totals[:, [2]] * family.normalizer(np.array([[0], [1]]), psi)
-        )
-    values += shard.per_cluster(family.constants(shard.y, shard.size))[:, None]
-    if family.further:
-        entries, weights = np.broadcast_arrays(*family.tally_entries(shard.y, shard.size))
-        used, cluster = weights > 0, shard.per_row(np.arange(n))
-        distinct, place = np.unique(entries[used], return_inverse=True)
-        each = np.reshape([family.normalizer(np.array([[y], [1]]), psi) for y in distinct], (-1, len(psi)))
-        counts = np.bincount(cluster[used] * len(distinct) + place, weights[used], n * len(distinct))
-        values += counts.reshape(n, -1) @ each
-    return values
-
-
-def _held_out(shard: Shard, locals_: Locals, integrand: Integrand, sampled: Sampled) -> list[Floats]:
-    """Rows of a cluster's code, its log p(y_i | y without i), and the effective share of its draws."""
-    tables = []
-    for at in slices(shard.clusters, 2_000_000 // len(sampled.draws)):
-        values = _log_likelihoods(*take_clusters(shard, locals_, at), integrand, sampled.draws)
-        log_weights = finite_or_lowest(sampled.log_weights - values)
-        first_moment = log_mean_exp(log_weights)
-        share = (
-            np.exp(2 * first_moment - log_mean_exp(2 * log_weights)) * len(sampled.draws) / sampled.effective
-        )
-        tables.append(
-            np.column_stack([shard.codes[at], log_mean_exp(sampled.log_weights) - first_moment, share])
-        )
-    return tables
-
-
-def _held_out_by_pair(
-    shard: Shard, locals_: Locals, integrand: Integrand, mean: Floats, root: Floats
-) -> list[Floats]:
-    """From a pair of draws on a diagonal of the shard's own. A cluster's error is of order 1 / clusters."""
-    step = root @ np.random.default_rng(shard.codes[0]).choice([-1.0, 1.0], len(mean))
-    pair = Sampled.evenly_weighted(np.array([mean + step, mean - step]), integrand.model.layout.p)
-    return _held_out(shard, locals_, integrand, pair)
+_USUAL_DRAWS, _PAIRS = 2048, 128
+_STEADY, _STEADY_PAIR = 0.8, 0.97
+"""A unit that leaves a smaller share of a few draws effective gets more."""
 
 
 class _Refit(NamedTuple):
-    """What is kept of the fit without one cluster."""
+    """What is kept of the fit without one unit."""
 
     sampled: Sampled | None = None
-    log_evidence: float | None = None
+    density: float | None = None
+    """log p(y_j | the other rows), as a ratio of evidences: the surest way for a unit that lies far out."""
     chain_work: float = 0.0
 
 
 @dataclass(frozen=True)
 class LeaveOut:
-    """`outcome.UnitChecks` for a refined fit. Its `density` must hold the clusters that are asked about."""
+    """`outcome.UnitChecks` for a refined fit. Its `density` must hold the clusters that the units touch."""
 
     refinement: Refinement
-    lead: int
     groups: tuple[str, ...]
     unit_rows: tuple[Ints, ...]
     effort: Effort
     can_refit: bool = True
-    """False where the density's shards are not all the data or not in memory, and under separation."""
+    """False where the shards are not all the data or not in memory, under separation, and in a loaded fit."""
     report: Callable[[list[Finding]], None] = warn_of
     """Takes the doubts."""
-    _refits: dict[int, _Refit] = field(default_factory=dict, init=False)
+    _groupings: dict[int, Grouping] = field(default_factory=dict)
+    _refits: dict[tuple[int | None, int], _Refit] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Another thread may add a refit while this one pickles them.
-        return {**vars(self), "_refits": self._refits.copy()}
+        # Another thread may add to these while this one pickles them.
+        return {**vars(self), "_groupings": self._groupings.copy(), "_refits": self._refits.copy()}
 
     def refusal(self, factor: int) -> str | None:
-        if factor != self.lead:
-            return (
-                f"Only {self.groups[self.lead]}, the grouping factor with the most effects, is integrated "
-                f"out unit by unit, so the units of {self.groups[factor]} cannot be left out by reweighting."
-            )
-        if self.refinement.sampled is None:
-            others = ", ".join(name for at, name in enumerate(self.groups) if at != factor)
-            return (
-                f"The effects of {others} are too many to sample, so no unit can be left out by reweighting."
-            )
         return None
 
     @property
-    def _density(self) -> Density:
+    def density(self) -> Density:
         assert self.refinement.density is not None
         return self.refinement.density
 
     @property
-    def _posterior(self) -> Posterior:
-        assert self.refinement.posterior is not None
-        return self.refinement.posterior
+    def draws(self) -> SamplerDraws | None:
+        if (sampled := self.refinement.sampled) is None:
+            return None
+        layout, (draws, log_weights) = self.density.model.layout, vars(sampled).values()
+        effects = {factor: draws.gamma[:, layout.p + own] for factor, own in layout.further_columns.items()}
+        return SamplerDraws(draws.theta(layout.p), log_weights, effects)
 
-    def _sampled(self, *, fewest: bool = False) -> Sampled:
-        """The draws. A normal posterior needs few, or at the `fewest` a pair on each axis."""
-        sampled, posterior = self.refinement.sampled, self._posterior
-        assert sampled is not None
-        if not posterior.normal:
-            return sampled
-        (mean, cov), d = posterior.moments, posterior.theta.shape[1]
-        root = np.linalg.cholesky(cov)
-        white = np.sqrt(d) * np.vstack([np.eye(d), -np.eye(d)])
-        if not fewest:
-            white = standardized(
-                np.linalg.solve(root, (posterior.theta[: max(_NORMAL_DRAWS, 4 * d)] - mean).T).T
-            )
-        return Sampled.evenly_weighted(mean + white @ root.T, len(posterior.beta_map))
+    def grouping(self, factor: int) -> Grouping:
+        if factor not in self._groupings:
+            layout = self.density.model.layout
+            grouping = Grouping.of_factor(layout, factor, self.groups[factor], self.unit_rows[factor])
+            self._groupings[factor] = grouping.with_owners(self.density.source, layout)
+        return self._groupings[factor]
 
-    def _refit(self, unit: Shard) -> _Refit:
-        code, model, sampled = int(unit.codes[0]), self._density.model, self._sampled()
-        if code not in self._refits:
-            family, unit_rows = model.layout.family, [rows.copy() for rows in self.unit_rows]
-            unit_rows[self.lead][code] = 0
-            model = replace(
-                model,
-                layout=replace(model.layout, units=tuple(int(np.count_nonzero(rows)) for rows in unit_rows)),
-                rows=model.rows - unit.rows,
-                constant=model.constant - family.constants(unit.y, unit.size).sum(),
-                tally=merge_tally(np.hstack([model.tally, family.tally(unit.y, unit.size) * [[1], [-1]]])),
-            )
-            run = make_run(
-                MemorySource(self._density.read(_without, code)),
-                model.layout,
-                "auto",
-                Control(),
-                keep_rows=True,
-            )
-            guess = start.point_globals(
-                model, sampled.weights @ sampled.draws.gamma, sampled.weights @ sampled.draws.hyper
-            )
-            monitor = Monitor(100)
-            effort = replace(self.effort, plan=self.effort.plan.for_refits, chains=False)
-            try:
-                state = fit_variational(run, Hints(guess), "auto", Control(), monitor).state
-                found = refine(run, state, tuple(unit_rows), effort, monitor)
-            except np.linalg.LinAlgError:
-                found = Refinement()
-            self._refits[code] = _Refit(
-                None if found.in_doubt else found.sampled, found.log_evidence, found.chain_work
-            )
-        return self._refits[code]
+    def _joint(self, refinement: Refinement | None = None) -> JointDraws:
+        refinement = refinement or self.refinement
+        assert refinement.posterior is not None
+        return JointDraws(self.density.model.layout, refinement.posterior, refinement.sampled)
 
-    def _density_given_others(
-        self, unit: tuple[Shard, Locals], sampled: Sampled, evidence: float | None
-    ) -> float:
-        """From a refit without the unit. A ratio of evidences is the surer way for one that lies far out."""
-        if evidence is not None and self.refinement.log_evidence is not None:
-            return self.refinement.log_evidence - evidence
-        values = _log_likelihoods(*unit, self._density.integrand, sampled.draws)[0]
-        return float(
-            log_mean_exp(finite_or_lowest(sampled.log_weights + values)) - log_mean_exp(sampled.log_weights)
+    def _counts(self, grouping: Grouping) -> tuple[int, int]:
+        """How many draws a first pass takes, and how many the units that it finds influential."""
+        plan, joint, density = self.effort.plan, self._joint(), self.refinement.condensed or self.density
+        held = density.model.layout.sparse_count + 1 + (not grouping.of_clusters) * len(grouping.seen)
+        most = min(joint.most, max(plan.checked_numbers // held, plan.few_check_draws))
+        # Sobol points are best in powers of 2.
+        cheap = 1 << max(int(plan.check_work / density.effort).bit_length() - 1, 0)
+        if joint.sampled is not None:
+            return min(max(cheap, plan.sampled_check_draws), most), most
+        return min(max(cheap, plan.few_check_draws), most), min(max(4 * cheap, plan.ample_check_draws), most)
+
+    def _refit(self, grouping: Grouping, code: int) -> _Refit:
+        if (key := (grouping.factor, code)) in self._refits:
+            return self._refits[key]
+        found = refit_without(self.density, grouping, code, self.unit_rows, self._joint().centre, self.effort)
+        refit, whole, rest = (
+            _Refit(chain_work=found.chain_work),
+            self.refinement.log_evidence,
+            found.log_evidence,
         )
+        if not found.in_doubt:
+            sampled = self._joint(found).first(self._counts(grouping)[1])
+            refit = _Refit(sampled, None if whole is None or rest is None else whole - rest, found.chain_work)
+        if grouping.factor is not None:
+            self._refits[key] = refit
+        return refit
 
     def _affordable(self) -> int:
         """How many refits one call may make. Those of a fit that is in doubt would be so too."""
-        if self.refinement.in_doubt:
+        if self.refinement.in_doubt or not self.can_refit:
             return 0
-        layout = self._density.model.layout
-        work = self._density.effort + (layout.p + layout.sparse_count) ** 3 / 20 + 5e3
-        # A refit will need about as many draws as the fit did.
-        work *= max(1, len(self._sampled().draws) / _USUAL_DRAWS)
-        return (
-            int(self.effort.plan.refit_work // (work * max(1, layout.parameters.hyper_count / 4)))
-            * self.can_refit
-        )
+        layout = self.density.model.layout
+        work = self.density.effort + (layout.p + layout.sparse_count) ** 3 / 20 + 5e3
+        # A refit by weights will need about as many draws as the fit did.
+        work *= max(1, self._joint().most / _USUAL_DRAWS) if self.refinement.r_hat is None else 1
+        return int(self.effort.plan.refit_work // (work * max(1, layout.parameters.hyper_count / 4)))
 
-    def _left_out(self, units: list[tuple[Shard, Locals]]) -> list[tuple[Sampled, float]]:
-        """For each unit, the draws without it and its log p(y_i | y without i)."""
-        sampled, found = self._sampled(), []
-        quick = self.refinement.condensed
-        for unit, locals_ in units:
-            shard, own = quick.read(pick_units, unit.codes)[0] if quick else (unit, locals_)
-            values = _log_likelihoods(shard, own, self._density.integrand, sampled.draws)[0]
-            reweighted = Sampled(sampled.draws, finite_or_lowest(sampled.log_weights - values))
-            found.append(
-                (reweighted, float(log_mean_exp(sampled.log_weights) - log_mean_exp(reweighted.log_weights)))
-            )
-        sizes, doubtful = np.array([draws.effective for draws, _ in found]), 0
-        worst_first = [
-            i
-            for i in np.argsort(sizes)
-            if sizes[i] < 0.12 * sampled.effective or found[i][0].weights.max() > 0.05
-        ]
+    def _refitted(self, grouping: Grouping, table: Ints, part: str) -> Iterator[tuple[int, Any]]:
+        """That `part` of a refit for each unit whose weights are poor, worst first, within the budget."""
+        poor = table[table["poor"]]
+        poor, doubtful = poor[np.argsort(poor["share"], kind="stable")], int(poor["rough"].sum())
         # If this fit needed chains, so will the refits.
         left = self.effort.plan.refit_work * _USUAL_DRAWS - self.refinement.chain_work
-        for rank, i in enumerate(worst_first):
-            refit = self._refit(units[i][0]) if rank < self._affordable() and left > 0 else _Refit()
-            left -= refit.chain_work
-            if refit.sampled is not None:
-                found[i] = (
-                    refit.sampled,
-                    self._density_given_others(units[i], refit.sampled, refit.log_evidence),
-                )
-            else:
-                doubtful += sizes[i] < 30 and found[i][0].heavy_tailed
+        for code, rough in poor[["code", "rough"]][: self._affordable()].tolist():
+            if left <= 0:
+                break
+            left -= (refit := self._refit(grouping, code)).chain_work
+            if (found := getattr(refit, part)) is not None:
+                doubtful -= rough
+                yield code, found
         if doubtful:
-            self.report([finding("rough_units", count=int(doubtful), group=self.groups[self.lead])])
-        return found
+            self.report([finding("rough_units", count=doubtful, group=grouping.name)])
+
+    def _in_stages(
+        self, codes: Ints, stages: list[tuple[Sampled, float]], run: Callable[[Sampled, Ints], Ints]
+    ) -> Ints:
+        """`run` gives the units' table. Those that keep less than a stage's share go on to the next."""
+        tables = []
+        for at, (sampled, share) in enumerate(stages):
+            table = run(sampled, codes)
+            done = (table["share"] > share) | (at == len(stages) - 1)
+            tables.append(table[done])
+            if not len(codes := np.sort(table["code"][~done])):
+                break
+        return np.concatenate(tables)
+
+    def _stages(self, grouping: Grouping) -> list[tuple[Sampled, float]]:
+        counts = dict.fromkeys(self._counts(grouping))
+        return [(self._joint().first(count), _STEADY if count < 500 else _STEADY / 2) for count in counts]
 
     def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
-        table = np.full((len(self.unit_rows[factor]), 2), np.nan)
+        grouping = self.grouping(factor)
         with single_blas, np.errstate(all="ignore"):
-            units = self._density.read(pick_units, codes)
-            draws = (
-                [found[0] for found in self._left_out(units)] if leave_out else [self._sampled()] * len(units)
+            simulation = Simulation(
+                self.density, self.refinement.condensed, grouping, self._joint().centre, codes
             )
-            for (unit, locals_), sampled in zip(units, draws):
-                table[unit.codes[0]] = unit_conflict(
-                    self._density.model, unit, locals_, sampled.draws, sampled.weights
-                )
-        return Conflicts(table[codes, 0], table[codes, 1])
+            # A cluster's own rows are few, so it can have all the draws.
+            stages = self._stages(grouping)[-1 if grouping.of_clusters else 0 :]
+            if not leave_out:
+                simulation.given(stages[0][0], np.unique(codes))
+            else:
+                table = self._in_stages(np.unique(codes), stages, simulation.reweighting)
+                for code, sampled in self._refitted(grouping, table, "sampled"):
+                    simulation.given(sampled, np.array([code]))
+        return Conflicts(*simulation.found[codes].T)
+
+    def _densities(self, grouping: Grouping, *, by_pairs: bool = False) -> Floats:
+        joint, densities = self._joint(), np.zeros(len(grouping.seen))
+        density = self.refinement.condensed if grouping.of_clusters else None
+        with single_blas, np.errstate(all="ignore"):
+            stages, pairs = self._stages(grouping), None
+            if by_pairs and grouping.of_clusters and joint.sampled is None:
+                stages = [(pairs := joint.pairs(_PAIRS), _STEADY_PAIR), stages[-1]]
+            elif joint.posterior.normal:
+                stages = [(joint.on_axes(), _STEADY), stages[-1]]
+
+            def run(sampled: Sampled, codes: Ints) -> Ints:
+                wanted = grouping.marking(codes)
+                return held_out(density or self.density, grouping, sampled, wanted, by_pairs=sampled is pairs)
+
+            table = self._in_stages(np.flatnonzero(grouping.seen), stages, run)
+            densities[table["code"]] = table["density"]
+            for code, value in self._refitted(grouping, table, "density"):
+                densities[code] = value
+        return densities
+
+    def has_densities(self, factor: int) -> bool:
+        return True
 
     def leave_one_out(self, factor: int, *, by_pairs: bool = False) -> Floats:
-        """`by_pairs` is a normal posterior's quicker way, whose errors cancel over many shards."""
-        densities, density = np.zeros(len(self.unit_rows[factor])), self.refinement.condensed or self._density
-        with single_blas, np.errstate(all="ignore"):
-            # A cluster whose draws keep less than the `least` share of their effect gets the full treatment.
-            if by_pairs and self._posterior.normal:
-                (mean, cov), least = self._posterior.moments, 0.97
-                tables = density.read(_held_out_by_pair, mean, np.linalg.cholesky(cov))
-            else:
-                sampled = self._sampled(fewest=True)
-                tables, least = density.read(_held_out, sampled), 0.4 if len(sampled.draws) > 500 else 0.8
-            for codes, values, _ in map(np.transpose, tables):
-                densities[codes.astype(int)] = values
-            influential = np.concatenate([table[~(table[:, 2] > least), 0] for table in tables])
-            units = self._density.read(pick_units, influential) if len(influential) else []
-            for (unit, _), (_, value) in zip(units, self._left_out(units)):
-                densities[unit.codes[0]] = value
-        return densities
+        """`by_pairs` is a quicker way for clusters, whose errors cancel over many shards."""
+        return self._densities(self.grouping(factor), by_pairs=by_pairs)
+
+    def leave_rows_out(self, design: Design, name: str, codes: Ints) -> Floats:
+        source, layout = self.density.source, self.density.model.layout
+        return self._densities(Grouping.of_rows(layout, design, name, codes).with_owners(source, layout))

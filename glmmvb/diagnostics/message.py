@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri_exp
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb.diagnostics import few_events
+from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.families.base import Family
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source
 from glmmvb.outcome import Conflicts
 from glmmvb.variational.clusters import Locals
+from glmmvb.variational.messages import Message
 from glmmvb.variational.state import VariationalState
 
 
@@ -41,27 +48,64 @@ def message_conflicts(site: Floats, natural_mean: Floats, D: Floats) -> Conflict
     return chi_square_conflicts(statistic, rank)
 
 
-def _cluster_conflicts(shard: Shard, locals_: Locals, D: Floats) -> list[tuple[Ints, Conflicts]]:
+class _Found(NamedTuple):
+    """Of some of a factor's units."""
+
+    codes: Ints
+    conflicts: Conflicts
+    doubtful: Ints
+    """The codes of those with too few events for a message."""
+    totals: Floats
+    """Theirs."""
+
+
+def _found(codes: Ints, conflicts: Conflicts, totals: Floats | None, family: Family) -> _Found:
+    if totals is None:
+        return _Found(codes, conflicts, codes[:0], np.zeros((0, 4)))
+    at, small = few_events.in_doubt(conflicts, totals, family), few_events.too_small(totals, family)
+    return _Found(codes, replace(conflicts, too_small=small), codes[at], totals[at])
+
+
+def _of_clusters(shard: Shard, locals_: Locals, message: Message) -> list[_Found]:
+    family, D = message.layout.family, np.linalg.inv(message.Lambda)
     natural_mean = np.einsum("nab,nb->na", locals_.site, locals_.effects) + locals_.score
-    return [(shard.codes, message_conflicts(locals_.site, natural_mean, D))]
+    totals = few_events.cluster_totals(shard, message, D) if family.discrete else None
+    return [_found(shard.codes, message_conflicts(locals_.site, natural_mean, D), totals, family)]
+
+
+def _of_further(source: Source, state: VariationalState, factor: int, rows: Ints) -> _Found:
+    """Its likelihood message is its posterior divided by its prior."""
+    globals_, layout, codes, totals = state.globals, state.globals.model.layout, np.flatnonzero(rows), None
+    precision, Lambda = np.linalg.inv(globals_.gaussian.unit_covs(factor)), globals_.Lambdas[factor]
+    natural_mean = np.einsum("nab,nb->na", precision, globals_.b[layout.further_columns[factor]])
+    D = np.linalg.inv(Lambda)
+    if layout.family.discrete:
+        grouping = Grouping.of_factor(layout, factor, "", rows)
+        totals = source.read(few_events.further_totals, state.states, globals_.bare_message, grouping, D)[
+            codes
+        ]
+    return _found(codes, message_conflicts(precision - Lambda, natural_mean, D), totals, layout.family)
 
 
 def all_messages(
     source: Source, state: VariationalState, unit_rows: tuple[Ints, ...]
 ) -> tuple[Conflicts, ...]:
     """Every factor's conflicts, by level."""
-    globals_, layout = state.globals, state.globals.model.layout
-    tables = []
-    for factor, (rows, Lambda) in enumerate(zip(unit_rows, globals_.Lambdas)):
-        D = np.linalg.inv(Lambda)
+    globals_, layout, tables = state.globals, state.globals.model.layout, []
+    for factor, rows in enumerate(unit_rows):
         if factor == layout.lead:
-            parts = source.read(_cluster_conflicts, state.states, D)
+            parts = source.read(_of_clusters, state.states, globals_.bare_message)
         else:
-            # A further factor's likelihood message is its posterior divided by its prior.
-            precision = np.linalg.inv(globals_.gaussian.unit_covs(factor))
-            natural_mean = np.einsum("nab,nb->na", precision, globals_.b[layout.blocks.seen_columns(factor)])
-            parts = [(np.flatnonzero(rows), message_conflicts(precision - Lambda, natural_mean, D))]
-        tables.append(Conflicts(np.full(len(rows), np.nan), np.full(len(rows), np.nan)))
-        for codes, part in parts:
-            tables[-1].z[codes], tables[-1].p[codes] = part.z, part.p
+            parts = [_of_further(source, state, factor, rows)]
+        table, small = (
+            Conflicts(np.full(len(rows), np.nan), np.full(len(rows), np.nan)),
+            np.zeros(len(rows), bool),
+        )
+        for codes, part, *_ in parts:
+            table.z[codes], table.p[codes] = part.z, part.p
+            small[codes] = False if part.too_small is None else part.too_small
+        doubtful, totals = (np.concatenate(each) for each in list(zip(*parts))[2:])
+        further = layout.parameters.further_values(globals_.hyper)
+        few_events.raise_p(table, doubtful, totals, layout.family, further)
+        tables.append(replace(table, too_small=small) if small.any() else table)
     return tuple(tables)

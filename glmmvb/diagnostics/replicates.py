@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -46,6 +47,16 @@ def _grid(k: int) -> tuple[Floats, Floats]:
     reach, count = {1: (7.5, 101), 2: (5.5, 19), 3: (4.8, 13)}[k]
     steps = np.array(list(itertools.product(np.linspace(-reach, reach, count), repeat=k)))
     return 2 * np.sinh(steps / 2), np.log(np.cosh(steps / 2)).sum(axis=1)
+
+
+class Shape(NamedTuple):
+    """One effect's likelihood replicate at the posterior mean of the globals."""
+
+    points: Floats
+    masses: Floats
+    mean: float
+    """With `variance`, what the unit's message says there."""
+    variance: float
 
 
 @dataclass(frozen=True)
@@ -110,6 +121,49 @@ class _Unit:
         return centre, root, f
 
 
+def joint_conflict(gap: Floats, cov: Floats, roots: Floats, weights: Floats) -> tuple[float, float]:
+    """z and p, from the mean and covariance of the likelihood replicate and each draw's root of D."""
+    cov = cov + np.einsum("s,sak,sbk->ab", weights, roots, roots)
+    found = chi_square_conflicts(np.array([gap @ np.linalg.solve(cov, gap)]), len(gap))
+    return float(found.z[0]), float(found.p[0])
+
+
+def signed_conflict(ratios: Floats, masses: Floats, weights: Floats, centre: float) -> tuple[float, float]:
+    """The same for one effect. `ratios` (S, points), with those `masses`, are the replicate in prior SDs."""
+    side = 1.0 if centre > 0 else -1.0
+    # The smaller tail is summed directly, which keeps its precision.
+    tail = float(np.clip(weights @ np.sum(masses * ndtr(-side * ratios), axis=1), 1e-300, 1 - 1e-16))
+    return -side * float(ndtri(tail)), 2 * min(tail, 1 - tail)
+
+
+def message_conflict(
+    H: Floats, t: Floats, roots: Floats, weights: Floats, shape: Shape | None
+) -> tuple[float, float]:
+    """z and p of a further factor's unit, from each draw's message (S, r, r), (S, r) and root of D.
+
+    The message gives the replicate's place and scale. With no `shape` it is normal.
+    """
+    kept = weights > 1e-9
+    H, t, roots, weights = H[kept], t[kept], roots[kept], weights[kept] / weights[kept].sum()
+    values, vectors = np.linalg.eigh(np.tensordot(weights, H, 1))
+    basis = vectors[:, values > 1e-8 * max(values[-1], 1e-4)]
+    if basis.size == 0:
+        return 0.0, 1.0
+    if len(basis) > 1:
+        covs = np.linalg.inv(basis.T @ H @ basis)
+        gap, spread = weighted_moments(np.einsum("sab,sb->sa", covs, t @ basis), weights)
+        return joint_conflict(gap, spread + np.tensordot(weights, covs, 1), basis.T @ roots, weights)
+    variances, sds = 1 / np.maximum(H[:, 0], 1e-12), np.abs(roots[:, 0])
+    means = t * variances
+    if shape is None:
+        return signed_conflict(
+            means / np.sqrt(variances + sds**2), np.ones(1), weights, float(weights @ means[:, 0])
+        )
+    middle = float(shape.masses @ shape.points)
+    points = middle + (means - shape.mean) + np.sqrt(variances / shape.variance) * (shape.points - middle)
+    return signed_conflict(points / sds, shape.masses, weights, middle)
+
+
 def unit_conflict(
     model: Model, shard: Shard, locals_: Locals, draws: Draws, weights: Floats
 ) -> tuple[float, float]:
@@ -145,13 +199,8 @@ def unit_conflict(
 
     if layout.r > 1:
         gap, cov = weighted_moments(points, masses.mean(axis=0))
-        cov += (shifts.T * weights) @ shifts + np.einsum("s,sak,sbk->ab", weights, roots, roots)
-        found = chi_square_conflicts(np.array([gap @ np.linalg.solve(cov, gap)]), k)
-        return float(found.z[0]), float(found.p[0])
+        return joint_conflict(gap, cov + (shifts.T * weights) @ shifts, roots, weights)
     stratum = np.minimum(((np.cumsum(weights) - weights / 2) * count).astype(int), count - 1)
     used = masses.max(axis=0) > 1e-30
-    side = 1.0 if centre[0] > 0 else -1.0
-    # The smaller tail is summed directly, which keeps its precision.
-    beyond = ndtr(-side * (points[used, 0] + shifts) / np.abs(roots[:, 0]))
-    tail = float(np.clip(weights @ np.sum(masses[:, used][stratum] * beyond, axis=1), 1e-300, 1.0))
-    return -side * float(ndtri(tail)), 2 * min(tail, 1 - tail)
+    ratios = (points[used, 0] + shifts) / np.abs(roots[:, 0])
+    return signed_conflict(ratios, masses[:, used][stratum], weights, centre[0])

@@ -18,7 +18,39 @@ VALUES, MOMENTS, SLOPES, CURVATURE = range(4)
 
 
 @inlined
-def _place_nodes(
+def place_cluster(
+    Z: Floats,
+    f: Floats,
+    natural_means: Floats,
+    base: Floats,
+    first: int,
+    last: int,
+    site: Floats,
+    Lambda: Floats,
+    scale: float,
+    precision: Floats,
+    root: Floats,
+    shift: Floats,
+    centre: Floats,
+    r: int,
+) -> float:
+    """Write the normal that the rows' approximations give a cluster. Returns its precision's determinant."""
+    for a in range(r):
+        running = 0.0
+        for j in range(first, last):
+            running += Z[j, a] * (natural_means[j] - f[j] * base[j])
+        shift[a] = scale * running
+        for b in range(r):
+            precision[a, b] = scale * site[a, b] + Lambda[a, b]
+    determinant = invert(precision, root, r)
+    for a in range(r):
+        centre[a] = dot(root[a], shift, r)
+    cholesky(root, r)
+    return determinant
+
+
+@inlined
+def place_nodes(
     rule: Floats, Lambda: Floats, centre: Floats, root: Floats, u: Floats, totals: Floats, r: int
 ) -> None:
     """Write the nodes to `u` (r, Q), and their log weight under the prior's kernel to `totals`."""
@@ -38,7 +70,7 @@ def _place_nodes(
 
 
 @inlined
-def _fill_eta(base: Floats, Z: Floats, first: int, last: int, u: Floats, eta: Floats, r: int) -> None:
+def fill_eta(base: Floats, Z: Floats, first: int, last: int, u: Floats, eta: Floats, r: int) -> None:
     Q = u.shape[1]
     for j in range(first, last):
         for k in range(0, Q, LANES):
@@ -49,7 +81,7 @@ def _fill_eta(base: Floats, Z: Floats, first: int, last: int, u: Floats, eta: Fl
 
 
 @inlined
-def _normalize(totals: Floats, Q: int, determinant: float) -> float:
+def normalize(totals: Floats, Q: int, determinant: float) -> float:
     """Turn log weights into weights that add to 1, and return the log of their sum over sqrt(determinant)."""
     tops = load(totals, 0)
     for k in range(LANES, Q, LANES):
@@ -183,23 +215,14 @@ def integrate(
         base, Lambda, psi = bases[s], Lambdas[s], pointer(psis, s * psis.shape[1])
         for i in range(len(starts) - 1):
             first, last = span(starts, i)
-            for a in range(r):
-                running = 0.0
-                for j in range(first, last):
-                    running += Z[j, a] * (natural_means[j] - f[j] * base[j])
-                shift[a] = curvature_scale[s] * running
-                for b in range(r):
-                    precision[a, b] = curvature_scale[s] * sites[i, a, b] + Lambda[a, b]
-            determinant = invert(precision, root, r)
-            for a in range(r):
-                centre[a] = dot(root[a], shift, r)
-            cholesky(root, r)
-            _place_nodes(rule, Lambda, centre, root, u, weights, r)
+            rows = Z, f, natural_means, base, first, last, sites[i]
+            determinant = place_cluster(*rows, Lambda, curvature_scale[s], precision, root, shift, centre, r)
+            place_nodes(rule, Lambda, centre, root, u, weights, r)
             if detail == CURVATURE:
                 clear(scores, scores.size)
             for low in range(first, last, chunk):
                 high = min(low + chunk, last)
-                _fill_eta(base, Z, low, high, u, eta, r)
+                fill_eta(base, Z, low, high, u, eta, r)
                 memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(weights, 0)
                 call(family, (*memory, high - low, Q, stride, psi))
                 if detail == CURVATURE:
@@ -213,12 +236,12 @@ def integrate(
                         for j in range(high - low):
                             slope = pointer(eta, (3 + c) * stride + j * Q)
                             add_multiple(scores[p + len(forms) + c], 1.0, slope, Q)
-            values[s, i] = _normalize(weights, Q, determinant)
+            values[s, i] = normalize(weights, Q, determinant)
             if detail >= SLOPES:
                 for low in range(first, last, chunk):
                     high = min(low + chunk, last)
                     if last - first > chunk:
-                        _fill_eta(base, Z, low, high, u, eta, r)
+                        fill_eta(base, Z, low, high, u, eta, r)
                         memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(spare, 0)
                         call(family, (*memory, high - low, Q, stride, psi))
                     for line in range(row_means.shape[1]):

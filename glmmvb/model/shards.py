@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb._lazy import cached_property
 from glmmvb._threads import threaded_map
 from glmmvb.formula.design.arrays import Design
@@ -129,13 +129,23 @@ class Shard:
             starts = self.starts[clusters.start : clusters.stop + 1] - self.starts[clusters.start]
         else:
             starts = np.concatenate([[0], np.cumsum(np.diff(self.starts)[clusters])])
+        return self.regrouped(rows, self.codes[clusters], starts)
+
+    def keeping(self, rows: Bools) -> Shard:
+        """Those rows, in the clusters that have any."""
+        counts = self.per_cluster(rows.astype(np.int64))
+        starts = np.concatenate([[0], np.cumsum(counts[counts > 0])])
+        return self.regrouped(np.flatnonzero(rows), self.codes[counts > 0], starts)
+
+    def regrouped(self, rows: Ints | slice, codes: Ints, starts: Ints) -> Shard:
+        """Those rows, as those clusters."""
         sparse = self.sparse
         if sparse is not None:
             sparse = SparseColumns.of(sparse, sparse.columns[rows], sparse.values[rows], starts)
         y, size, offset, X, Z = (
             pick(part, rows) for part in (self.y, self.size, self.offset, self.X, self.Z)
         )
-        return Shard(self.codes[clusters], starts, y, size, offset, X, Z, sparse)
+        return Shard(codes, starts, y, size, offset, X, Z, sparse)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -219,5 +219,6 @@ def by_profile(start: Start) -> Refinement:
         "integrating over the variances",
         evidence + (links.evidence if links else 0.0),
         findings=(*findings, *(links.findings(plan, mended=True) if links else ())),
+        density=replace(start.density, states=profile.state.states),
         rough=max(errors.values()) > plan.slight_error,
     )

@@ -217,5 +217,5 @@ def by_bounded_normal(start: Start) -> Refinement:
         log_mass + float(np.linalg.slogdet(np.sqrt(2 * np.pi) * surrogate.beta_root)[1]),
         findings=() if max(error, skew) < plan.bearable_error else (finding("skewed"),),
         density=density,
-        sampled=Sampled(sampled.draws[few], sampled.log_weights[few]),
+        sampled=sampled[few],
     )

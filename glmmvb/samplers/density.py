@@ -67,6 +67,9 @@ class Sampled:
     def evenly_weighted(theta: Floats, p: int) -> Sampled:
         return Sampled(Draws.of(theta, p), np.zeros(len(theta)))
 
+    def __getitem__(self, index: Ints | slice) -> Sampled:
+        return Sampled(self.draws[index], self.log_weights[index])
+
     @property
     def weights(self) -> Floats:
         return normalized(self.log_weights)

@@ -114,7 +114,7 @@ def _first_guess(start: Start) -> tuple[Floats, Floats, Density | None]:
 
 def _posterior(start: Start, density: Density, sampled: Sampled) -> Posterior:
     order, chosen = spread_draws(sampled, start.plan.mixing_draws(density.work))
-    sampled = Sampled(sampled.draws[order], sampled.log_weights[order])
+    sampled = sampled[order]
     clusters = partial(density.read, integrated_batches)
     return mixed_posterior(density.model.layout, sampled, chosen, start.unit_rows, clusters)
 

@@ -11,7 +11,7 @@ from glmmvb.findings import finding
 from glmmvb.montecarlo.noise import exact_normals
 from glmmvb.posterior.draws import Posterior
 from glmmvb.posterior.units import gather_units
-from glmmvb.samplers.density import Density, Draws, Sampled, shard_slopes
+from glmmvb.samplers.density import Density, Draws, shard_slopes
 from glmmvb.samplers.newton import hyper_gradient
 from glmmvb.samplers.sampler import FAILED, Refinement, Start
 
@@ -66,5 +66,4 @@ def by_normal(start: Start) -> Refinement:
         top.log_evidence,
         findings=() if skew < plan.bearable_error and top.concave else (finding("skewed"),),
         density=density,
-        sampled=Sampled.evenly_weighted(theta, layout.p),
     )

@@ -97,8 +97,9 @@ class Refinement:
     pareto_k: float | None = None
     findings: tuple[Finding, ...] = ()
     density: Density | None = None
-    """With `sampled`, what the checks on units need; None if further factors' effects were not drawn."""
+    """What the checks on units read."""
     sampled: Sampled | None = None
+    """Joint draws of the globals, if the route makes them. The first of them are a fair sample."""
     condensed: Density | None = None
     """A quicker `density`, good for the clusters' marginal likelihoods alone."""
     r_hat: float | None = None

@@ -3,82 +3,107 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.diagnostics.leave_out import LeaveOut, pick_units
+from glmmvb.diagnostics.grouping import touching
+from glmmvb.diagnostics.leave_out import LeaveOut
 from glmmvb.errors import DataError
 from glmmvb.findings import Finding, warn_of
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import MemorySource
 from glmmvb.outcome import Conflicts, Outcome, UnitChecks
-from glmmvb.results.units.conflict import MOST_RECHECKED, SCREEN
+from glmmvb.results.units.conflict import Simulated, suspects
 from glmmvb.streaming.records import column_count
 from glmmvb.variational.clusters import Locals, held_whole
 
 
 @dataclass(frozen=True)
 class KeptChecks:
-    """`UnitChecks` from the rows of the units that `conflict` rechecks by default."""
+    """`UnitChecks` for the units that `conflict` rechecks by default.
+
+    The clusters' rows are kept for that. The further factors' units, which have more, are checked at once.
+    """
 
     checks: LeaveOut
-    codes: Ints | None
+    clusters: Ints | None
     """None if their rows were too many to keep."""
-    held_out: Floats
-    doubts: tuple[Finding, ...] = ()
-    """The warnings that came with `held_out`."""
+    further: dict[int, Simulated]
+    held_out: dict[int, tuple[Floats, list[Finding]]]
+    """By factor, with the warnings that came with it."""
+    draws = None
 
     def refusal(self, factor: int) -> str | None:
-        too_large = (
+        if factor in self.further or self.clusters is not None:
+            return None
+        return (
             f"This fit read its data in pieces, and the units of {self.checks.groups[factor]} have too many "
             "rows to keep within memory_limit, so none can be left out."
         )
-        return self.checks.refusal(factor) or (too_large if self.codes is None else None)
 
     def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
-        if self.codes is None or not np.isin(codes, self.codes).all():
-            raise DataError(
-                f"conflict(method={'cv' if leave_out else 'full'!r}) needs every unit's rows, and this fit "
-                "read them in pieces. The default method='auto' cross-validates the most extreme units, "
-                "and method='message' serves them all."
-            )
-        return self.checks.simulated(factor, codes, leave_out=leave_out)
+        if (found := self.further.get(factor)) is not None:
+            if leave_out and found.known[codes].all():
+                return Conflicts(found.z[codes], found.p[codes])
+        elif self.clusters is not None and np.isin(codes, self.clusters).all():
+            return self.checks.simulated(factor, codes, leave_out=leave_out)
+        raise DataError(
+            f"conflict(method={'cv' if leave_out else 'full'!r}) needs every unit's rows, and this fit "
+            "read them in pieces. The default method='auto' cross-validates the most extreme units, "
+            "and method='message' serves them all."
+        )
+
+    def has_densities(self, factor: int) -> bool:
+        return True
 
     def leave_one_out(self, factor: int) -> Floats:
-        warn_of(self.doubts)
-        return self.held_out.copy()
+        densities, doubts = self.held_out[factor]
+        warn_of(doubts)
+        return densities.copy()
+
+    def leave_rows_out(self, *_: object) -> NoReturn:
+        raise DataError("This fit read its data in pieces, so its rows cannot be grouped anew.")
 
 
 def _holding(checks: LeaveOut, parts: list[tuple[Shard, Locals]]) -> LeaveOut:
-    density: Any = checks.refinement.density
-    density = replace(
-        density, source=MemorySource([part[0] for part in parts]), states=[part[1] for part in parts]
-    )
+    source, states = MemorySource([part[0] for part in parts]), [part[1] for part in parts]
+    density = replace(checks.density, source=source, states=states)
     return replace(checks, refinement=replace(checks.refinement, density=density))
 
 
-def _extreme_units(messages: Conflicts) -> Ints:
-    """Those that some alternative rechecks. A one-sided p is half the two-sided."""
-    codes = np.flatnonzero(messages.p / 2 < SCREEN)
-    sides = (codes[np.argsort(sign * messages.z[codes], kind="stable")[:MOST_RECHECKED]] for sign in (1, -1))
-    return np.union1d(*sides)
+def _checked_now(checks: LeaveOut, factor: int, codes: Ints, most_rows: int) -> Simulated:
+    """In batches that memory holds. A unit that is too large for it keeps its message."""
+    rows, unknown = checks.unit_rows[factor], np.full(len(codes), np.nan)
+    found = Simulated.nothing(len(rows)).adding(codes, Conflicts(unknown, unknown))
+    codes = codes if checks.density.model.layout.family.quadratic else codes[rows[codes] <= most_rows]
+    batches = np.cumsum(rows[codes]) // most_rows
+    for batch in (codes[batches == each] for each in np.unique(batches)):
+        found = found.adding(batch, checks.simulated(factor, batch, leave_out=True))
+    return found
 
 
 def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     """The outcome's checks, with no tie to their source."""
     checks = outcome.checks
-    if not isinstance(checks, LeaveOut) or (density := checks.refinement.density) is None:
-        return checks
-    row_bytes = 8 * (column_count(density.model.layout) + 2)
-    if outcome.nobs * row_bytes <= checks.effort.plan.kept_whole_bytes:
+    if not isinstance(checks, LeaveOut) or not checks.groups:
+        return None
+    density, layout, plan = checks.density, checks.density.model.layout, checks.effort.plan
+    row_bytes = 8 * (column_count(layout) + 2)
+    if outcome.nobs * row_bytes <= plan.kept_whole_bytes:
         return _holding(checks, density.read(held_whole))
-    checks, codes = replace(checks, can_refit=False), _extreme_units(outcome.messages[checks.lead])
-    if outcome.unit_rows[checks.lead][codes].sum() * row_bytes > budget // 4:
-        return KeptChecks(_holding(checks, []), None, np.zeros(0))
-    # They belong to `compare` and `save`, which may never be called.
-    doubts: list[Finding] = []
-    by_pairs = len(density.source) >= checks.effort.plan.many_shards
-    held_out = replace(checks, report=doubts.extend).leave_one_out(checks.lead, by_pairs=by_pairs)
-    return KeptChecks(_holding(checks, density.read(pick_units, codes)), codes, held_out, tuple(doubts))
+    checks, most_rows = replace(checks, can_refit=False), max(budget // 4 // row_bytes, 1)
+    held_out, further = {}, {}
+    for factor, messages in enumerate(outcome.messages):
+        # They belong to `compare` and `save`, which may never be called.
+        doubts: list[Finding] = []
+        quiet, by_pairs = replace(checks, report=doubts.extend), len(density.source) >= plan.many_shards
+        held_out[factor] = quiet.leave_one_out(factor, by_pairs=by_pairs), doubts.copy()
+        if factor != layout.lead:
+            further[factor] = _checked_now(quiet, factor, suspects(messages), most_rows)
+    codes, grouping = suspects(outcome.messages[layout.lead]), checks.grouping(layout.lead)
+    if outcome.unit_rows[layout.lead][codes].sum() > most_rows:
+        return KeptChecks(_holding(checks, []), None, further, held_out)
+    parts = density.read(touching, grouping, grouping.marking(codes))
+    return KeptChecks(_holding(checks, parts), codes, further, held_out)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,7 @@ def conflict(state: FitState, ax: Any, group: str | None) -> Any:
     """Conflict p-values against those that chance would give, with a band for each order statistic."""
     factor = state.factor(group)
     found = verdicts(state, factor)
-    order = found.most_extreme(np.inf, len(found.p))
+    order = replace(found, too_small=np.zeros_like(found.too_small)).most_extreme(np.inf, len(found.p))
     count, shown = len(order), thinned(len(order))
     # p underflows long before z does. With several effects z is the same quantile of p.
     observed = np.minimum(-(log_ndtr(-np.abs(found.z[order])) + np.log(2)) / np.log(10), 300)
@@ -105,6 +106,6 @@ def conflict(state: FitState, ax: Any, group: str | None) -> Any:
     name_axes(
         ax, "Expected −log₁₀ p", "Observed −log₁₀ conflict p", f"{shortened(state.groups[factor])}: {title}"
     )
-    top = min(flagged, MOST_LABELS)
-    mark(ax, expected[0, :top], observed[:top], state.units(factor)[order[:top]])
+    top = np.flatnonzero(~found.too_small[order[: min(flagged, MOST_LABELS)]])
+    mark(ax, expected[0, top], observed[top], state.units(factor)[order[top]])
     return figure_of(ax)

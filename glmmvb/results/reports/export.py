@@ -48,9 +48,10 @@ def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]
     """The summary's contents in JSON's types."""
     outcome = state.outcome
     divergent = {}
-    for group in state.groups:
+    for factor in conflict.coarsest_first(state):
+        group, found = state.groups[factor], conflict.verdicts(state, factor, alternative)
         table = conflict.conflict(state, alternative, group=group)
-        table = table[table["p"] < conflict.DIVERGENT].sort_values("p", kind="stable")
+        table = table[(found.p < conflict.DIVERGENT) & ~found.too_small].sort_values("p", kind="stable")
         divergent[group] = table.rename_axis("unit").reset_index().to_dict("records")
     record = {
         "formula": state.formula,

@@ -53,7 +53,7 @@ def summary(
     state: FitState, *, level: float = 0.95, exponentiate: bool = False, alternative: str = "two-sided"
 ) -> Summary:
     blocks = list(_estimates(state, check_level(level), check_flag(exponentiate, "exponentiate")))
-    blocks += [_divergent_units(state, factor, alternative) for factor in range(len(state.groups))]
+    blocks += [_divergent_units(state, factor, alternative) for factor in conflict.coarsest_first(state)]
     return Summary([*blocks, *_notes(state)])
 
 
@@ -158,14 +158,20 @@ def _ratios(state: FitState, level: float) -> ReportTable:
     return _coefficients(state, [link.ratio.capitalize(), *_limits(level), "P(>1)"], cells, found.p_positive)
 
 
-def _divergent_units(state: FitState, factor: int, alternative: str) -> ReportTable:
+def _divergent_units(state: FitState, factor: int, alternative: str) -> Block:
     found, group = conflict.verdicts(state, factor, alternative), state.groups[factor]
-    count, tested = np.count_nonzero(found.p < DIVERGENT), np.count_nonzero(~np.isnan(found.p))
+    p, small = found.p[~found.too_small], np.count_nonzero(found.too_small)
+    count, tested = np.count_nonzero(p < DIVERGENT), np.count_nonzero(~np.isnan(p))
     sides = {"two-sided": "two-sided", "greater": "upper-tail", "less": "lower-tail"}[alternative]
+    title = f"Divergent units of {group}" if len(state.groups) > 1 else "Divergent units"
+    if not tested:
+        return Notes([f"{title}: none can be tested, as each has just one or two 0/1 responses."])
     caption = (
-        f"Divergent units{f' of {group}' if len(state.groups) > 1 else ''} ({sides} conflict p < {DIVERGENT})"
-        f": {count} of {tested}, {DIVERGENT * tested:.1f} expected by chance"
+        f"{title} ({sides} conflict p < {DIVERGENT}): {count} of {tested}, {DIVERGENT * tested:.1f} expected "
+        "by chance"
     )
+    if small:
+        caption += f"; {small} more {'is' if small == 1 else 'are'} too small to test"
     codes = found.most_extreme(DIVERGENT, MOST_LISTED)
     columns = (
         map(str, state.units(factor)[codes]),

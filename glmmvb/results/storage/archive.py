@@ -79,6 +79,10 @@ class Archive:
         unpacked, limit = sum(info.file_size for info in entries), _allowed(packed)
         need(unpacked <= limit, f"it would unpack to {unpacked:,} bytes, over the limit of {limit:,}")
 
+    def __contains__(self, name: str) -> bool:
+        """Whether that member is still to be read."""
+        return name in self._unread
+
     def _read(self, name: str) -> bytes:
         need(name in self._unread, f"it has no {name}")
         info = self._unread.pop(name)  # once only, or a member's size would count several times

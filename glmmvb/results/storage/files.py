@@ -52,7 +52,7 @@ def save(state: FitState, path: Any, *, data: bool = False) -> None:
         **settings.store(state.plain_arguments, data),
         **posterior.store(outcome.posterior, "posterior"),
         **posterior.store(replace(outcome.variational, factors=(), shared_root=None), "variational"),
-        **checks.store(state),
+        **checks.store(state, data=data),
     }
     for factor, (counts, message) in enumerate(zip(outcome.unit_rows, outcome.messages)):
         members[f"units{factor}/rows.npy"] = counts.astype(np.int64)

@@ -1,17 +1,20 @@
-"""Compare fits by how well each predicts a cluster that it has not seen."""
+"""Compare fits by how well each predicts a unit that it has not seen."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence, Sized
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from glmmvb._arrays import Floats, Ints
+from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError, DataError, warn
-from glmmvb.formula.variables.levels import Levels
+from glmmvb.model.layout import factor_codes, row_sizes
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import unique_names
+from glmmvb.results.units.conflict import coarsest_first
+from glmmvb.results.units.groupings import same_factor
 
 
 def compare(
@@ -27,13 +30,8 @@ def compare(
             "These fits mix probabilities of counts with densities of a continuous response. The two are "
             "comparable only roughly, for large counts, and not at all for a 0/1 response."
         )
-    group = _common_group(states, group)
-    pointwise = [_pointwise(state, label, group, states[0]) for state, label in zip(states, labels)]
-    if group is None:
-        warn(
-            "elpd is missing: the fits share no grouping factor whose clusters could be left out in turn. "
-            "log_evidence can compare fits that have the same fixed effects, and anova() tests a fixed term."
-        )
+    units = _choose_units(states, group)
+    pointwise = [_pointwise(state, label, units) for state, label in zip(states, labels)]
     best = max((values for values in pointwise if values is not None), key=np.sum, default=None)
     figures = [_against(values, best) for values in pointwise]
     table = pd.DataFrame(figures, pd.Index(labels, name="model"), ["elpd", "elpd_diff", "se_diff"])
@@ -74,63 +72,75 @@ def _require_same_data(states: Sequence[FitState], labels: list[str]) -> None:
             )
 
 
-def _common_group(states: Sequence[FitState], group: str | None) -> str | None:
-    """The factor to leave out: of those that all fits share, the first that the most can serve."""
-    first = states[0]
-    shared = [name for name in first.groups if all(_matching(first, s, name) is not None for s in states[1:])]
-    if group is None:
-        return min(
-            shared, key=lambda name: sum(bool(_refusal(state, name)) for state in states), default=None
-        )
-    if group not in shared:
-        choices = ", ".join(map(repr, shared)) or "none"
-        raise ArgumentError(f"{group!r} is not a grouping factor of every fit. They share: {choices}.")
-    return group
+class _Units(NamedTuple):
+    """What is left out in turn: the levels of one fit's factor, or with no `factor` its rows."""
+
+    state: FitState
+    factor: int | None
+
+    @property
+    def name(self) -> str:
+        return "the rows" if self.factor is None else self.state.groups[self.factor]
 
 
-def _matching(first: FitState, second: FitState, group: str) -> Ints | None:
-    """The second fit's place for each of the first's clusters, or None if their clusters differ."""
-    if group not in second.groups:
-        return None
-    a, b = first.factor(group), second.factor(group)
-    rows, other_rows = first.outcome.unit_rows[a], second.outcome.unit_rows[b]
-    places = np.arange(len(rows))
-    if len(rows) != len(other_rows):
-        return None
-    if first.design is not None and second.design is not None:
-        codes = first.design.terms[first.terms_of(a)[0]].codes
-        places[codes] = other_codes = second.design.terms[second.terms_of(b)[0]].codes
-        return places if np.array_equal(places[codes], other_codes) else None
-    if not first.units(a).equals(second.units(b)):
-        places = Levels(second.units(b).to_numpy()).find(first.units(a).to_numpy())
-        if not np.array_equal(np.sort(places), np.arange(len(rows))):
-            return None
-    return places if np.array_equal(rows, other_rows[places]) else None
+def _choose_units(states: Sequence[FitState], group: str | None) -> _Units:
+    """By default, the coarsest factor that the fits with random terms share, else the first fit's."""
+    mixed = [state for state in states if state.groups]
+    # Any fit that holds its rows can say how to group those of the others.
+    holders = sorted(mixed, key=lambda state: state.design is None)
+    if group is not None:
+        parts = sorted(group.split(":")) if isinstance(group, str) else None
+        for state in holders:
+            for factor, name in enumerate(state.groups):
+                if sorted(name.split(":")) == parts:
+                    return _Units(state, factor)
+        choices = ", ".join(dict.fromkeys(repr(name) for state in mixed for name in state.groups)) or "none"
+        raise ArgumentError(f"{group!r} is not a grouping factor of any of the fits. They have: {choices}.")
+    if not mixed:
+        return _Units(states[0], None)
+    first, factors = mixed[0], coarsest_first(mixed[0])
+    shared = [f for f in factors if all(same_factor(first, f, state) for state in mixed)]
+    # A file of format version 1 has the densities of one factor only.
+    factor = next(
+        (f for f in shared if all(_has_densities(first, f, state) for state in mixed)), (shared or factors)[0]
+    )
+    twins = ((state, same_factor(first, factor, state)) for state in holders)
+    return next(_Units(state, twin[0]) for state, twin in twins if twin)
 
 
-def _refusal(state: FitState, group: str) -> str | None:
+def _has_densities(first: FitState, factor: int, state: FitState) -> bool:
+    twin, checks = same_factor(first, factor, state), state.outcome.checks
+    return checks is None or twin is None or checks.has_densities(twin[0])
+
+
+def _densities(state: FitState, units: _Units) -> Floats | str:
+    """log p(y_j | the other units) for those that have weight, or else the reason why not."""
+    checks, owner, factor = state.outcome.checks, *units
     if not state.outcome.refined:
-        return "Leaving out a cluster needs a refined fit, as the defaults give, or Control(refine=True)."
-    if state.outcome.checks is None:
-        remedy = "Save the original with data=True." if state.source is None else "Fit a table in memory."
-        return f"Leaving out a cluster needs the data's rows, which this fit does not hold. {remedy}"
-    return state.outcome.checks.refusal(state.factor(group))
+        return "Leaving out a unit needs a refined fit, as the defaults give, or Control(refine=True)."
+    twin = None if factor is None else same_factor(owner, factor, state)
+    if checks is not None and twin is not None and checks.has_densities(twin[0]):
+        return checks.leave_one_out(twin[0])[twin[1]]
+    lacking = state if checks is None or state.design is None else owner if factor is not None else state
+    if checks is None or state.design is None or lacking.design is None:
+        remedy = "Save the original with data=True." if lacking.source is None else "Fit a table in memory."
+        whose = "this fit" if lacking is state else f"the fit that has {units.name}"
+        return f"Leaving out {units.name} needs the data's rows, which {whose} does not hold. {remedy}"
+    if factor is None:
+        codes, seen = np.arange(len(state.design.y)), np.flatnonzero(row_sizes(state.design, state.family))
+    else:
+        codes, seen = factor_codes(lacking.design)[factor], np.flatnonzero(owner.outcome.unit_rows[factor])
+    return checks.leave_rows_out(state.design, units.name, codes)[seen]
 
 
-def _pointwise(state: FitState, label: str, group: str | None, first: FitState) -> Floats | None:
-    """log p(y_i | the other clusters), for the clusters that have weight, in the `first` fit's order."""
-    if group is None:
-        return None
-    checks, factor = state.outcome.checks, state.factor(group)
-    if (reason := _refusal(state, group)) or checks is None:
-        warn(
-            f"elpd is missing for {label!r}. {reason} It is listed last for that reason alone: log_evidence "
-            "can compare fits that have the same fixed effects."
-        )
-        return None
-    places = _matching(first, state, group)
-    assert places is not None
-    return checks.leave_one_out(factor)[places[state.outcome.unit_rows[factor][places] > 0]]
+def _pointwise(state: FitState, label: str, units: _Units) -> Floats | None:
+    if not isinstance(found := _densities(state, units), str):
+        return found
+    warn(
+        f"elpd is missing for {label!r}. {found} It is listed last for that reason alone: log_evidence can "
+        "compare fits that have the same fixed effects."
+    )
+    return None
 
 
 def _against(values: Floats | None, best: Floats | None) -> tuple[float, float, float]:

@@ -51,13 +51,15 @@ class Verdicts:
     simulated: Bools
     """Where `method` served in place of "message"."""
     method: str
+    too_small: Bools
+    """Units of one or two 0/1 responses. They are neither rechecked nor listed as findings."""
 
     def methods(self, codes: Ints) -> list[str]:
         return np.array(["message", self.method], dtype=object)[self.simulated[codes].astype(int)].tolist()
 
     def most_extreme(self, below: float, limit: int) -> Ints:
         """At most `limit` levels whose p is under `below`. z orders them, as p can underflow."""
-        codes = np.flatnonzero(self.p < below)
+        codes = np.flatnonzero((self.p < below) & ~self.too_small)
         z = self.z[codes]
         distance = {"two-sided": np.abs(z), "greater": z, "less": -z}[self.alternative]
         return codes[np.argsort(-distance, kind="stable")[:limit]]
@@ -81,6 +83,23 @@ def _sided(z: Floats, p: Floats, alternative: str) -> Floats:
     if alternative == "two-sided":
         return p
     return np.where(z > 0 if alternative == "greater" else z < 0, p / 2, 1 - p / 2)
+
+
+def _screened(message: Conflicts, alternative: str) -> Verdicts:
+    none = np.zeros(len(message.z), dtype=bool)
+    small = none if message.too_small is None else message.too_small
+    return Verdicts(alternative, message.z, _sided(message.z, message.p, alternative), none, "message", small)
+
+
+def suspects(message: Conflicts) -> Ints:
+    """The levels that "auto" rechecks under some alternative."""
+    each = (_screened(message, side).most_extreme(SCREEN, MOST_RECHECKED) for side in ALTERNATIVES)
+    return np.unique(np.concatenate(list(each)))
+
+
+def coarsest_first(state: FitState) -> list[int]:
+    """The factors, from that with the fewest units."""
+    return np.argsort(list(state.group_sizes.values()), kind="stable").tolist()
 
 
 def simulated_so_far(state: FitState, factor: int, leave_out: bool) -> Simulated:
@@ -120,8 +139,8 @@ def verdicts(state: FitState, factor: int, alternative: str = "two-sided", metho
             f"{', '.join(effect_names(state, factor))}. Use 'two-sided'."
         )
     message = state.outcome.messages[factor]
-    chosen = np.zeros(len(message.z), dtype=bool)
-    screened = Verdicts(alternative, message.z, _sided(message.z, message.p, alternative), chosen, "message")
+    screened = _screened(message, alternative)
+    chosen = screened.simulated.copy()
     if method == "message" or (method == "auto" and not _can_recheck(state, factor)):
         return screened
     if method == "auto":
@@ -132,7 +151,7 @@ def verdicts(state: FitState, factor: int, alternative: str = "two-sided", metho
         found = _simulate(state, factor, np.flatnonzero(state.outcome.unit_rows[factor]), method)
         chosen = ~(found.known & np.isnan(found.p))
     z, p = np.where(chosen, found.z, message.z), np.where(chosen, found.p, message.p)
-    return Verdicts(alternative, z, _sided(z, p, alternative), chosen, method)
+    return Verdicts(alternative, z, _sided(z, p, alternative), chosen, method, screened.too_small)
 
 
 def unit_codes(state: FitState, factor: int, units: Any) -> Ints:

@@ -97,7 +97,7 @@ def _sample(start: Start, mapper: Mapper) -> Refinement:
         sample.effective,
         findings=tuple(_findings(sample, start)),
         density=start.density,
-        sampled=Sampled(draws[rng.permutation(len(draws))], sampled.log_weights),
+        sampled=sampled[rng.permutation(len(draws))],
         r_hat=sample.r_hat,
         divergences=sample.divergences,
         chain_work=chains.steps * start.costs.gradient,

@@ -1,0 +1,155 @@
+"""How the rows fall into the units that are left out in turn, and which effects leave with each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb.formula.design.arrays import Design
+from glmmvb.model.layout import Layout, factor_codes, row_sizes
+from glmmvb.model.shards import Shard
+from glmmvb.model.source import Source
+from glmmvb.variational.clusters import Locals, take_clusters
+
+_UNSEEN, _SHARED = -2, -1
+
+
+@dataclass(frozen=True)
+class _Owners:
+    """For each of b's columns, the one unit that has all its rows so far."""
+
+    units: Ints
+
+    def __add__(self, other: _Owners) -> _Owners:
+        a, b = self.units, other.units
+        return _Owners(np.where((a == b) | (np.minimum(a, b) == _UNSEEN), np.maximum(a, b), _SHARED))
+
+
+def _owners(shard: Shard, _: object, grouping: Grouping) -> _Owners:
+    W: Any = shard.sparse
+    units, owners = grouping.units_of(shard)[:, None], np.full(W.count, _UNSEEN)
+    owners[W.columns] = units
+    owners[W.columns[owners[W.columns] != units]] = _SHARED
+    return _Owners(owners)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The levels of one of the model's grouping factors, or any other division of its rows."""
+
+    name: str
+    seen: Bools
+    """(levels,): which have a row with weight."""
+    factor: int | None = None
+    place: int | None = None
+    """Of a further factor: where its columns start among a row's."""
+    levels: Ints | None = None
+    """The level of each of b's columns if there is a `place`, and otherwise of each row in the clusters'
+    order. None if the units are the clusters."""
+    firsts: Ints | None = None
+    """Each cluster's first row in that order."""
+    owners: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """For each of b's columns, the unit that has all its rows, else -1. Those are its *inner* effects."""
+
+    @staticmethod
+    def of_factor(layout: Layout, factor: int, name: str, unit_rows: Ints) -> Grouping:
+        grouping = Grouping(name, unit_rows > 0, factor)
+        if factor != layout.lead:
+            further, levels = list(layout.further_columns), np.zeros(layout.sparse_count, np.int64)
+            levels[layout.further_columns[factor][:, 0]] = np.flatnonzero(unit_rows)
+            place = sum(map(layout.parameters.width, further[: further.index(factor)]))
+            grouping = replace(grouping, place=place, levels=levels)
+        return grouping
+
+    @staticmethod
+    def of_rows(layout: Layout, design: Design, name: str, codes: Ints) -> Grouping:
+        """`codes` gives the unit of each of the design's rows."""
+        weighted = np.flatnonzero(row_sizes(design, layout.family))
+        clusters = factor_codes(design)[layout.lead][weighted] if layout.r else weighted
+        counts, levels = np.bincount(clusters), codes[weighted[np.argsort(clusters, kind="stable")]]
+        seen = np.bincount(levels, minlength=codes.max() + 1) > 0
+        return Grouping(name, seen, levels=levels.astype(np.int64), firsts=np.cumsum(counts) - counts)
+
+    def with_owners(self, source: Source, layout: Layout) -> Grouping:
+        return replace(self, owners=source.read(_owners, None, self).units) if layout.sparse_count else self
+
+    @property
+    def of_clusters(self) -> bool:
+        return self.levels is None
+
+    def units_of(self, shard: Shard) -> Ints:
+        """Each row's."""
+        W: Any = shard.sparse
+        if self.levels is None:
+            return shard.per_row(shard.codes)
+        if self.firsts is None:
+            return self.levels[W.columns[:, self.place]]
+        return self.levels[
+            shard.per_row(self.firsts[shard.codes] - shard.starts[:-1]) + np.arange(shard.rows)
+        ]
+
+    def marking(self, codes: Ints) -> Bools:
+        wanted = np.zeros_like(self.seen)
+        wanted[codes] = True
+        return wanted
+
+    def inner(self, wanted: Bools) -> Bools:
+        """Which of b's columns are inner to a `wanted` unit."""
+        return (self.owners >= 0) & wanted[self.owners.clip(0)]
+
+
+def touching(
+    shard: Shard, locals_: Locals, _: object, grouping: Grouping, wanted: Bools
+) -> list[tuple[Shard, Locals]]:
+    """The shard's clusters that have a row of a `wanted` unit, if there are any."""
+    places = np.flatnonzero(shard.per_cluster(wanted[grouping.units_of(shard)]))
+    if len(places) == shard.clusters:
+        return [(shard, locals_)]
+    return [take_clusters(shard, locals_, places)] if len(places) else []
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A shard's rows, by cluster and unit. A cell is the rows that one of each have in common."""
+
+    order: Ints
+    """The rows, cell after cell."""
+    starts: Ints
+    """Of each cell in that order, and then the end."""
+    clusters: Ints
+    """Each cell's place in the shard."""
+    units: Ints
+
+    @staticmethod
+    def of(shard: Shard, grouping: Grouping) -> Cells:
+        if grouping.of_clusters:
+            return Cells(np.arange(shard.rows), shard.starts, np.arange(shard.clusters), shard.codes)
+        keys = shard.per_row(np.arange(shard.clusters)) * len(grouping.seen) + grouping.units_of(shard)
+        order = np.argsort(keys, kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        return Cells(
+            order, np.append(starts, shard.rows), *np.divmod(keys[order[starts]], len(grouping.seen))
+        )
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    @property
+    def of_rows(self) -> Ints:
+        """Each row's cell, in the shard's own order."""
+        cells = np.empty(len(self.order), np.int64)
+        cells[self.order] = np.repeat(np.arange(len(self)), np.diff(self.starts))
+        return cells
+
+
+def summing(groups: Ints, count: int, weights: Floats | None = None) -> Any:
+    """A sparse (count r, rows) matrix that sums each group's rows, under each column of `weights`."""
+    from scipy.sparse import csc_array
+
+    weights = np.ones((len(groups), 1)) if weights is None else weights
+    rows, r = weights.shape
+    places = (groups[:, None] * r + np.arange(r)).ravel()
+    return csc_array((weights.ravel(), places, np.arange(rows + 1) * r), shape=(count * r, rows))

@@ -1,0 +1,91 @@
+"""The posterior without a unit, as the draws' weights over that unit's likelihood, and how good that is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmvb._arrays import Bools, Floats, Ints, slices
+from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.diagnostics.inner_effects import OwnMessages
+from glmmvb.diagnostics.unit_likelihood import UnitTerms, unit_terms
+from glmmvb.model.layout import Layout
+from glmmvb.model.shards import Shard
+from glmmvb.montecarlo.weighted import log_mean_exp
+from glmmvb.samplers.density import Density, Integrand, Sampled, finite_or_lowest
+from glmmvb.variational.clusters import Locals, take_clusters
+
+_AT_ONCE = 2_000_000
+"""Clusters times draws."""
+_POOR_SHARE, _HEAVY_DRAW, _FEWEST = 0.12, 0.05, 30
+
+UNIT = np.dtype([("code", int), ("density", float), ("share", float), ("poor", bool), ("rough", bool)])
+"""A unit's log p(y_j | the other rows), and the share of the effective draws that it leaves. `poor` weights
+are worth a refit, and `rough` ones a warning if there is none."""
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """Some units, in order."""
+
+    table: Ints
+    """Of `UNIT`."""
+    weights: Floats
+    """(units, S)"""
+    messages: OwnMessages | None
+
+    @staticmethod
+    def of(terms: UnitTerms, layout: Layout, grouping: Grouping, sampled: Sampled) -> Reweighted:
+        values, messages = terms.integrated(layout, grouping, sampled.draws)
+        log_weights, table = finite_or_lowest(sampled.log_weights - values), np.zeros(len(values), UNIT)
+        mean = log_mean_exp(log_weights)
+        weights = np.exp(log_weights - mean[:, None]) / len(sampled.draws)
+        sizes = 1 / np.einsum("ns,ns->n", weights, weights)
+        table["code"], table["density"] = terms.values.keys, log_mean_exp(sampled.log_weights) - mean
+        table["share"] = sizes / sampled.effective
+        table["poor"] = ~(table["share"] > _POOR_SHARE)
+        if len(sampled.draws) > 4 / _HEAVY_DRAW:
+            table["poor"] |= weights.max(axis=1) > _HEAVY_DRAW
+            for at in np.flatnonzero(table["poor"] & ~(sizes > _FEWEST)):
+                table["rough"][at] = Sampled(sampled.draws, log_weights[at]).heavy_tailed or np.isnan(
+                    sizes[at]
+                )
+        return Reweighted(table, weights, messages)
+
+
+def reweight(density: Density, grouping: Grouping, sampled: Sampled, wanted: Bools) -> Reweighted:
+    terms = density.read(unit_terms, sampled.draws, grouping, wanted)
+    return Reweighted.of(terms, density.model.layout, grouping, sampled)
+
+
+def _one_pair(shard: Shard, pairs: Sampled) -> Sampled:
+    """A shard's own among `JointDraws.pairs`."""
+    half = len(pairs.draws) // 2
+    return pairs[int(np.random.default_rng(shard.codes[0]).integers(half)) :: half]
+
+
+def _cluster_tables(
+    shard: Shard,
+    locals_: Locals,
+    integrand: Integrand,
+    sampled: Sampled,
+    grouping: Grouping,
+    wanted: Bools,
+    by_pairs: bool,
+) -> list[Ints]:
+    sampled, tables = _one_pair(shard, sampled) if by_pairs else sampled, []
+    for at in slices(shard.clusters, _AT_ONCE // len(sampled.draws)):
+        if wanted[shard.codes[at]].any():
+            terms = unit_terms(*take_clusters(shard, locals_, at), integrand, sampled.draws, grouping, wanted)
+            tables.append(Reweighted.of(terms, integrand.model.layout, grouping, sampled).table)
+    return tables
+
+
+def held_out(
+    density: Density, grouping: Grouping, sampled: Sampled, wanted: Bools, *, by_pairs: bool
+) -> Ints:
+    """`Reweighted.table` alone. Clusters are finished shard by shard, so there may be any number of them."""
+    if grouping.of_clusters:
+        return np.concatenate(density.read(_cluster_tables, sampled, grouping, wanted, by_pairs))
+    return reweight(density, grouping, sampled, wanted).table

@@ -1,0 +1,199 @@
+"""The likelihood replicates of a further factor's units, where they have one effect and are not normal.
+
+All the units walk together along their own effects, each in steps of its own. At each step the clusters are
+integrated out by quadrature and the nested effects by Laplace's method. A cluster's rows in other units enter
+through their quadratic approximations.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmmvb._arrays import Bools, Floats, Ints, batch_cholesky, batch_inverse
+from glmmvb.diagnostics.grouping import Cells, Grouping, summing, touching
+from glmmvb.diagnostics.inner_effects import Factorized, InnerOrder, inner_columns
+from glmmvb.kernels.quadrature import SLOPES
+from glmmvb.model.shards import Shard, join_shards
+from glmmvb.montecarlo.weighted import normalized
+from glmmvb.samplers.density import Density, Draws, Integrand, integrate
+from glmmvb.variational.clusters import Locals
+
+_STEP = 1.3
+"""In SDs of the replicate, as its curvature on the spot has them."""
+_LONGEST_STEP = 2.0
+"""In units of eta, or in SDs of what is integrated out if those are larger."""
+_DEPTH = 12.0
+"""The walk ends this far below the log density at its start."""
+_MOST_STEPS, _MOST_REPEATS, _POINTS = 60, 5, 97
+
+
+class _Rows(NamedTuple):
+    """Cells, as clusters whose effects have the usual prior."""
+
+    shard: Shard
+    """Its codes are the cells' units, and its offsets hold all but their effects."""
+    inner: Any
+    f: Floats
+    natural_mean: Floats
+
+
+def _own_rows(
+    shard: Shard, locals_: Locals, integrand: Integrand, centre: Draws, grouping: Grouping, wanted: Bools
+) -> list[_Rows]:
+    if not (touched := touching(shard, locals_, None, grouping, wanted)):
+        return []
+    (shard, locals_), layout = touched[0], integrand.model.layout
+    cells, base = Cells.of(shard, grouping), shard.base_means(centre.gamma, layout.p)[0]
+    own, root = cells.of_rows, layout.parameters.root(centre.hyper[0], layout.lead)
+
+    def of_other_rows(values: Floats) -> Floats:
+        by_cell = np.add.reduceat(values[cells.order], cells.starts[:-1])
+        return shard.per_cluster(values)[cells.clusters] - by_cell
+
+    sites = of_other_rows(locals_.f[:, None, None] * shard.Z[:, :, None] * shard.Z[:, None])
+    covs = batch_inverse(sites + layout.parameters.precision(centre.hyper[0], layout.lead))
+    pulls = of_other_rows(shard.Z * (locals_.natural_mean - locals_.f * base)[:, None])
+    base += np.einsum("na,na->n", shard.Z, np.einsum("nab,nb->na", covs, pulls)[own])
+    Z = np.einsum("na,nab->nb", shard.Z, (batch_cholesky(covs) @ np.linalg.inv(root))[own])
+    kept = wanted[cells.units]
+    rows, starts = cells.order[kept[own[cells.order]]], np.append(0, np.cumsum(np.diff(cells.starts)[kept]))
+    alone = Shard(
+        cells.units[kept], starts, shard.y[rows], shard.size[rows], base[rows], Z[rows, :0], Z[rows]
+    )
+    inner = inner_columns(shard, grouping.inner(wanted))[rows]
+    return [_Rows(alone, inner, locals_.f[rows], locals_.natural_mean[rows])]
+
+
+class _Spot(NamedTuple):
+    """Where the units stand."""
+
+    effects: Floats
+    """All the inner ones."""
+    f: Floats
+    natural_mean: Floats
+    value: Floats
+    """By unit, the log density of its replicate."""
+    slope: Floats
+    information: Floats
+    following: Floats
+    """How far each inner effect moves with its unit's own."""
+
+
+class _Walk:
+    def __init__(self, density: Density, centre: Draws, grouping: Grouping, units: Ints) -> None:
+        from scipy import sparse
+
+        parts, layout = (
+            density.read(_own_rows, centre, grouping, grouping.marking(units)),
+            density.model.layout,
+        )
+        self._shard, inner = (
+            join_shards([part.shard for part in parts]),
+            sparse.vstack([p.inner for p in parts]),
+        )
+        shard, order = self._shard, InnerOrder(layout, grouping, inner.tocsr().indices, units)
+        self._integrand, self._draw = density.integrand, Draws(centre.gamma[:, :0], centre.hyper)
+        self._W, self._holders = inner.tocsr()[:, order.columns], order.holders
+        self._effects = centre.gamma[0, layout.p + order.columns]
+        self._cell_units, self._cell = (
+            np.searchsorted(units, shard.codes),
+            shard.per_row(np.arange(shard.clusters)),
+        )
+        self._Lambda = layout.parameters.precision(centre.hyper[0], layout.lead)
+        self._blank = Locals.blank(shard, self._Lambda)
+        # The units' own effects, which come last, have a flat prior.
+        self.own = order.factors[grouping.factor][:, 0]  # type: ignore[index]
+        priors = {f: layout.parameters.precision(centre.hyper[0], f) for f in order.factors}
+        self._prior = sparse.block_diag(
+            [
+                sparse.kron(sparse.eye_array(len(at)), priors[f] * (f != grouping.factor))
+                for f, at in order.factors.items()
+            ],
+            format="csr",
+        )
+        self._nested = np.flatnonzero(self._prior.diagonal())
+        variances = np.einsum("na,ab,nb->n", shard.Z, np.linalg.inv(self._Lambda), shard.Z)
+        variances += self._W[:, self._nested] ** 2 @ (1 / self._prior.diagonal()[self._nested])
+        self.longest = _LONGEST_STEP * max(1.0, float(np.sqrt(variances.mean())))
+        self.start = self.settle(self._effects, *(np.concatenate(each) for each in list(zip(*parts))[2:]))
+
+    def _sites(self, f: Floats) -> Floats:
+        return self._shard.per_cluster(f[:, None, None] * self._shard.Z[:, :, None] * self._shard.Z[:, None])
+
+    def _precision(self, f: Floats) -> Any:
+        """Of the inner effects, with the cells' integrated out."""
+        shard, W = self._shard, self._W
+        roots = batch_cholesky(batch_inverse(self._sites(f) + self._Lambda))[self._cell]
+        links = summing(self._cell, shard.clusters, np.einsum("na,nab->nb", shard.Z * f[:, None], roots)) @ W
+        return (W.T @ (W * f[:, None]) - links.T @ links + self._prior).tocsc()
+
+    def settle(self, effects: Floats, f: Floats, natural_mean: Floats) -> _Spot:
+        """With the nested effects at their mode, given the units' own."""
+        nested, own, count = self._nested, self.own, len(self.own)
+        for _ in range(_MOST_REPEATS):
+            shard = replace(self._shard, offset=self._shard.offset + self._W @ (effects - self._effects))
+            locals_ = replace(self._blank, f=f, natural_mean=natural_mean, site=self._sites(f))
+            found = integrate(shard, locals_, self._integrand, self._draw, SLOPES)
+            g, f = np.nan_to_num(found.row_means[0, :2], posinf=0.0, neginf=0.0)
+            natural_mean = g + f * (shard.offset + np.einsum("na,na->n", shard.Z, found.mean[0, self._cell]))
+            precision, pull = self._precision(f), self._prior @ effects
+            slope, step, following = self._W.T @ g - pull, np.zeros(len(effects)), np.ones(len(effects))
+            values = -0.5 * pull * effects
+            if len(nested):
+                within = Factorized(precision[nested][:, nested])
+                step[nested] = within.solve(slope[nested])
+                following[nested] = -within.solve(precision[nested][:, own].sum(axis=1))
+                values[nested] += 0.5 * (slope * step)[nested] - 0.5 * within.log_pivots
+            effects = effects + step
+            if not (np.bincount(self._holders, slope * step, count) > 0.1).any():
+                break
+        information = np.maximum((precision @ following)[own], 1e-300)
+        value = np.bincount(self._cell_units, found.values[0], count) + np.bincount(
+            self._holders, values, count
+        )
+        slope = np.bincount(self._holders, slope * following, count)
+        return _Spot(
+            effects, f, natural_mean, value + 0.5 * np.log(information), slope, information, following
+        )
+
+    def steps(self, direction: int) -> tuple[Floats, Floats, Bools]:
+        """(steps, units) effects and log densities, NaN past a unit's last, and which units did not end."""
+        spot, going, places, values = self.start, np.isfinite(self.start.value), list[Floats](), []
+        while going.any() and len(places) < _MOST_STEPS:
+            # Far from the mode, half of Newton's step is longer.
+            length = np.maximum(
+                _STEP / np.sqrt(spot.information), 0.5 * direction * spot.slope / spot.information
+            )
+            move = np.where(going, direction * np.minimum(length, self.longest), 0.0)
+            spot = self.settle(spot.effects + spot.following * move[self._holders], spot.f, spot.natural_mean)
+            going &= np.isfinite(spot.value)
+            places.append(np.where(going, spot.effects[self.own], np.nan))
+            values.append(spot.value)
+            going &= spot.value > self.start.value - _DEPTH
+        return np.reshape(places, (-1, len(going))), np.reshape(values, (-1, len(going))), going
+
+
+def replicate_grids(
+    density: Density, centre: Draws, grouping: Grouping, units: Ints
+) -> list[tuple[Floats, Floats] | None]:
+    """For each of the sorted `units`, points and their probabilities. None if its rows do not bound it."""
+    from scipy.interpolate import CubicSpline
+
+    walk = _Walk(density, centre, grouping, units)
+    (below, low_values, open_below), (above, high_values, open_above) = walk.steps(-1), walk.steps(1)
+    places = np.vstack([below[::-1], walk.start.effects[walk.own], above])
+    values = np.vstack([low_values[::-1], walk.start.value, high_values])
+    grids: list[tuple[Floats, Floats] | None] = []
+    for knots, logs, unbounded in zip(places.T, values.T, open_below | open_above):
+        knots, logs = knots[np.isfinite(knots)], logs[np.isfinite(knots)]
+        if unbounded or len(knots) < 4:
+            grids.append(None)
+            continue
+        points = np.interp(np.linspace(0, len(knots) - 1, _POINTS), np.arange(len(knots)), knots)
+        # On this scale a cliff at the last knot cannot make the spline swing.
+        fall = np.sinh(CubicSpline(knots, np.arcsinh((logs.max() - logs) / _DEPTH))(points)) * _DEPTH
+        grids.append((points, normalized(np.log(np.gradient(points)) - fall)))
+    return grids

@@ -1,0 +1,96 @@
+"""Marshall and Spiegelhalter's conflicts for some units of one factor, from draws of the globals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from glmmvb._arrays import Bools, Floats, Ints, slices
+from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.diagnostics.replicates import Shape, message_conflict, unit_conflict
+from glmmvb.diagnostics.reweighting import Reweighted, reweight
+from glmmvb.diagnostics.shapes import replicate_grids
+from glmmvb.model.shards import Shard
+from glmmvb.samplers.density import Density, Draws, Sampled
+from glmmvb.variational.clusters import Locals, take_clusters
+
+_AT_ONCE = 4_000_000
+"""Units times draws times the entries of a message."""
+
+
+def _each_cluster(shard: Shard, locals_: Locals, _: object, wanted: Bools) -> list[tuple[Shard, Locals]]:
+    return [take_clusters(shard, locals_, at) for at in np.flatnonzero(wanted[shard.codes])[:, None]]
+
+
+class Simulation:
+    def __init__(
+        self, density: Density, condensed: Density | None, grouping: Grouping, centre: Draws, codes: Ints
+    ) -> None:
+        """`centre` is the posterior mean. `condensed` is a quicker density for the weights."""
+        self._density, self._quick, self._grouping = density, condensed or density, grouping
+        assert grouping.factor is not None
+        self._layout, self._factor = density.model.layout, grouping.factor
+        self.found = np.full((len(grouping.seen), 2), np.nan)
+        """Each level's z and p, as last worked out."""
+        self._width = self._layout.parameters.width(self._factor)
+        shaped = not (grouping.of_clusters or self._layout.family.quadratic or self._width > 1)
+        self._shapes = self._find_shapes(centre, np.unique(codes)) if shaped else None
+
+    def _find_shapes(self, centre: Draws, codes: Ints) -> dict[int, Shape]:
+        messages = self._reweighted(Sampled(centre, np.zeros(1)), codes).messages
+        assert messages is not None
+        grids = replicate_grids(self._density, centre, self._grouping, codes)
+        each = zip(codes.tolist(), grids, messages.H.ravel(), messages.t.ravel())
+        return {code: Shape(*grid, t / H, 1 / H) for code, grid, H, t in each if grid is not None}
+
+    def _reweighted(self, sampled: Sampled, codes: Ints) -> Reweighted:
+        return reweight(self._quick, self._grouping, sampled, self._grouping.marking(codes))
+
+    def _batches(self, sampled: Sampled, codes: Ints) -> list[Ints]:
+        return [codes[at] for at in slices(len(codes), _AT_ONCE // (len(sampled.draws) * self._width**2))]
+
+    def _inner_from_prior(self, draws: Draws, code: int) -> Draws:
+        """With a cluster's inner effects as the other rows leave them."""
+        layout, owners = self._layout, self._grouping.owners
+        if code not in owners:
+            return draws
+        gamma, rng = draws.gamma.copy(), np.random.default_rng(0)
+        for factor, columns in layout.further_columns.items():
+            own = columns[owners[columns[:, 0]] == code]
+            noise = rng.standard_normal((len(gamma), *own.shape))
+            gamma[:, layout.p + own] = noise @ layout.parameters.root(draws.hyper, factor).swapaxes(1, 2)
+        return Draws(gamma, draws.hyper)
+
+    def _of_clusters(self, draws: Draws, codes: Ints, weights: Floats, *, leave_out: bool) -> None:
+        for unit, locals_ in self._density.read(_each_cluster, self._grouping.marking(codes)):
+            code = int(unit.codes[0])
+            own = self._inner_from_prior(draws, code) if leave_out else draws
+            own_weights = weights[np.searchsorted(codes, code)]
+            if np.isfinite(own_weights.sum()):
+                self.found[code] = unit_conflict(self._density.model, unit, locals_, own, own_weights)
+
+    def _of_messages(self, draws: Draws, found: Reweighted, weights: Floats) -> None:
+        assert found.messages is not None
+        roots = self._layout.parameters.root(draws.hyper, self._factor)
+        for code, H, t, own in zip(found.table["code"].tolist(), *found.messages, weights):
+            if np.isfinite(own.sum()) and (self._shapes is None or code in self._shapes):
+                self.found[code] = message_conflict(H, t, roots, own, self._shapes and self._shapes[code])  # type: ignore[arg-type]
+
+    def reweighting(self, sampled: Sampled, codes: Ints) -> Ints:
+        """Cross-validate those sorted units. Returns their `Reweighted.table`."""
+        tables = []
+        for batch in self._batches(sampled, codes):
+            tables.append((found := self._reweighted(sampled, batch)).table)
+            if self._grouping.of_clusters:
+                self._of_clusters(sampled.draws, batch, found.weights, leave_out=True)
+            else:
+                self._of_messages(sampled.draws, found, found.weights)
+        return np.concatenate(tables)
+
+    def given(self, sampled: Sampled, codes: Ints) -> None:
+        """Judge them by the draws as they are: the whole fit's, or a refit's."""
+        for batch in self._batches(sampled, codes):
+            weights = np.broadcast_to(sampled.weights, (len(batch), len(sampled.draws)))
+            if self._grouping.of_clusters:
+                self._of_clusters(sampled.draws, batch, weights, leave_out=False)
+            else:
+                self._of_messages(sampled.draws, self._reweighted(sampled, batch), weights)
