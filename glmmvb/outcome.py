@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.findings import Finding
-from glmmvb.formula.design.arrays import Design
 from glmmvb.posterior.draws import Posterior
 
 
@@ -33,6 +32,18 @@ class SamplerDraws:
     """For each further factor, (S, units with weight, r)."""
 
 
+class RowUnits(NamedTuple):
+    """Any division of a design's rows."""
+
+    name: str
+    weighted: Ints
+    """The rows that have weight."""
+    codes: Ints
+    """Each row's unit."""
+    factors: list[Ints]
+    """Each row's level of each of the fit's own factors."""
+
+
 class UnitChecks(Protocol):
     """The checks that need the data. Factors are numbered by first appearance in the formula."""
 
@@ -52,8 +63,8 @@ class UnitChecks(Protocol):
     def leave_one_out(self, factor: int) -> Floats:
         """(levels,) log p(y_i | y without i); 0 for a level with no weight."""
 
-    def leave_rows_out(self, design: Design, name: str, codes: Ints) -> Floats:
-        """The same for any units, given that of each row of the fit's `design`."""
+    def leave_rows_out(self, units: RowUnits) -> Floats:
+        """The same for any units."""
 
 
 @dataclass(frozen=True)

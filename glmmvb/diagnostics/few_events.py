@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from glmmvb._arrays import Bools, Floats, Ints
-from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.families.base import Family, Further
 from glmmvb.model.shards import Shard
 from glmmvb.outcome import Conflicts
@@ -34,7 +34,9 @@ def cluster_totals(shard: Shard, message: Message, D: Floats) -> Floats:
     return shard.per_cluster(_row_totals(shard, message.layout.family, eta, shard.Z, D))
 
 
-def further_totals(shard: Shard, locals_: Locals, message: Message, grouping: Grouping, D: Floats) -> Floats:
+def further_totals(
+    shard: Shard, locals_: Locals, message: Message, grouping: UnitGrouping, D: Floats
+) -> Floats:
     """(levels, 4), with the other factors' effects at their means."""
     assert shard.sparse is not None and grouping.place is not None
     own = slice(grouping.place, grouping.place + len(D))

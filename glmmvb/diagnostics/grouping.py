@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
-from glmmvb.formula.design.arrays import Design
-from glmmvb.model.layout import Layout, factor_codes, row_sizes
+from glmmvb._lazy import cached_property
+from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source
+from glmmvb.outcome import RowUnits
 from glmmvb.variational.clusters import Locals, take_clusters
 
 _UNSEEN, _SHARED = -2, -1
@@ -28,7 +29,7 @@ class _Owners:
         return _Owners(np.where((a == b) | (np.minimum(a, b) == _UNSEEN), np.maximum(a, b), _SHARED))
 
 
-def _owners(shard: Shard, _: object, grouping: Grouping) -> _Owners:
+def _owners(shard: Shard, _: object, grouping: UnitGrouping) -> _Owners:
     W: Any = shard.sparse
     units, owners = grouping.units_of(shard)[:, None], np.full(W.count, _UNSEEN)
     owners[W.columns] = units
@@ -37,7 +38,7 @@ def _owners(shard: Shard, _: object, grouping: Grouping) -> _Owners:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class UnitGrouping:
     """The levels of one of the model's grouping factors, or any other division of its rows."""
 
     name: str
@@ -55,8 +56,8 @@ class Grouping:
     """For each of b's columns, the unit that has all its rows, else -1. Those are its *inner* effects."""
 
     @staticmethod
-    def of_factor(layout: Layout, factor: int, name: str, unit_rows: Ints) -> Grouping:
-        grouping = Grouping(name, unit_rows > 0, factor)
+    def of_factor(layout: Layout, factor: int, name: str, unit_rows: Ints) -> UnitGrouping:
+        grouping = UnitGrouping(name, unit_rows > 0, factor)
         if factor != layout.lead:
             further, levels = list(layout.further_columns), np.zeros(layout.sparse_count, np.int64)
             levels[layout.further_columns[factor][:, 0]] = np.flatnonzero(unit_rows)
@@ -65,15 +66,14 @@ class Grouping:
         return grouping
 
     @staticmethod
-    def of_rows(layout: Layout, design: Design, name: str, codes: Ints) -> Grouping:
-        """`codes` gives the unit of each of the design's rows."""
-        weighted = np.flatnonzero(row_sizes(design, layout.family))
-        clusters = factor_codes(design)[layout.lead][weighted] if layout.r else weighted
+    def of_rows(layout: Layout, units: RowUnits) -> UnitGrouping:
+        name, weighted, codes, factors = units
+        clusters = factors[layout.lead][weighted] if layout.r else weighted
         counts, levels = np.bincount(clusters), codes[weighted[np.argsort(clusters, kind="stable")]]
         seen = np.bincount(levels, minlength=codes.max() + 1) > 0
-        return Grouping(name, seen, levels=levels.astype(np.int64), firsts=np.cumsum(counts) - counts)
+        return UnitGrouping(name, seen, levels=levels.astype(np.int64), firsts=np.cumsum(counts) - counts)
 
-    def with_owners(self, source: Source, layout: Layout) -> Grouping:
+    def with_owners(self, source: Source, layout: Layout) -> UnitGrouping:
         return replace(self, owners=source.read(_owners, None, self).units) if layout.sparse_count else self
 
     @property
@@ -102,7 +102,7 @@ class Grouping:
 
 
 def touching(
-    shard: Shard, locals_: Locals, _: object, grouping: Grouping, wanted: Bools
+    shard: Shard, locals_: Locals, _: object, grouping: UnitGrouping, wanted: Bools
 ) -> list[tuple[Shard, Locals]]:
     """The shard's clusters that have a row of a `wanted` unit, if there are any."""
     places = np.flatnonzero(shard.per_cluster(wanted[grouping.units_of(shard)]))
@@ -124,7 +124,7 @@ class Cells:
     units: Ints
 
     @staticmethod
-    def of(shard: Shard, grouping: Grouping) -> Cells:
+    def of(shard: Shard, grouping: UnitGrouping) -> Cells:
         if grouping.of_clusters:
             return Cells(np.arange(shard.rows), shard.starts, np.arange(shard.clusters), shard.codes)
         keys = shard.per_row(np.arange(shard.clusters)) * len(grouping.seen) + grouping.units_of(shard)
@@ -137,7 +137,12 @@ class Cells:
     def __len__(self) -> int:
         return len(self.units)
 
-    @property
+    @cached_property
+    def split(self) -> Bools:
+        """Which are not all of their cluster."""
+        return np.bincount(self.clusters)[self.clusters] > 1
+
+    @cached_property
     def of_rows(self) -> Ints:
         """Each row's cell, in the shard's own order."""
         cells = np.empty(len(self.order), np.int64)

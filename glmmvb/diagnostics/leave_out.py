@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.joint_draws import JointDraws
 from glmmvb.diagnostics.refits import refit_without
 from glmmvb.diagnostics.reweighting import held_out
 from glmmvb.diagnostics.simulation import Simulation
 from glmmvb.findings import Finding, finding, warn_of
-from glmmvb.formula.design.arrays import Design
-from glmmvb.outcome import Conflicts, SamplerDraws
+from glmmvb.outcome import Conflicts, RowUnits, SamplerDraws
 from glmmvb.resources import single_blas
 from glmmvb.samplers.density import Density, Sampled
 from glmmvb.samplers.sampler import Effort, Refinement
@@ -51,7 +50,7 @@ class LeaveOut:
     """False where the shards are not all the data or not in memory, under separation, and in a loaded fit."""
     report: Callable[[list[Finding]], None] = warn_of
     """Takes the doubts."""
-    _groupings: dict[int, Grouping] = field(default_factory=dict)
+    _groupings: dict[int, UnitGrouping] = field(default_factory=dict)
     _refits: dict[tuple[int | None, int], _Refit] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,10 +73,10 @@ class LeaveOut:
         effects = {factor: draws.gamma[:, layout.p + own] for factor, own in layout.further_columns.items()}
         return SamplerDraws(draws.theta(layout.p), log_weights, effects)
 
-    def grouping(self, factor: int) -> Grouping:
+    def grouping(self, factor: int) -> UnitGrouping:
         if factor not in self._groupings:
             layout = self.density.model.layout
-            grouping = Grouping.of_factor(layout, factor, self.groups[factor], self.unit_rows[factor])
+            grouping = UnitGrouping.of_factor(layout, factor, self.groups[factor], self.unit_rows[factor])
             self._groupings[factor] = grouping.with_owners(self.density.source, layout)
         return self._groupings[factor]
 
@@ -86,7 +85,7 @@ class LeaveOut:
         assert refinement.posterior is not None
         return JointDraws(self.density.model.layout, refinement.posterior, refinement.sampled)
 
-    def _counts(self, grouping: Grouping) -> tuple[int, int]:
+    def _counts(self, grouping: UnitGrouping) -> tuple[int, int]:
         """How many draws a first pass takes, and how many the units that it finds influential."""
         plan, joint, density = self.effort.plan, self._joint(), self.refinement.condensed or self.density
         held = density.model.layout.sparse_count + 1 + (not grouping.of_clusters) * len(grouping.seen)
@@ -97,7 +96,7 @@ class LeaveOut:
             return min(max(cheap, plan.sampled_check_draws), most), most
         return min(max(cheap, plan.few_check_draws), most), min(max(4 * cheap, plan.ample_check_draws), most)
 
-    def _refit(self, grouping: Grouping, code: int) -> _Refit:
+    def _refit(self, grouping: UnitGrouping, code: int) -> _Refit:
         if (key := (grouping.factor, code)) in self._refits:
             return self._refits[key]
         found = refit_without(self.density, grouping, code, self.unit_rows, self._joint().centre, self.effort)
@@ -123,7 +122,7 @@ class LeaveOut:
         work *= max(1, self._joint().most / _USUAL_DRAWS) if self.refinement.r_hat is None else 1
         return int(self.effort.plan.refit_work // (work * max(1, layout.parameters.hyper_count / 4)))
 
-    def _refitted(self, grouping: Grouping, table: Ints, part: str) -> Iterator[tuple[int, Any]]:
+    def _refitted(self, grouping: UnitGrouping, table: Ints, part: str) -> Iterator[tuple[int, Any]]:
         """That `part` of a refit for each unit whose weights are poor, worst first, within the budget."""
         poor = table[table["poor"]]
         poor, doubtful = poor[np.argsort(poor["share"], kind="stable")], int(poor["rough"].sum())
@@ -152,7 +151,7 @@ class LeaveOut:
                 break
         return np.concatenate(tables)
 
-    def _stages(self, grouping: Grouping) -> list[tuple[Sampled, float]]:
+    def _stages(self, grouping: UnitGrouping) -> list[tuple[Sampled, float]]:
         counts = dict.fromkeys(self._counts(grouping))
         return [(self._joint().first(count), _STEADY if count < 500 else _STEADY / 2) for count in counts]
 
@@ -172,7 +171,7 @@ class LeaveOut:
                     simulation.given(sampled, np.array([code]))
         return Conflicts(*simulation.found[codes].T)
 
-    def _densities(self, grouping: Grouping, *, by_pairs: bool = False) -> Floats:
+    def _densities(self, grouping: UnitGrouping, *, by_pairs: bool = False) -> Floats:
         joint, densities = self._joint(), np.zeros(len(grouping.seen))
         density = self.refinement.condensed if grouping.of_clusters else None
         with single_blas, np.errstate(all="ignore"):
@@ -199,6 +198,6 @@ class LeaveOut:
         """`by_pairs` is a quicker way for clusters, whose errors cancel over many shards."""
         return self._densities(self.grouping(factor), by_pairs=by_pairs)
 
-    def leave_rows_out(self, design: Design, name: str, codes: Ints) -> Floats:
+    def leave_rows_out(self, units: RowUnits) -> Floats:
         source, layout = self.density.source, self.density.model.layout
-        return self._densities(Grouping.of_rows(layout, design, name, codes).with_owners(source, layout))
+        return self._densities(UnitGrouping.of_rows(layout, units).with_owners(source, layout))

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtr, ndtri_exp
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.diagnostics import few_events
-from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.families.base import Family
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source
@@ -80,7 +80,7 @@ def _of_further(source: Source, state: VariationalState, factor: int, rows: Ints
     natural_mean = np.einsum("nab,nb->na", precision, globals_.b[layout.further_columns[factor]])
     D = np.linalg.inv(Lambda)
     if layout.family.discrete:
-        grouping = Grouping.of_factor(layout, factor, "", rows)
+        grouping = UnitGrouping.of_factor(layout, factor, "", rows)
         totals = source.read(few_events.further_totals, state.states, globals_.bare_message, grouping, D)[
             codes
         ]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmmvb._arrays import Ints
-from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.families.base import merge_tally
 from glmmvb.model.options import Control
 from glmmvb.model.shards import Shard, join_shards
@@ -20,14 +20,19 @@ from glmmvb.variational import start
 from glmmvb.variational.methods import Hints, fit_variational, make_run
 
 
-def _rows(shard: Shard, _: object, __: object, grouping: Grouping, code: int, own: bool) -> list[Shard]:
+def _rows(shard: Shard, _: object, __: object, grouping: UnitGrouping, code: int, own: bool) -> list[Shard]:
     """The unit's `own` rows, or all the others."""
     kept = (grouping.units_of(shard) == code) == own
     return [shard] if kept.all() else [shard.keeping(kept)] if kept.any() else []
 
 
 def refit_without(
-    density: Density, grouping: Grouping, code: int, unit_rows: tuple[Ints, ...], near: Draws, effort: Effort
+    density: Density,
+    grouping: UnitGrouping,
+    code: int,
+    unit_rows: tuple[Ints, ...],
+    near: Draws,
+    effort: Effort,
 ) -> Refinement:
     """It starts `near` one draw. The unit's further effects stay in the model, and follow their prior."""
     model, layout, family = density.model, density.model.layout, density.model.layout.family

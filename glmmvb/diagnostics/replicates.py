@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from glmmvb._arrays import Floats, slices
+from glmmvb.diagnostics.inner_effects import OwnMessages
 from glmmvb.diagnostics.message import chi_square_conflicts
 from glmmvb.families.base import Family
 from glmmvb.kernels import rows
@@ -137,14 +138,15 @@ def signed_conflict(ratios: Floats, masses: Floats, weights: Floats, centre: flo
 
 
 def message_conflict(
-    H: Floats, t: Floats, roots: Floats, weights: Floats, shape: Shape | None
+    message: OwnMessages, roots: Floats, weights: Floats, shape: Shape | None
 ) -> tuple[float, float]:
-    """z and p of a further factor's unit, from each draw's message (S, r, r), (S, r) and root of D.
+    """z and p of a further factor's unit, from each draw's `message` and root of D.
 
     The message gives the replicate's place and scale. With no `shape` it is normal.
     """
-    kept = weights > 1e-9
-    H, t, roots, weights = H[kept], t[kept], roots[kept], weights[kept] / weights[kept].sum()
+    H, t, noise, roots, weights = (
+        each[weights > 1e-9] for each in (*message, roots, weights / weights.sum())
+    )
     values, vectors = np.linalg.eigh(np.tensordot(weights, H, 1))
     basis = vectors[:, values > 1e-8 * max(values[-1], 1e-4)]
     if basis.size == 0:
@@ -152,16 +154,16 @@ def message_conflict(
     if len(basis) > 1:
         covs = np.linalg.inv(basis.T @ H @ basis)
         gap, spread = weighted_moments(np.einsum("sab,sb->sa", covs, t @ basis), weights)
+        covs += covs @ basis.T @ noise @ basis @ covs
         return joint_conflict(gap, spread + np.tensordot(weights, covs, 1), basis.T @ roots, weights)
-    variances, sds = 1 / np.maximum(H[:, 0], 1e-12), np.abs(roots[:, 0])
-    means = t * variances
+    variances = 1 / np.maximum(H[:, 0], 1e-12)
+    means, others = t * variances, roots[:, 0] ** 2 + noise[:, 0] * variances**2
     if shape is None:
-        return signed_conflict(
-            means / np.sqrt(variances + sds**2), np.ones(1), weights, float(weights @ means[:, 0])
-        )
+        middle = float(weights @ means[:, 0])
+        return signed_conflict(means / np.sqrt(variances + others), np.ones(1), weights, middle)
     middle = float(shape.masses @ shape.points)
     points = middle + (means - shape.mean) + np.sqrt(variances / shape.variance) * (shape.points - middle)
-    return signed_conflict(points / sds, shape.masses, weights, middle)
+    return signed_conflict(points / np.sqrt(others), shape.masses, weights, middle)
 
 
 def unit_conflict(

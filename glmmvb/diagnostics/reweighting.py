@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints, slices
-from glmmvb.diagnostics.grouping import Grouping
-from glmmvb.diagnostics.inner_effects import OwnMessages
+from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.unit_likelihood import UnitTerms, unit_terms
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard
@@ -33,11 +32,10 @@ class Reweighted:
     """Of `UNIT`."""
     weights: Floats
     """(units, S)"""
-    messages: OwnMessages | None
 
     @staticmethod
-    def of(terms: UnitTerms, layout: Layout, grouping: Grouping, sampled: Sampled) -> Reweighted:
-        values, messages = terms.integrated(layout, grouping, sampled.draws)
+    def of(terms: UnitTerms, layout: Layout, grouping: UnitGrouping, sampled: Sampled) -> Reweighted:
+        values = terms.log_likelihoods(layout, grouping, sampled.draws)
         log_weights, table = finite_or_lowest(sampled.log_weights - values), np.zeros(len(values), UNIT)
         mean = log_mean_exp(log_weights)
         weights = np.exp(log_weights - mean[:, None]) / len(sampled.draws)
@@ -51,12 +49,7 @@ class Reweighted:
                 table["rough"][at] = Sampled(sampled.draws, log_weights[at]).heavy_tailed or np.isnan(
                     sizes[at]
                 )
-        return Reweighted(table, weights, messages)
-
-
-def reweight(density: Density, grouping: Grouping, sampled: Sampled, wanted: Bools) -> Reweighted:
-    terms = density.read(unit_terms, sampled.draws, grouping, wanted)
-    return Reweighted.of(terms, density.model.layout, grouping, sampled)
+        return Reweighted(table, weights)
 
 
 def _one_pair(shard: Shard, pairs: Sampled) -> Sampled:
@@ -70,7 +63,7 @@ def _cluster_tables(
     locals_: Locals,
     integrand: Integrand,
     sampled: Sampled,
-    grouping: Grouping,
+    grouping: UnitGrouping,
     wanted: Bools,
     by_pairs: bool,
 ) -> list[Ints]:
@@ -83,9 +76,10 @@ def _cluster_tables(
 
 
 def held_out(
-    density: Density, grouping: Grouping, sampled: Sampled, wanted: Bools, *, by_pairs: bool
+    density: Density, grouping: UnitGrouping, sampled: Sampled, wanted: Bools, *, by_pairs: bool
 ) -> Ints:
     """`Reweighted.table` alone. Clusters are finished shard by shard, so there may be any number of them."""
     if grouping.of_clusters:
         return np.concatenate(density.read(_cluster_tables, sampled, grouping, wanted, by_pairs))
-    return reweight(density, grouping, sampled, wanted).table
+    terms = density.read(unit_terms, sampled.draws, grouping, wanted)
+    return Reweighted.of(terms, density.model.layout, grouping, sampled).table

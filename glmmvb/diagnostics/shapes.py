@@ -1,8 +1,8 @@
 """The likelihood replicates of a further factor's units, where they have one effect and are not normal.
 
-All the units walk together along their own effects, each in steps of its own. At each step the clusters are
-integrated out by quadrature and the nested effects by Laplace's method. A cluster's rows in other units enter
-through their quadratic approximations.
+All the units walk together along their own effects, each in steps of its own. At each step the clusters that
+are nested in them are integrated out by quadrature, and other nested effects by Laplace's method. The rows of
+a crossed cluster have their log-likelihood averaged over its effects, as its other rows give those.
 """
 
 from __future__ import annotations
@@ -13,13 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints, batch_cholesky, batch_inverse
-from glmmvb.diagnostics.grouping import Cells, Grouping, summing, touching
-from glmmvb.diagnostics.inner_effects import Factorized, InnerOrder, inner_columns
+from glmmvb.diagnostics.grouping import Cells, UnitGrouping, summing, touching
+from glmmvb.diagnostics.inner_effects import Factorized, InnerOrder
+from glmmvb.diagnostics.inner_terms import inner_columns
+from glmmvb.kernels import rows
 from glmmvb.kernels.quadrature import SLOPES
 from glmmvb.model.shards import Shard, join_shards
 from glmmvb.montecarlo.weighted import normalized
 from glmmvb.samplers.density import Density, Draws, Integrand, integrate
 from glmmvb.variational.clusters import Locals
+from glmmvb.variational.sweep import load_rows
 
 _STEP = 1.3
 """In SDs of the replicate, as its curvature on the spot has them."""
@@ -31,23 +34,25 @@ _MOST_STEPS, _MOST_REPEATS, _POINTS = 60, 5, 97
 
 
 class _Rows(NamedTuple):
-    """Cells, as clusters whose effects have the usual prior."""
+    """Some units' own."""
 
     shard: Shard
-    """Its codes are the cells' units, and its offsets hold all but their effects."""
+    """Its clusters are cells, and its codes their units. The offsets lack only nested clusters."""
     inner: Any
+    crossed: Bools
+    variances: Floats
+    """That a crossed cluster gives eta."""
     f: Floats
     natural_mean: Floats
 
 
 def _own_rows(
-    shard: Shard, locals_: Locals, integrand: Integrand, centre: Draws, grouping: Grouping, wanted: Bools
+    shard: Shard, locals_: Locals, integrand: Integrand, centre: Draws, grouping: UnitGrouping, wanted: Bools
 ) -> list[_Rows]:
     if not (touched := touching(shard, locals_, None, grouping, wanted)):
         return []
     (shard, locals_), layout = touched[0], integrand.model.layout
     cells, base = Cells.of(shard, grouping), shard.base_means(centre.gamma, layout.p)[0]
-    own, root = cells.of_rows, layout.parameters.root(centre.hyper[0], layout.lead)
 
     def of_other_rows(values: Floats) -> Floats:
         by_cell = np.add.reduceat(values[cells.order], cells.starts[:-1])
@@ -56,15 +61,16 @@ def _own_rows(
     sites = of_other_rows(locals_.f[:, None, None] * shard.Z[:, :, None] * shard.Z[:, None])
     covs = batch_inverse(sites + layout.parameters.precision(centre.hyper[0], layout.lead))
     pulls = of_other_rows(shard.Z * (locals_.natural_mean - locals_.f * base)[:, None])
-    base += np.einsum("na,na->n", shard.Z, np.einsum("nab,nb->na", covs, pulls)[own])
-    Z = np.einsum("na,nab->nb", shard.Z, (batch_cholesky(covs) @ np.linalg.inv(root))[own])
     kept = wanted[cells.units]
-    rows, starts = cells.order[kept[own[cells.order]]], np.append(0, np.cumsum(np.diff(cells.starts)[kept]))
+    at = cells.order[kept[cells.of_rows[cells.order]]]
+    Z, own, starts = shard.Z[at], cells.of_rows[at], np.append(0, np.cumsum(np.diff(cells.starts)[kept]))
+    spread, crossed = np.einsum("na,nab->nb", Z, covs[own]), cells.split[own]
+    offset = base[at] + crossed * np.sum(spread * pulls[own], axis=1)
     alone = Shard(
-        cells.units[kept], starts, shard.y[rows], shard.size[rows], base[rows], Z[rows, :0], Z[rows]
+        cells.units[kept], starts, shard.y[at], shard.size[at], offset, Z[:, :0], Z * ~crossed[:, None]
     )
-    inner = inner_columns(shard, grouping.inner(wanted))[rows]
-    return [_Rows(alone, inner, locals_.f[rows], locals_.natural_mean[rows])]
+    inner, variances = inner_columns(shard, grouping.inner(wanted))[at], crossed * np.sum(spread * Z, axis=1)
+    return [_Rows(alone, inner, crossed, variances, locals_.f[at], locals_.natural_mean[at])]
 
 
 class _Spot(NamedTuple):
@@ -83,7 +89,7 @@ class _Spot(NamedTuple):
 
 
 class _Walk:
-    def __init__(self, density: Density, centre: Draws, grouping: Grouping, units: Ints) -> None:
+    def __init__(self, density: Density, centre: Draws, grouping: UnitGrouping, units: Ints) -> None:
         from scipy import sparse
 
         parts, layout = (
@@ -118,7 +124,26 @@ class _Walk:
         variances = np.einsum("na,ab,nb->n", shard.Z, np.linalg.inv(self._Lambda), shard.Z)
         variances += self._W[:, self._nested] ** 2 @ (1 / self._prior.diagonal()[self._nested])
         self.longest = _LONGEST_STEP * max(1.0, float(np.sqrt(variances.mean())))
-        self.start = self.settle(self._effects, *(np.concatenate(each) for each in list(zip(*parts))[2:]))
+        self._crossed, self._variances, *sites = (np.concatenate(each) for each in list(zip(*parts))[2:])
+        self.start = self.settle(self._effects, *sites)
+
+    def _expectations(self, offset: Floats, f: Floats, natural_mean: Floats) -> tuple[Floats, ...]:
+        """Each cell's log-likelihood, and the rows' mean slopes, curvatures and etas."""
+        shard, crossed, family = self._shard, self._crossed, self._integrand.model.layout.family
+        values, (g, bends), eta = np.zeros(shard.clusters), np.zeros((2, shard.rows)), offset
+        if not crossed.all():
+            nested = replace(shard, offset=offset, y=shard.y * ~crossed, size=shard.size * ~crossed)
+            locals_ = replace(self._blank, f=f, natural_mean=natural_mean, site=self._sites(f))
+            found = integrate(nested, locals_, self._integrand, self._draw, SLOPES)
+            values, (g, bends) = found.values[0], found.row_means[0, :2]
+            eta = offset + np.einsum("na,na->n", shard.Z, found.mean[0, self._cell])
+        if crossed.any():
+            work = load_rows(shard, family, rows.MEAN, offset)
+            work[rows.VARIANCE, : shard.rows] = self._variances
+            family.loops.evaluate(work, shard.rows, self._integrand.model.psi(self._draw.hyper[0]))
+            each = np.where(crossed, work[rows.VALUE : rows.F + 1, : shard.rows], 0.0)
+            values, g, bends = values + shard.per_cluster(each[0]), g + each[1], bends + each[2]
+        return values, *np.nan_to_num([g, bends], posinf=0.0, neginf=0.0), eta
 
     def _sites(self, f: Floats) -> Floats:
         return self._shard.per_cluster(f[:, None, None] * self._shard.Z[:, :, None] * self._shard.Z[:, None])
@@ -134,11 +159,9 @@ class _Walk:
         """With the nested effects at their mode, given the units' own."""
         nested, own, count = self._nested, self.own, len(self.own)
         for _ in range(_MOST_REPEATS):
-            shard = replace(self._shard, offset=self._shard.offset + self._W @ (effects - self._effects))
-            locals_ = replace(self._blank, f=f, natural_mean=natural_mean, site=self._sites(f))
-            found = integrate(shard, locals_, self._integrand, self._draw, SLOPES)
-            g, f = np.nan_to_num(found.row_means[0, :2], posinf=0.0, neginf=0.0)
-            natural_mean = g + f * (shard.offset + np.einsum("na,na->n", shard.Z, found.mean[0, self._cell]))
+            offset = self._shard.offset + self._W @ (effects - self._effects)
+            cell_values, g, f, eta = self._expectations(offset, f, natural_mean)
+            natural_mean = g + f * eta
             precision, pull = self._precision(f), self._prior @ effects
             slope, step, following = self._W.T @ g - pull, np.zeros(len(effects)), np.ones(len(effects))
             values = -0.5 * pull * effects
@@ -151,9 +174,7 @@ class _Walk:
             if not (np.bincount(self._holders, slope * step, count) > 0.1).any():
                 break
         information = np.maximum((precision @ following)[own], 1e-300)
-        value = np.bincount(self._cell_units, found.values[0], count) + np.bincount(
-            self._holders, values, count
-        )
+        value = np.bincount(self._cell_units, cell_values, count) + np.bincount(self._holders, values, count)
         slope = np.bincount(self._holders, slope * following, count)
         return _Spot(
             effects, f, natural_mean, value + 0.5 * np.log(information), slope, information, following
@@ -177,7 +198,7 @@ class _Walk:
 
 
 def replicate_grids(
-    density: Density, centre: Draws, grouping: Grouping, units: Ints
+    density: Density, centre: Draws, grouping: UnitGrouping, units: Ints
 ) -> list[tuple[Floats, Floats] | None]:
     """For each of the sorted `units`, points and their probabilities. None if its rows do not bound it."""
     from scipy.interpolate import CubicSpline

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints, slices
-from glmmvb.diagnostics.grouping import Grouping
+from glmmvb.diagnostics.grouping import UnitGrouping
+from glmmvb.diagnostics.inner_effects import OwnMessages, own_messages
 from glmmvb.diagnostics.replicates import Shape, message_conflict, unit_conflict
-from glmmvb.diagnostics.reweighting import Reweighted, reweight
+from glmmvb.diagnostics.reweighting import Reweighted
 from glmmvb.diagnostics.shapes import replicate_grids
+from glmmvb.diagnostics.unit_likelihood import UnitTerms, unit_terms
 from glmmvb.model.shards import Shard
 from glmmvb.samplers.density import Density, Draws, Sampled
 from glmmvb.variational.clusters import Locals, take_clusters
@@ -23,7 +25,7 @@ def _each_cluster(shard: Shard, locals_: Locals, _: object, wanted: Bools) -> li
 
 class Simulation:
     def __init__(
-        self, density: Density, condensed: Density | None, grouping: Grouping, centre: Draws, codes: Ints
+        self, density: Density, condensed: Density | None, grouping: UnitGrouping, centre: Draws, codes: Ints
     ) -> None:
         """`centre` is the posterior mean. `condensed` is a quicker density for the weights."""
         self._density, self._quick, self._grouping = density, condensed or density, grouping
@@ -36,14 +38,19 @@ class Simulation:
         self._shapes = self._find_shapes(centre, np.unique(codes)) if shaped else None
 
     def _find_shapes(self, centre: Draws, codes: Ints) -> dict[int, Shape]:
-        messages = self._reweighted(Sampled(centre, np.zeros(1)), codes).messages
-        assert messages is not None
+        messages = self._messages(self._terms(centre, codes), centre)
         grids = replicate_grids(self._density, centre, self._grouping, codes)
         each = zip(codes.tolist(), grids, messages.H.ravel(), messages.t.ravel())
         return {code: Shape(*grid, t / H, 1 / H) for code, grid, H, t in each if grid is not None}
 
-    def _reweighted(self, sampled: Sampled, codes: Ints) -> Reweighted:
-        return reweight(self._quick, self._grouping, sampled, self._grouping.marking(codes))
+    def _terms(self, draws: Draws, codes: Ints) -> UnitTerms:
+        grouping = self._grouping
+        return self._quick.read(
+            unit_terms, draws, grouping, grouping.marking(codes), not grouping.of_clusters
+        )
+
+    def _messages(self, terms: UnitTerms, draws: Draws) -> OwnMessages:
+        return own_messages(self._layout, self._grouping, terms.replicated, draws, terms.values.keys)
 
     def _batches(self, sampled: Sampled, codes: Ints) -> list[Ints]:
         return [codes[at] for at in slices(len(codes), _AT_ONCE // (len(sampled.draws) * self._width**2))]
@@ -68,22 +75,24 @@ class Simulation:
             if np.isfinite(own_weights.sum()):
                 self.found[code] = unit_conflict(self._density.model, unit, locals_, own, own_weights)
 
-    def _of_messages(self, draws: Draws, found: Reweighted, weights: Floats) -> None:
-        assert found.messages is not None
-        roots = self._layout.parameters.root(draws.hyper, self._factor)
-        for code, H, t, own in zip(found.table["code"].tolist(), *found.messages, weights):
-            if np.isfinite(own.sum()) and (self._shapes is None or code in self._shapes):
-                self.found[code] = message_conflict(H, t, roots, own, self._shapes and self._shapes[code])  # type: ignore[arg-type]
+    def _of_messages(self, draws: Draws, terms: UnitTerms, weights: Floats) -> None:
+        roots, shapes = self._layout.parameters.root(draws.hyper, self._factor), self._shapes
+        for code, own, *message in zip(terms.values.keys.tolist(), weights, *self._messages(terms, draws)):
+            if np.isfinite(own.sum()) and (shapes is None or code in shapes):
+                self.found[code] = message_conflict(
+                    OwnMessages(*message), roots, own, None if shapes is None else shapes[code]
+                )
 
     def reweighting(self, sampled: Sampled, codes: Ints) -> Ints:
         """Cross-validate those sorted units. Returns their `Reweighted.table`."""
         tables = []
         for batch in self._batches(sampled, codes):
-            tables.append((found := self._reweighted(sampled, batch)).table)
+            terms = self._terms(sampled.draws, batch)
+            tables.append((found := Reweighted.of(terms, self._layout, self._grouping, sampled)).table)
             if self._grouping.of_clusters:
                 self._of_clusters(sampled.draws, batch, found.weights, leave_out=True)
             else:
-                self._of_messages(sampled.draws, found, found.weights)
+                self._of_messages(sampled.draws, terms, found.weights)
         return np.concatenate(tables)
 
     def given(self, sampled: Sampled, codes: Ints) -> None:
@@ -93,4 +102,4 @@ class Simulation:
             if self._grouping.of_clusters:
                 self._of_clusters(sampled.draws, batch, weights, leave_out=False)
             else:
-                self._of_messages(sampled.draws, self._reweighted(sampled, batch), weights)
+                self._of_messages(sampled.draws, self._terms(sampled.draws, batch), weights)

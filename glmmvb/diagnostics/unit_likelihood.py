@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats
-from glmmvb.diagnostics.grouping import Cells, Grouping, summing, touching
-from glmmvb.diagnostics.inner_effects import InnerTerms, Keyed, OwnMessages, inner_terms, integrate_inner
+from glmmvb.diagnostics.grouping import Cells, UnitGrouping, summing, touching
+from glmmvb.diagnostics.inner_effects import log_ratios
+from glmmvb.diagnostics.inner_terms import InnerRows, InnerTerms, Keyed
 from glmmvb.families.base import Family
 from glmmvb.kernels.cells import integrate_cells
 from glmmvb.kernels.quadrature import VALUES
@@ -30,15 +31,14 @@ class UnitTerms(Additive):
     values: Keyed
     """By unit, log p(y_j | the other rows, the globals)."""
     inner: InnerTerms
+    replicated: InnerTerms
+    """For the units' replicates, if those are asked for."""
 
-    def integrated(
-        self, layout: Layout, grouping: Grouping, draws: Draws
-    ) -> tuple[Floats, OwnMessages | None]:
+    def log_likelihoods(self, layout: Layout, grouping: UnitGrouping, draws: Draws) -> Floats:
         """The values without the inner effects, once all the units' shards have been added."""
         if not len(self.inner.slopes.keys):
-            return self.values.values, None
-        ratios, messages = integrate_inner(layout, grouping, self.inner, draws, self.values.keys)
-        return self.values.values + ratios, messages
+            return self.values.values
+        return self.values.values + log_ratios(layout, grouping, self.inner, draws, self.values.keys)
 
 
 def _cell_values(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, cells: Cells) -> Floats:
@@ -76,11 +76,18 @@ def _constants(shard: Shard, family: Family, psi: Floats, cells: Cells, by_unit:
 
 
 def unit_terms(
-    shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, grouping: Grouping, wanted: Bools
+    shard: Shard,
+    locals_: Locals,
+    integrand: Integrand,
+    draws: Draws,
+    grouping: UnitGrouping,
+    wanted: Bools,
+    replicates: bool = False,
 ) -> UnitTerms:
     """For the `wanted` units that have rows here."""
+    inner = replicated = InnerTerms.nothing(len(draws))
     if not (touched := touching(shard, locals_, None, grouping, wanted)):
-        return UnitTerms(Keyed.nothing(len(draws)), InnerTerms.nothing(len(draws)))
+        return UnitTerms(Keyed.nothing(len(draws)), inner, replicated)
     (shard, locals_), model = touched[0], integrand.model
     cells = Cells.of(shard, grouping)
     present, place = np.unique(cells.units, return_inverse=True)
@@ -90,5 +97,9 @@ def unit_terms(
         [by_unit @ _cell_values(shard, locals_, integrand, draws[at], cells).T for at in chunks]
     )
     values += _constants(shard, model.layout.family, model.psi(draws.hyper), cells, by_unit)
-    inner = inner_terms(shard, locals_, integrand, draws, cells, grouping.inner(wanted))
-    return UnitTerms(Keyed(present[wanted[present]], values), inner)
+    if shard.sparse is not None and (columns := grouping.inner(wanted))[shard.sparse.touched].any():
+        rows = InnerRows(shard, locals_, integrand, cells, columns)
+        inner = rows.integrated(draws)
+        if replicates:
+            replicated = rows.replicated(draws) if cells.split.any() else inner
+    return UnitTerms(Keyed(present[wanted[present]], values), inner, replicated)

@@ -9,8 +9,7 @@ import numpy as np
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb._lazy import cached_property
-from glmmvb.formula.design.arrays import Design
-from glmmvb.outcome import Conflicts, SamplerDraws, UnitChecks
+from glmmvb.outcome import Conflicts, RowUnits, SamplerDraws, UnitChecks
 from glmmvb.results.state import FitState
 from glmmvb.results.storage.archive import Archive, Members, entry, need
 from glmmvb.results.units import conflict
@@ -56,8 +55,8 @@ class StoredChecks:
         stored = self.held_out.get(factor)
         return self._from_data.leave_one_out(factor) if stored is None else stored.copy()
 
-    def leave_rows_out(self, design: Design, name: str, codes: Ints) -> Floats:
-        return self._from_data.leave_rows_out(design, name, codes)
+    def leave_rows_out(self, units: RowUnits) -> Floats:
+        return self._from_data.leave_rows_out(units)
 
 
 def store(state: FitState, *, data: bool) -> Members:

@@ -11,6 +11,7 @@ import pandas as pd
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError, DataError, warn
 from glmmvb.model.layout import factor_codes, row_sizes
+from glmmvb.outcome import RowUnits
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import unique_names
 from glmmvb.results.units.conflict import coarsest_first
@@ -126,11 +127,10 @@ def _densities(state: FitState, units: _Units) -> Floats | str:
         remedy = "Save the original with data=True." if lacking.source is None else "Fit a table in memory."
         whose = "this fit" if lacking is state else f"the fit that has {units.name}"
         return f"Leaving out {units.name} needs the data's rows, which {whose} does not hold. {remedy}"
-    if factor is None:
-        codes, seen = np.arange(len(state.design.y)), np.flatnonzero(row_sizes(state.design, state.family))
-    else:
-        codes, seen = factor_codes(lacking.design)[factor], np.flatnonzero(owner.outcome.unit_rows[factor])
-    return checks.leave_rows_out(state.design, units.name, codes)[seen]
+    weighted = np.flatnonzero(row_sizes(state.design, state.family))
+    codes = np.arange(len(state.design.y)) if factor is None else factor_codes(lacking.design)[factor]
+    found = checks.leave_rows_out(RowUnits(units.name, weighted, codes, factor_codes(state.design)))
+    return found[np.unique(codes[weighted])]
 
 
 def _pointwise(state: FitState, label: str, units: _Units) -> Floats | None:
