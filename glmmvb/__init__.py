@@ -21,8 +21,8 @@ from glmmvb.errors import (
 
 if _typing.TYPE_CHECKING:
     from glmmvb import datasets
-    from glmmvb.api import build_design, glmer_vb, lmer_vb
-    from glmmvb.fit import Fit, compare, load, summary
+    from glmmvb.api import build_design, compare, glmer_vb, lmer_vb, load, summary
+    from glmmvb.fit import Fit
     from glmmvb.formula.design.arrays import Design
     from glmmvb.model.options import Control, Prior
     from glmmvb.results.reports.summary import Summary
@@ -53,9 +53,9 @@ __all__ = [
 
 # Each name is imported when first used, so that `import glmmvb` and `glmmvb --help` are quick.
 _HOMES = {
-    **dict.fromkeys(["build_design", "glmer_vb", "lmer_vb"], "api"),
+    **dict.fromkeys(["build_design", "compare", "glmer_vb", "lmer_vb", "load", "summary"], "api"),
     **dict.fromkeys(["Control", "Prior"], "model.options"),
-    **dict.fromkeys(["Fit", "compare", "load", "summary"], "fit"),
+    "Fit": "fit",
     "Design": "formula.design.arrays",
     "Summary": "results.reports.summary",
 }

@@ -1,19 +1,28 @@
-"""The public fitting functions: formula and data in, `Fit` out."""
+"""The public functions: those that make a `Fit`, and those that take one."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from glmmvb.call import Call
+from glmmvb.errors import ArgumentError
 from glmmvb.fit import Fit
-from glmmvb.fitting import fit_state
+from glmmvb.fitting import fit_state, restore_checks
 from glmmvb.formula.design.arrays import Design
+from glmmvb.habits import explained
 from glmmvb.model.options import Control, Prior
 from glmmvb.opening import InMemory
 from glmmvb.policy import Plan
+from glmmvb.results.reports import summary as summaries
+from glmmvb.results.state import FitState
+from glmmvb.results.units import comparison
 
 
+@explained
 def glmer_vb(
     formula: str,
     data: Any,
@@ -55,6 +64,7 @@ def glmer_vb(
     return Fit(fit_state(formula, data, {**arguments, "prior": prior, "method": method, "control": control}))
 
 
+@explained
 def lmer_vb(
     formula: str,
     data: Any,
@@ -71,6 +81,7 @@ def lmer_vb(
     return glmer_vb(formula, data, "gaussian", prior=prior, method=method, control=control, **arguments)
 
 
+@explained
 def build_design(
     formula: str,
     data: Any,
@@ -84,3 +95,38 @@ def build_design(
     """The arrays of a model, without fitting it, like lme4's `glFormula`. The arguments are `glmer_vb`'s."""
     arguments = {"family": family, "link": link, "offset": offset, "weights": weights, "contrasts": contrasts}
     return InMemory.of(data, Call.of(formula, {**arguments, "control": Control(threads=1)}, Plan())).design
+
+
+def _state_of(fit: Any, call: str) -> FitState:
+    if not isinstance(fit, Fit):
+        hint = " For several, write compare(*fits)." if isinstance(fit, list | tuple) else ""
+        raise ArgumentError(f"{call} takes what glmer_vb returns, not a {type(fit).__name__}.{hint}")
+    return fit._state
+
+
+@explained
+def summary(
+    fit: Fit, *, level: float = 0.95, exponentiate: bool = False, alternative: str = "two-sided"
+) -> None:
+    """Print `fit.summary(...)`, as at R's prompt."""
+    state = _state_of(fit, "summary()")
+    print(summaries.summary(state, level=level, exponentiate=exponentiate, alternative=alternative))
+
+
+@explained
+def compare(*fits: Fit, names: Sequence[str] | None = None, group: str | None = None) -> pd.DataFrame:
+    """A row for each fit to the same responses: `elpd, elpd_diff, se_diff, lower_bound, log_evidence`.
+
+    `elpd` is the log predictive density of each cluster of `group` given the others, and the best comes
+    first. It does the ranking because evidence under a vague prior punishes every added term. `names`
+    label the rows, in place of the formulas.
+    """
+    return comparison.compare([_state_of(fit, "compare()") for fit in fits], names=names, group=group)
+
+
+@explained
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote. Nothing in the file is run as code."""
+    from glmmvb.results.storage import files
+
+    return Fit(files.load(path, restore_checks))

@@ -6,10 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from glmmvb.errors import ArgumentError
 from glmmvb.families import find_family
 from glmmvb.families.base import Family
 from glmmvb.formula.parsed import Formula, parse
+from glmmvb.inheritance import Inheritance
 from glmmvb.model.layout import Layout
 from glmmvb.model.options import Control, Prior, check_choice, with_covariance
 from glmmvb.policy import Plan
@@ -17,6 +21,7 @@ from glmmvb.resources import thread_count
 
 PAPERS_METHODS = ("ncvmp", "sncvmp")
 METHODS = ("auto", "mcmc", *PAPERS_METHODS)
+_MUTABLE = np.ndarray | pd.Series | list | dict
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,12 @@ class Call:
     arguments: Mapping[str, Any]
     """`glmer_vb`'s, as given, without the formula and the data."""
     plan: Plan
+    inheritance: Inheritance | None = None
 
     @staticmethod
-    def of(text: str, arguments: Mapping[str, Any], plan: Plan) -> Call:
+    def of(
+        text: str, arguments: Mapping[str, Any], plan: Plan, inheritance: Inheritance | None = None
+    ) -> Call:
         formula, family = parse(text), find_family(arguments["family"], arguments["link"])
         method = check_choice("method", arguments.get("method", "auto"), METHODS)
         prior, control = arguments.get("prior"), arguments.get("control")
@@ -43,7 +51,9 @@ class Call:
         control = control or Control()
         if method == "mcmc" and control.refine is False:
             raise ArgumentError('method="mcmc" is a refinement, so it cannot go with Control(refine=False).')
-        return Call(formula, family, prior, method, control, arguments, plan)
+        # The fit keeps its arguments, and the caller may go on to sort or refill an array.
+        own = {name: value.copy() for name, value in arguments.items() if isinstance(value, _MUTABLE)}
+        return Call(formula, family, prior, method, control, {**arguments, **own}, plan, inheritance)
 
     @property
     def algorithm(self) -> str:
@@ -62,12 +72,18 @@ class Call:
     def design_options(self) -> dict[str, Any]:
         return {name: self.arguments[name] for name in ("offset", "weights", "contrasts")}
 
-    def select(self, available: list[str]) -> tuple[list[str], list[str]]:
-        """The columns to read, and those of them that are only labels."""
+    def own_columns(self, available: list[str]) -> list[str]:
+        """The columns that the model uses."""
         given = (self.arguments[name] for name in ("offset", "weights"))
         named = [name for name in given if isinstance(name, str) and name in available]
-        wanted = dict.fromkeys([*self.formula.columns(available), *named])
-        return list(wanted), list(self.formula.resolve(available).label_columns)
+        return list(dict.fromkeys([*self.formula.columns(available), *named]))
+
+    def select(self, available: list[str]) -> tuple[list[str], list[str]]:
+        """The columns to read, and those of them that are only labels."""
+        own = self.own_columns(available)
+        earlier = self.inheritance.select(available) if self.inheritance else ([], [])
+        columns, labels = ([name for name in names if name not in own] for names in earlier)
+        return own + columns, self.formula.resolve(available).label_columns + labels
 
     def check(self, layout: Layout, groups: list[str]) -> None:
         """Refuse what cannot be done for this model."""

@@ -25,7 +25,11 @@ _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise ArgumentError(f"{message} (see '{self.prog} --help')")
+        from glmmvb.habits import SHARED_ARGUMENTS, advice
+
+        unknown = message.partition("unrecognized arguments: ")[2].replace("=", " ").split()
+        hint = next(filter(None, (advice(word, SHARED_ARGUMENTS) for word in unknown if word[0] == "-")), "")
+        raise ArgumentError(f"{message} (see '{self.prog} --help'){hint and '.'}{hint}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

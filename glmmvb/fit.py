@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from glmmvb.errors import ArgumentError
-from glmmvb.fitting import fit_state, restore_checks
-from glmmvb.formula.editing import update_formula
+from glmmvb.habits import with_explained_methods
 from glmmvb.results import plots, tables
-from glmmvb.results.effects import emmeans
+from glmmvb.results.effects import anova, emmeans
 from glmmvb.results.effects import hypotheses as _hypotheses
 from glmmvb.results.prediction import checking, predict, residuals, simulation
 from glmmvb.results.reports import export
 from glmmvb.results.reports import summary as summaries
 from glmmvb.results.state import FitState
-from glmmvb.results.units import comparison, conflict, ranks
-from glmmvb.updating import updated_arguments
+from glmmvb.results.units import conflict, ranks
+from glmmvb.updating import update
 
 if TYPE_CHECKING:
     from glmmvb.results.effects.emmeans import MarginalMeans
     from glmmvb.results.reports.summary import Summary
 
 
+@with_explained_methods
 class Fit:
     """A fitted mixed model, as `glmer_vb`, `lmer_vb` and `load` return it.
 
@@ -288,12 +288,7 @@ class Fit:
 
     def update(self, formula: str | None = None, **arguments: Any) -> Fit:
         """Fit again with another formula, such as ". ~ . + x", or other arguments of `glmer_vb`."""
-        state = self._state
-        text = (
-            state.formula if formula is None else update_formula(state.formula, formula, state.recipe.columns)
-        )
-        changed = updated_arguments(state, text, arguments)
-        return Fit(fit_state(text, changed.pop("data"), changed, state))
+        return Fit(update(self._state, formula, arguments))
 
     def hypothesis(
         self, hypotheses: str | Iterable[str] | Mapping[str, str], *, level: float = 0.95
@@ -305,8 +300,8 @@ class Fit:
         return _hypotheses.hypothesis(self._state, hypotheses, level=level)
 
     def anova(self) -> pd.DataFrame:
-        """A joint test of each fixed term, `chisq, df, p`, from the posterior mean and covariance."""
-        return _hypotheses.anova(self._state)
+        """A type III Wald test of each fixed term, `chisq, df, p`. No contrast coding changes it."""
+        return anova.anova(self._state)
 
     def emmeans(
         self,
@@ -320,8 +315,8 @@ class Fit:
         """Estimated marginal means of the predictors `specs`: the estimate tables `.means` and `.contrasts`.
 
         Contrasts are made within each combination of `by`. `at` sets predictors' values. Other factors weigh
-        equally, covariates sit at their mean, and 0/1 columns count as factors. With `type="response"`,
-        contrasts are ratios under the log and logit links.
+        equally, covariates sit at their mean, and two-valued columns count as factors. `type="response"` also
+        undoes a transform such as sqrt(y). Its contrasts are ratios under logs and logits.
         """
         return emmeans.emmeans(self._state, specs, by=by, at=at, type=type, level=level)
 
@@ -362,35 +357,3 @@ class Fit:
 
 def _optional(value: float | None) -> float | None:
     return None if value is None else float(value)
-
-
-def _state_of(fit: Any, call: str) -> FitState:
-    if not isinstance(fit, Fit):
-        hint = " For several, write compare(*fits)." if isinstance(fit, list | tuple) else ""
-        raise ArgumentError(f"{call} takes what glmer_vb returns, not a {type(fit).__name__}.{hint}")
-    return fit._state
-
-
-def summary(
-    fit: Fit, *, level: float = 0.95, exponentiate: bool = False, alternative: str = "two-sided"
-) -> None:
-    """Print `fit.summary(...)`, as at R's prompt."""
-    state = _state_of(fit, "summary()")
-    print(summaries.summary(state, level=level, exponentiate=exponentiate, alternative=alternative))
-
-
-def compare(*fits: Fit, names: Sequence[str] | None = None, group: str | None = None) -> pd.DataFrame:
-    """A row for each fit to the same responses: `elpd, elpd_diff, se_diff, lower_bound, log_evidence`.
-
-    `elpd` is the log predictive density of each cluster of `group` given the others, and the best comes
-    first. It does the ranking because evidence under a vague prior punishes every added term. `names`
-    label the rows, in place of the formulas.
-    """
-    return comparison.compare([_state_of(fit, "compare()") for fit in fits], names=names, group=group)
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a file that `Fit.save` wrote. Nothing in the file is run as code."""
-    from glmmvb.results.storage import files
-
-    return Fit(files.load(path, restore_checks))

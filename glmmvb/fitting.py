@@ -11,6 +11,7 @@ import numpy as np
 from glmmvb.call import Call
 from glmmvb.findings import warn_of
 from glmmvb.formula.design.recipe import Recipe
+from glmmvb.inheritance import Inheritance
 from glmmvb.monitor import Monitor
 from glmmvb.opening import InMemory, open_data
 from glmmvb.outcome import Outcome, SamplerDraws, UnitChecks
@@ -51,12 +52,15 @@ def fit_state(
     arguments: Mapping[str, Any],
     earlier: FitState | None = None,
     plan: Plan | None = None,
+    inheritance: Inheritance | None = None,
 ) -> FitState:
     """`arguments` are `glmer_vb`'s others. The fit starts from an `earlier` one where that helps."""
-    call = Call.of(formula, arguments, plan or Plan())
+    call = Call.of(formula, arguments, plan or Plan(), inheritance)
     with single_blas, progress_bar(call.control.progress) as report:
         monitor = Monitor(call.control.max_sweeps, call.control.max_time, report)
         with open_data(data, call, monitor) as opened:
+            if inheritance is not None:
+                inheritance.check_names(opened.recipe)
             outcome = _infer(opened, monitor, earlier)
             warn_of(outcome.findings)
             return opened.state(outcome)

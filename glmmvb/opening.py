@@ -52,10 +52,12 @@ class InMemory:
     @staticmethod
     def of(data: Any, call: Call, origin: Any = None) -> InMemory:
         table = read_table(data, call.select)
+        if call.inheritance is not None:
+            call.inheritance.check_rows(table)
         recipe, design = make_design(
             call.formula, table, call.family, threads=call.threads, **call.design_options
         )
-        wanted = set(call.select(list(map(str, table.columns)))[0])
+        wanted = set(call.own_columns(list(map(str, table.columns))))
         frame = table.iloc[:, [at for at, name in enumerate(table.columns) if str(name) in wanted]]
         return InMemory(call, recipe, design, frame, origin)
 

@@ -1,4 +1,4 @@
-"""The arguments with which `update` fits again."""
+"""Fitting again, with the arguments that `update` keeps."""
 
 from __future__ import annotations
 
@@ -8,16 +8,30 @@ from typing import Any
 
 from glmmvb.errors import ArgumentError, warn
 from glmmvb.families import find_family
+from glmmvb.fitting import fit_state
+from glmmvb.formula.editing import update_formula
 from glmmvb.formula.parsed import ResolvedFormula, named_factors, parse
+from glmmvb.habits import FIT_ARGUMENTS, advice
+from glmmvb.inheritance import Inheritance
 from glmmvb.model.elicit import BY_GROUP
 from glmmvb.model.options import Prior
 from glmmvb.results.state import ARGUMENTS, ROW_ARGUMENTS, FitState, LeftOut
 
 
-def updated_arguments(state: FitState, formula: str, changes: Mapping[str, Any]) -> dict[str, Any]:
+def update(state: FitState, change: str | None, changes: Mapping[str, Any]) -> FitState:
+    formula = state.formula if change is None else update_formula(state.formula, change, state.recipe.columns)
+    arguments = _updated_arguments(state, formula, changes)
+    kept = {name: value for name, value in arguments.items() if name not in changes}
+    arrays = {name: kept[name] for name in ROW_ARGUMENTS if not isinstance(kept.get(name), str | None)}
+    inheritance = Inheritance(state.recipe, state.frame, arrays, kept)
+    return fit_state(formula, arguments.pop("data"), arguments, state, inheritance=inheritance)
+
+
+def _updated_arguments(state: FitState, formula: str, changes: Mapping[str, Any]) -> dict[str, Any]:
     for name in changes:
         if name not in ("data", *ARGUMENTS):
-            raise ArgumentError(f"update() has no argument {name!r}. It takes data, {', '.join(ARGUMENTS)}.")
+            hint = advice(name, FIT_ARGUMENTS) or f" It takes data, {', '.join(ARGUMENTS)}."
+            raise ArgumentError(f"update() has no argument {name!r}.{hint}")
     arguments = {**state.arguments, **changes}
     if arguments.get("data") is None:
         if state.source is None:

@@ -53,6 +53,14 @@ def small_chunks(monkeypatch):
         monkeypatch.setattr(chunks, name, value)
 
 
+@pytest.mark.parametrize(
+    ("option", "cure"), [("--REML=FALSE", "Leave it out"), ("--groups=id", "go in the formula")]
+)
+def test_options_of_other_packages_say_what_to_write(option, cure, capsys):
+    assert main([*FIT, option]) == 2
+    assert cure in capsys.readouterr().err
+
+
 def test_example(run):
     assert run("example", "epilepsy") == f"{example('slopes').summary()}\n"
     assert "groups:  hospital, 12" in run("example", "bristol", "--simulated")

@@ -13,10 +13,21 @@ from glmmvb.families import FAMILIES
 
 PACKAGE = Path(glmmvb.__file__).parent
 LAYERS = [
-    *("errors", "_arrays", "_atomic", "_extras", "_lazy", "_threads", "resources", "datasets"),
+    *("errors", "habits", "_arrays", "_atomic", "_extras", "_lazy", "_threads", "resources", "datasets"),
     *("findings", "monitor", "policy", "montecarlo", "whitening", "kernels", "families", "covariances"),
     *("formula", "sources", "model", "posterior", "variational", "samplers", "outcome", "diagnostics"),
-    *("call", "inference", "results", "streaming", "opening", "fitting", "updating", "fit", "api"),
+    *(
+        "inheritance",
+        "call",
+        "inference",
+        "results",
+        "streaming",
+        "opening",
+        "fitting",
+        "updating",
+        "fit",
+        "api",
+    ),
     *("cli", "__main__"),
 ]
 CORE = ["kernels", "families", "covariances", "posterior", "variational", "samplers", "diagnostics"]

@@ -9,11 +9,12 @@ import numpy as np
 
 from glmmvb.errors import FormulaError, warn
 from glmmvb.formula.design.recipe import Recipe
-from glmmvb.formula.grammar.algebra import Bar, Expander
+from glmmvb.formula.grammar.algebra import Bar, Expander, is_bar
 from glmmvb.formula.grammar.syntax import Node, check_text, error_at, parse_expression
 from glmmvb.formula.limits import MAX_DEPTH
-from glmmvb.formula.parsed import parse, suggestion
+from glmmvb.formula.parsed import parse
 from glmmvb.formula.variables.values import Array, quietly
+from glmmvb.habits import suggestion
 
 
 def update_formula(old: str, change: str, columns: Sequence[str] | None = None) -> str:
@@ -37,10 +38,22 @@ def update_formula(old: str, change: str, columns: Sequence[str] | None = None) 
         terms = _simplified(terms, [name for name in columns if name not in on_left])
     filled = _fill(change, tree.args[-1], f"({terms})")
     if not _dots(parse_expression(terms)):
+        if idle := _idle(_fill(change, tree.args[-1], f"({_simplified(terms, None)})")):
+            warn(f"Subtracting {', '.join(idle)} removes nothing from {before.text}.")
         filled = _simplified(filled, None)
-        if tree.args[-1].kind == "sum" and "-" in tree.args[-1].tags and filled == _simplified(terms, None):
-            warn(f"{tree.text} removes nothing from {before.text}.")
     return parse(f"{response} ~ {filled}").text
+
+
+def _idle(right: str) -> list[str]:
+    """What is subtracted without being there."""
+    expander = Expander(right)
+    expander.side(parse_expression(right))
+    return list(
+        dict.fromkeys(
+            f"({node.text})" if node.kind == "binary" and is_bar(node) else node.text
+            for node in expander.idle
+        )
+    )
 
 
 def _dots(tree: Node) -> list[Node]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -17,6 +16,7 @@ from glmmvb.formula.functions.contrasts import CONTRAST_NAMES
 from glmmvb.formula.grammar.algebra import Bar, Block, Expander, Side, is_bar
 from glmmvb.formula.grammar.syntax import Node, check_text, error_at, parse_expression
 from glmmvb.formula.limits import MAX_BARS
+from glmmvb.habits import FORMULA_FUNCTIONS, advice, suggestion
 
 _CONSTANTS = {
     "T": True,
@@ -35,13 +35,6 @@ def columns_of(nodes: Iterable[Node]) -> list[str]:
     """The names that the expressions read, in order."""
     names = (inner.value for node in nodes for inner in node.walk() if inner.kind == "name")
     return list(dict.fromkeys(names))
-
-
-def suggestion(name: str, choices: Iterable[Any]) -> str:
-    """A sentence that offers the nearest choice, or nothing."""
-    folded = {str(choice).casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(name.casefold()[:100], folded, n=1)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
 def _distinct(nodes: Iterable[Node]) -> tuple[Node, ...]:
@@ -287,7 +280,7 @@ def _check_variable(expander: Expander, variable: Node) -> None:
     for node in variable.walk():
         if node.kind == "call":
             if node.value not in FUNCTIONS:
-                hint = suggestion(node.value, FUNCTIONS)
+                hint = advice(node.value, FORMULA_FUNCTIONS) or suggestion(node.value, FUNCTIONS)
                 raise expander.fail(node, f"{node.value} is an unknown function.{hint}")
             if node.value == "offset" and node is not variable:
                 raise expander.fail(node, "offset() must be a term of its own.")

@@ -125,7 +125,7 @@ def test_what_a_recipe_tells(frame, build):
     assert recipe.predictors == {
         "x": Predictor("numeric", mean=pytest.approx(frame.x.mean())),
         "f": Predictor("factor", ("high", "low", "mid")),
-        "yb": Predictor("numeric", mean=pytest.approx(frame.yb.mean()), binary=True),
+        "yb": Predictor("numeric", (0, 1), pytest.approx(frame.yb.mean())),
         "k": Predictor("factor", (2, 5, 10)),
         "flag": Predictor("factor", (False, True)),
         "w": Predictor("numeric", mean=pytest.approx(frame.w.mean())),

@@ -195,8 +195,7 @@ def test_emmeans_undoes_the_log_of_a_gaussian_response(load):
     assert found.means["mean"].iloc[0] == pytest.approx(np.exp(draws["(Intercept)"]).mean(), rel=0.002)
     assert found.contrasts["mean"].iloc[0] == pytest.approx(np.exp(-9 * draws["Days"]).mean(), rel=0.002)
     assert "Geometric means of Reaction" in str(found)
-    other = fit.update("sqrt(Reaction) ~ .").emmeans("Days", type="response")
-    assert "On the scale of sqrt(Reaction)" in str(other)
+    assert "On the scale of log(Reaction)" in str(fit.emmeans("Days"))
 
 
 def test_a_ratio_that_a_few_draws_decide_gets_a_warning(load):

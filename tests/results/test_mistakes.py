@@ -1,5 +1,7 @@
 """Slips that come easily from R get a message that names the cure, and never another answer."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ from glmmvb import (
     build_design,
     compare,
     glmer_vb,
+    lmer_vb,
 )
 
 FLAGS = [
@@ -118,3 +121,80 @@ def test_update_reads_the_same_file_from_another_folder(tmp_path, monkeypatch):
     fit = glmer_vb(E, "visits.csv", "poisson")
     monkeypatch.chdir(tmp_path / "second")
     assert fit.update(". ~ . - Visit").nobs == 236
+
+
+@pytest.mark.parametrize("response", ["y > 4", "cbind(y, 199 - y)"])
+def test_survey_weights_are_not_silently_taken_as_trials(response):
+    frame, formula = data_of("E").assign(w=np.resize([0.4, 1.7, 2.0], 236)), f"({response}) ~ Base + (1 | id)"
+    with pytest.warns(GlmmvbWarning, match="not whole numbers, yet they count as trials"):
+        build_design(formula, frame, "binomial", weights="w")
+    # These are whole but for rounding.
+    assert build_design(formula, frame, "binomial", weights=frame.w * 0.1 * 100).trials.min() > 3.9
+
+
+@pytest.mark.parametrize(
+    ("argument", "cure"),
+    [
+        ("REML", "Leave it out"),
+        ("reml", "Leave it out"),
+        ("nAGQ", "own quadrature"),
+        ("subset", r"data\[data.x > 0\]"),
+        ("groups", r"go in the formula.*\(1 \+ x \| g\)"),
+        ("na.action", "incomplete rows are dropped"),
+        ("seed", r"Control\(seed="),
+    ],
+)
+def test_arguments_of_other_packages_say_what_to_write(argument, cure):
+    for call in (
+        partial(glmer_vb, E, data_of("E"), "poisson"),
+        partial(lmer_vb, E, data_of("E")),
+        partial(build_design, E, data_of("E"), "poisson"),
+        example("E").update,
+    ):
+        with pytest.raises(ArgumentError, match=f"has no argument '{argument}'.*{cure}"):
+            call(**{argument: 1})
+
+
+@pytest.mark.parametrize(
+    ("call", "cure"),
+    [
+        (lambda fit: fit.plot(), r'plot\("residuals"\)'),
+        (lambda fit: fit.anova(fit), r"glmmvb.compare\(fit1, fit2\)"),
+        (lambda fit: fit.anova(type=3), "gives type III tests"),
+        (lambda fit: fit.predict(se_fit=True), 'interval="credible"'),
+        (lambda fit: fit.predict(allow_new_level=True), "Did you mean 'allow_new_levels'"),
+        (lambda fit: fit.confint(method="boot"), "It takes level"),
+        (lambda fit: compare(fit, test="Chisq"), "Leave it out"),
+        (lambda _: glmer_vb(E, data_of("E")), "a formula, data and a family"),
+        (lambda _: lmer_vb(E, data_of("E"), family="poisson"), "use glmer_vb"),
+    ],
+)
+def test_a_call_that_does_not_match_says_what_to_write(call, cure):
+    with pytest.raises(ArgumentError, match=cure) as caught:
+        call(example("E"))
+    assert isinstance(caught.value, TypeError)
+
+
+@pytest.mark.parametrize(
+    ("name", "cure"),
+    [
+        ("params", "fixef"),
+        ("pvalues", "anova"),
+        ("aic", "compare"),
+        ("logLik", "compare"),
+        ("ranf", "'ranef'"),
+    ],
+)
+def test_attributes_of_other_packages_say_what_to_write(name, cure):
+    assert not hasattr(example("E"), name)
+    with pytest.raises(AttributeError, match=f"has no '{name}'.*{cure}"):
+        getattr(example("E"), name)
+
+
+@pytest.mark.parametrize(
+    ("term", "cure"),
+    [("s(Base)", r"ns\(x, df = 4\)"), ('s(Base, k = 5, bs = "cr")', r"cr\(x"), ("Error(id)", "random term")],
+)
+def test_terms_of_other_packages_say_what_to_write(term, cure):
+    with pytest.raises(FormulaError, match=cure):
+        glmer_vb(f"y ~ {term}", data_of("E"), "poisson")

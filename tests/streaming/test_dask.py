@@ -61,6 +61,26 @@ def test_a_regression_spline_and_a_contrast_of_patsys(client, visits, agree):
     agree(fit, glmer_vb(formula, visits, **options))
 
 
+def test_two_values_nesting_and_weights_are_seen_across_partitions(client, visits):
+    late = visits.index >= len(visits) // 2
+    frame = visits.assign(
+        wave=1 + late, three=visits.index // 1500, w=1 + late / 2, area=visits["clinic"] < 5
+    )
+    model = "score > 0 ~ wave + three + area + factor(clinic) + (1 | id)"
+    lazy = dd.from_pandas(frame, npartitions=4)
+    fits = []
+    for data in (lazy, lazy.compute()):
+        with (
+            pytest.warns(GlmmvbWarning, match="Dropped"),
+            pytest.warns(GlmmvbWarning, match="count as trials"),
+        ):
+            fits.append(glmer_vb(model, data, "binomial", weights="w", method="ncvmp"))
+    found, wanted = (fit.emmeans("wave", by="area").means for fit in fits)
+    assert len(found) == 4 and found.notna().all(axis=None) and len(fits[0].emmeans("three").means) == 1
+    pd.testing.assert_frame_equal(found, wanted, atol=1e-5)
+    pd.testing.assert_frame_equal(*(fit.anova() for fit in fits), rtol=1e-4)
+
+
 def test_no_random_term(client, visits, agree):
     fit = glmer_vb("count ~ x + site", dd.from_pandas(visits, npartitions=3), "poisson")
     agree(fit, glmer_vb("count ~ x + site", visits, "poisson"))

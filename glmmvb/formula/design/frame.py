@@ -15,7 +15,7 @@ from glmmvb.formula.functions.catalogue import BASES
 from glmmvb.formula.functions.evaluate import Evaluator, State, blame, check_size
 from glmmvb.formula.grammar.syntax import Node
 from glmmvb.formula.limits import MAX_BASIS, MAX_WIDE_CELLS
-from glmmvb.formula.parsed import columns_of, suggestion
+from glmmvb.formula.parsed import columns_of
 from glmmvb.formula.variables.table import Table, read_series
 from glmmvb.formula.variables.values import (
     Array,
@@ -30,6 +30,7 @@ from glmmvb.formula.variables.values import (
     quick_sum,
     take,
 )
+from glmmvb.habits import suggestion
 
 
 @dataclass(eq=False)

@@ -31,14 +31,13 @@ from glmmvb.formula.variables.values import Array, constant, label, listing, qui
 class Predictor:
     """A column behind X or the offset, as the kept rows had it.
 
-    `kind` is "factor", with `levels`; "numeric", with `mean`, and `binary` if it is all 0 and 1; or
-    "date", whose `mean` is ISO text.
+    `kind` is "factor", with `levels`; "numeric", with `mean`, and `levels` if it has just two values;
+    or "date", which has the same as ISO text.
     """
 
     kind: str
     levels: tuple[Any, ...] = ()
     mean: Any = None
-    binary: bool = False
 
 
 @dataclass(frozen=True, eq=False)

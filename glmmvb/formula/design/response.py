@@ -41,7 +41,7 @@ def read_response(sample: ModelFrame, node: Node, family: Family, levels: Levels
             return Response(y, trials, ones)
         successes = y * sample.weights
         return Response(
-            np.where(_broken(successes), successes, np.rint(successes)), trials * sample.weights, ones
+            np.where(not_whole(successes), successes, np.rint(successes)), trials * sample.weights, ones
         )
     y = reader.numbers()
     if (outside := family.support.outside) is not None:
@@ -55,7 +55,7 @@ def read_response(sample: ModelFrame, node: Node, family: Family, levels: Levels
     return Response(y, ones, ones if sample.weights is None else sample.weights.copy())
 
 
-def _broken(counts: Array) -> Array:
+def not_whole(counts: Array) -> Array:
     """Where a count is further from a whole number than rounding explains."""
     return np.asarray(np.abs(counts - np.rint(counts)) > np.clip(_ROUNDING * counts, 0, 1e-3) + 1e-12)
 
@@ -86,7 +86,7 @@ class _Reader:
             return counts
         rounded = np.rint(counts)
         if (rounded != counts).any():
-            self.require(_broken(counts), counts, rule)
+            self.require(not_whole(counts), counts, rule)
         return np.asarray(rounded)
 
     def binomial(self, levels: Levels | None) -> tuple[Array, Array]:

@@ -79,7 +79,7 @@ def _decode(stored: Mapping[str, Any], family: Family) -> Recipe:
         {name: _coding(**coding) for name, coding in stored["codings"].items()},
         {name: _grouping(**grouping) for name, grouping in stored["groupings"].items()},
         None if stored["response_levels"] is None else _levels(stored["response_levels"]),
-        {name: Predictor(**{**p, "levels": tuple(p["levels"])}) for name, p in stored["predictors"].items()},
+        {name: _predictor(**p) for name, p in stored["predictors"].items()},
         stored["offset_argument"],
         stored["weights_argument"],
         int(stored["nobs"]),
@@ -115,6 +115,11 @@ def _coding(levels: list[Any] | None, contrast: Any, suffixes: list[str], random
     else:
         _require(contrast in KINDS, "contrasts")
     return coding
+
+
+def _predictor(kind: str, levels: list[Any], mean: Any, binary: bool = False) -> Predictor:
+    """Format version 1 knows a column with two values only as `binary`, if they are 0 and 1."""
+    return Predictor(kind, (0, 1) if binary and 0 < mean < 1 else tuple(levels), mean)
 
 
 def _grouping(parts: list[list[Any]], cells: list[list[int]] | None) -> Grouping:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import islice
 from operator import or_
 
 from glmmvb.errors import FormulaError
@@ -78,7 +79,8 @@ def _members(term: int) -> list[int]:
 class Expander:
     """Expands the sides of one formula. A term is a bit set of variables.
 
-    `dot` lists the columns that `.` stands for; with None it stays a name.
+    `dot` lists the columns that `.` stands for; with None it stays a name. `idle` gathers what was
+    subtracted and was not there.
     """
 
     def __init__(self, source: str, dot: Sequence[str] | None = None) -> None:
@@ -87,6 +89,7 @@ class Expander:
         self.work = 0
         self.variables: dict[str, tuple[int, Node]] = {}
         self.intercept = True
+        self.idle: list[Node] = []
 
     def fail(self, node: Node, message: str) -> FormulaError:
         return error_at(self.source, node.start, node.end, message)
@@ -152,11 +155,15 @@ class Expander:
     def add(self, node: Node, adding: bool) -> list[int]:
         terms: dict[int, None] = {}
         for sign, child in zip(node.tags or (node.value,), node.args, strict=True):
+            known, before = len(self.variables), (len(terms), self.intercept)
             for term in self.expand(child, adding == (sign == "+")):
                 if sign == "+":
                     terms[term] = None
                 else:
                     terms.pop(term, None)
+            if sign == "-":
+                unknown = [variable for _, variable in islice(self.variables.values(), known, None)]
+                self.idle += unknown or [child] * (before == (len(terms), self.intercept))
             self.check_count(len(terms), node)
         return list(terms)
 

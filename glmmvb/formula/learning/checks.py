@@ -14,7 +14,7 @@ from glmmvb.errors import DataError, FormulaError, warn
 from glmmvb.families.base import Family
 from glmmvb.formula.design.coding import ColumnLayout
 from glmmvb.formula.design.recipe import Recipe
-from glmmvb.formula.design.response import Response
+from glmmvb.formula.design.response import Response, not_whole
 from glmmvb.formula.functions.catalogue import TEXT_MAKERS
 from glmmvb.formula.functions.evaluate import SIZE_ADVICE
 from glmmvb.formula.grammar.syntax import Node
@@ -89,23 +89,24 @@ def check_stray_words(
 
 
 class ResponseRange(NamedTuple):
-    """The least and greatest response, or proportion, and whether any successes are fractions."""
+    """The least and greatest response, or proportion, and whether any successes or trials are fractions."""
 
     low: float
     high: float
     fractional: bool
+    fractional_trials: bool
 
     def merge(self, other: ResponseRange) -> ResponseRange:
-        return ResponseRange(
-            min(self.low, other.low), max(self.high, other.high), self.fractional or other.fractional
-        )
+        fractions = self.fractional or other.fractional, self.fractional_trials or other.fractional_trials
+        return ResponseRange(min(self.low, other.low), max(self.high, other.high), *fractions)
 
 
 def response_range(response: Response, live: Array | None, family: Family, weights: Any) -> ResponseRange:
     y, trials = (array if live is None else array[live] for array in response[:2])
     shares = y / trials if trials.strides != (0,) else y
-    fractional = family.has_trials and weights is not None and bool((y % 1)[y < trials].any())
-    return ResponseRange(shares.min(initial=np.inf), shares.max(initial=-np.inf), fractional)
+    weighted = family.has_trials and weights is not None
+    fractions = (weighted and bool(not_whole(counts).any()) for counts in (y, trials))
+    return ResponseRange(shares.min(initial=np.inf), shares.max(initial=-np.inf), *fractions)
 
 
 def check_response(recipe: Recipe, found: ResponseRange) -> None:
@@ -114,7 +115,13 @@ def check_response(recipe: Recipe, found: ResponseRange) -> None:
         raise DataError(f"The response {name} has values too large to compute with. Rescale it.")
     if low == high and (not recipe.family.discrete or low == 0 or (recipe.family.has_trials and low == 1)):
         raise DataError(f"The response {name} is constant: it is {listing([low])} in every row used.")
-    if found.fractional:
+    if found.fractional_trials:
+        warn(
+            f"The weights are not whole numbers, yet they count as trials: a row of {name} with weight 2.5 "
+            "stands for 2.5 such rows. Survey weights are not trials, and give intervals of the wrong width. "
+            "Leave them out, and put what they were made from in the formula."
+        )
+    elif found.fractional:
         warn(f"{name} times the weights is not a whole number of successes. The weights count as trials.")
 
 

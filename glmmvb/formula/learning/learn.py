@@ -23,10 +23,11 @@ from glmmvb.formula.functions.evaluate import Evaluator, State, check_size, lear
 from glmmvb.formula.grammar.syntax import Node
 from glmmvb.formula.learning import checks
 from glmmvb.formula.learning.survey import Survey, merge_surveys, survey_chunk
-from glmmvb.formula.parsed import Formula, ResolvedFormula, named_factors, suggestion
+from glmmvb.formula.parsed import Formula, ResolvedFormula, named_factors
 from glmmvb.formula.variables.levels import Levels
 from glmmvb.formula.variables.table import Table
-from glmmvb.formula.variables.values import Array, as_factor, label, listing, name_rows, quietly
+from glmmvb.formula.variables.values import Array, as_factor, label, listing, name_rows, quietly, tidy_numbers
+from glmmvb.habits import suggestion
 
 T = TypeVar("T")
 
@@ -268,9 +269,12 @@ def _predictor(name: str, survey: Survey) -> Predictor:
         return Predictor("factor", tuple(survey.labels[name].levels(name).values.tolist()))
     total = survey.totals[name]
     mean = total.amount / max(total.size, 1)
+    pair = sorted(total.values) if total.values and len(total.values) == 2 else []
     if survey.types.get(name) == "date":
-        return Predictor("date", mean=str(np.datetime64(round(mean * 86_400), "s")))
-    return Predictor("numeric", mean=mean if np.isfinite(mean) else 0.0, binary=not total.other)
+        middle, *dates = (str(np.datetime64(round(days * 86_400), "s")) for days in (mean, *pair))
+        return Predictor("date", tuple(dates), middle)
+    levels = tuple(tidy_numbers(np.array(pair, dtype=float)).tolist())
+    return Predictor("numeric", levels, mean if np.isfinite(mean) else 0.0)
 
 
 def _notes(recipe: Recipe, survey: Survey, aliases: tuple[Alias, ...]) -> tuple[str, ...]:

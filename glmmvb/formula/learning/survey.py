@@ -39,11 +39,16 @@ from glmmvb.formula.variables.values import (
 
 
 class Total(NamedTuple):
-    """A numeric column's sum and count, and how many chunks had values other than 0 and 1."""
+    """A numeric column's sum and count, and its distinct values unless they are more than two."""
 
     amount: float
     size: int
-    other: int
+    values: frozenset[float] | None
+
+    def merge(self, other: Total) -> Total:
+        values = None if self.values is None or other.values is None else self.values | other.values
+        few = values if values is not None and len(values) <= 2 else None
+        return Total(self.amount + other.amount, self.size + other.size, few)
 
 
 @dataclass(eq=False)
@@ -130,9 +135,18 @@ def _survey_predictor(found: Survey, name: str, value: Value, as_label: bool, am
     if not np.isfinite(amount):
         x = x[np.isfinite(x)]
         amount = x.sum()
+    found.totals[name] = Total(float(amount), len(x), _at_most_two(x))
+
+
+def _at_most_two(x: Array) -> frozenset[float] | None:
+    if not len(x):
+        return frozenset()
     # The first rows settle most columns.
-    binary = all(((part == 0) | (part == 1)).all() for part in (x[:32], x))
-    found.totals[name] = Total(float(amount), len(x), not binary)
+    for part in (x[:32], x):
+        low, high = part.min(), part.max()
+        if not ((part == low) | (part == high)).all():
+            return None
+    return frozenset([low.item(), high.item()])
 
 
 def merge_surveys(surveys: Iterable[Survey]) -> Survey:
@@ -160,8 +174,7 @@ def _merge(surveys: Sequence[Survey]) -> Survey:
                     f"{name} is {merged.types[name]} in one part of the data and {kind} in another."
                 )
         for name, total in survey.totals.items():
-            before = merged.totals.get(name, Total(0.0, 0, 0))
-            merged.totals[name] = Total._make(a + b for a, b in zip(before, total))
+            merged.totals[name] = merged.totals[name].merge(total) if name in merged.totals else total
     for part, merge in (("factors", Tally.merge), ("labels", Tally.merge), ("groups", GroupTally.merge)):
         tables = [getattr(survey, part) for survey in surveys]
         for name in dict.fromkeys(name for table in tables for name in table):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,20 @@ import pandas as pd
 
 from glmmvb._arrays import Bools, Floats, Ints, slices
 from glmmvb.errors import warn
-from glmmvb.families.links import LOG
-from glmmvb.formula.variables.values import label
+from glmmvb.formula.variables.values import label, listing, quietly
 from glmmvb.model.options import check_choice
 from glmmvb.results.arguments import check_level
-from glmmvb.results.effects.grid import average_rows, combinations, read_specs, reference_values
+from glmmvb.results.effects.grid import (
+    Values,
+    average_rows,
+    grid,
+    labelled,
+    read_specs,
+    reference_values,
+    starts,
+)
+from glmmvb.results.effects.nesting import Nesting
+from glmmvb.results.effects.scales import Map, MeanScale, find_scale
 from glmmvb.results.prediction.predict import SCALES
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import COLUMNS, estimate_table
@@ -32,71 +41,88 @@ class MarginalMeans:
     means: pd.DataFrame
     contrasts: pd.DataFrame
     _note: str
+    _medians: tuple[pd.Series, pd.Series] | None
+    """On a curved scale they lead what is printed, since the mean of a ratio can lie far above its centre."""
+
+    def _shown(self) -> list[pd.DataFrame]:
+        tables = [self.means, self.contrasts]
+        if self._medians is None:
+            return tables
+        joined = (table.assign(median=median) for table, median in zip(tables, self._medians))
+        return [
+            table[list(dict.fromkeys(["median", *table.filter(["lower", "upper"]), *table]))]
+            for table in joined
+        ]
 
     def __repr__(self) -> str:
-        return f"Means:\n{self.means}\n\nContrasts:\n{self.contrasts}\n\n{self._note}"
+        means, contrasts = self._shown()
+        return f"Means:\n{means}\n\nContrasts:\n{contrasts}\n\n{self._note}"
 
     def _repr_html_(self) -> str:
         from html import escape
 
-        means, contrasts = (table.to_html(max_rows=60) for table in (self.means, self.contrasts))
+        means, contrasts = (table.to_html(max_rows=60) for table in self._shown())
         return f"<p>Means</p>{means}<p>Contrasts</p>{contrasts}<p>{escape(self._note)}</p>"
 
 
+@quietly
 def emmeans(
     state: FitState, specs: Any, *, by: Any = None, at: Any = None, type: str = "link", level: float = 0.95
 ) -> MarginalMeans:
     """Means are averaged on the link scale. Contrasts are earlier minus later, within each level of `by`."""
-    scale, level, recipe = check_choice("type", type, SCALES), check_level(level), state.recipe
-    values = reference_values(recipe, at)
+    recipe, level = state.recipe, check_level(level)
+    scale, values = find_scale(recipe, check_choice("type", type, SCALES)), reference_values(recipe, at)
     names, strata = read_specs(recipe, values, specs, by)
-    X, offset = average_rows(recipe, values, [*strata, *names])
-    cells, inner = combinations(values, [*strata, *names]), combinations(values, names)
-    first, second = _pairs(len(cells) // len(inner), len(inner))
+    nesting = Nesting(state, values)
+    nests = nesting.nests()
+    strata = nesting.qualified(strata, names, nests)
+    names = nesting.qualified(names, strata, nests)
+    X, offset = average_rows(recipe, values, [*strata, *names], nests)
+    codes = grid(values, [*strata, *names], nests).codes
+    first, second = _pairs(starts(codes[strata]), len(codes))
     cell = _Cells(state, X, offset, level)
-    link = LOG if _is_logged(state) else state.family.link
-    transformed = scale == "response" and not link.linear
-    ratios = transformed and link.ratio_contrasts
+    differences = _Cells(state, X[first] - X[second], offset[first] - offset[second], level)
 
-    means = cell.means((_exp if link.multiplicative else link.mean) if transformed else None)
-    if transformed and not ratios:
-        contrasts = cell.response_differences(first, second)
+    means = cell.means(scale.mean, scale.unbounded)
+    if scale.mean is not None and scale.ratio is None:
+        contrasts = cell.differences(scale.mean, first, second)
     else:
-        differences = _Cells(state, X[first] - X[second], offset[first] - offset[second], level)
-        contrasts = differences.means(_exp if ratios else None)
-    if means["mean"].isna().any():
-        warn(f"Some means are NaN: they depend on {', '.join(recipe.dropped_names)}, dropped as aliased.")
+        contrasts = differences.means(scale.ratio, unbounded=True)
+    if not cell.estimable.all():
+        warn(f"Some means are NaN: they depend on {listing(recipe.dropped_names, 10)}, dropped as aliased.")
 
-    titles = [", ".join(map(label, row)) for row in inner.itertuples(index=False, name=None)]
-    sign = " / " if ratios else " - "
+    cells = labelled(values, codes)
+    titles = [", ".join(map(label, row)) for row in cells[names].itertuples(index=False, name=None)]
+    sign = " - " if scale.ratio is None else " / "
     keys = cells[strata].iloc[first].reset_index(drop=True)
-    joined = [titles[a % len(inner)] + sign + titles[b % len(inner)] for a, b in zip(first, second)]
+    joined = [titles[a] + sign + titles[b] for a, b in zip(first, second)]
     keys.insert(0, "contrast", pd.Series(joined, dtype=object), allow_duplicates=True)
     means.index, contrasts.index = _index(cells[[*names, *strata]]), _index(keys)
-    return MarginalMeans(means, contrasts, _note(state, values, [*names, *strata], scale, ratios))
+    medians = means.pop("median"), contrasts.pop("median")
+    note = _note(
+        state,
+        values,
+        names,
+        strata,
+        scale,
+        {name: nesting.parents.get(name) for nest in nests for name in nest.codes},
+    )
+    return MarginalMeans(means, contrasts, note, None if scale.mean is None else medians)
 
 
-def _is_logged(state: FitState) -> bool:
-    """Whether the model is a linear one of log(y), which R's emmeans treats as a log link."""
-    response = state.recipe.model.response
-    return state.family.link.linear and response.is_call("log") and len(response.args) == 1
-
-
-def _exp(eta: Floats) -> Floats:
-    """Capped where the square, which an SD needs, is still finite."""
-    return np.exp(np.minimum(eta, 300.0))
-
-
-def _pairs(strata: int, size: int) -> tuple[Ints, Ints]:
-    """The two cells of each contrast."""
-    if strata * size * (size - 1) // 2 > _MOST_CONTRASTS:
+def _pairs(strata: Ints, cells: int) -> tuple[Ints, Ints]:
+    """The two cells of each contrast, given where each stratum begins."""
+    sizes = np.diff(strata, append=cells)
+    if (sizes * (sizes - 1) // 2).sum() > _MOST_CONTRASTS:
         warn(
             f"There would be more than {_MOST_CONTRASTS:,} contrasts, so none is given. Narrow them with by=."
         )
-        strata = size = 0
-    starts = np.arange(strata)[:, None] * size
-    first, second = np.triu_indices(size, 1)
-    return (starts + first).ravel(), (starts + second).ravel()
+        sizes = np.ones_like(sizes)
+    pairs = [
+        start + np.array(np.triu_indices(size, 1)) for start, size in zip(strata[sizes > 1], sizes[sizes > 1])
+    ]
+    first, second = np.hstack([np.empty((2, 0), dtype=int), *pairs])
+    return first, second
 
 
 @dataclass(frozen=True)
@@ -109,7 +135,7 @@ class _Cells:
     level: float
 
     @property
-    def _estimable(self) -> Bools:
+    def estimable(self) -> Bools:
         estimable = np.ones(len(self.X), dtype=bool)
         for alias in self.state.recipe.aliases:
             estimable &= alias.holds(self.X)
@@ -120,16 +146,16 @@ class _Cells:
         return self.state.posterior.beta @ self.X[cells][:, self.state.recipe.kept].T + self.offset[cells]
 
     def _table(self, estimable: Bools, summarize: Callable[[slice], Any]) -> pd.DataFrame:
-        figures = np.empty((len(estimable), len(COLUMNS)))
+        figures = np.empty((len(estimable), len(COLUMNS) + 1))
         for block in slices(len(figures), _CELLS_AT_ONCE):
-            figures[block] = estimate_table(summarize(block), None)
+            figures[block] = estimate_table(summarize(block), None, ["median"])
         figures[~estimable] = np.nan
-        return pd.DataFrame(figures, columns=list(COLUMNS))
+        return pd.DataFrame(figures, columns=[*COLUMNS, "median"])
 
-    def means(self, transform: Callable[[Floats], Floats] | None) -> pd.DataFrame:
+    def means(self, transform: Map | None, unbounded: bool) -> pd.DataFrame:
         posterior, rows = self.state.posterior, self.X[:, self.state.recipe.kept]
         table = self._table(
-            self._estimable,
+            self.estimable,
             lambda block: posterior.linear_estimates(rows[block], self.level, self.offset[block]),
         )
         if transform is None:
@@ -138,17 +164,23 @@ class _Cells:
 
         def summarize(block: slice) -> Any:
             values = transform(self._eta(block))
-            unstable[block] = transform is _exp and tail_driven(values.T, posterior.weights)
+            unstable[block] = unbounded and tail_driven(np.abs(values.T), posterior.weights)
             return posterior.estimates(values, 0.5)
 
-        moments = self._table(self._estimable, summarize)
-        warn_of_tails(int((unstable & self._estimable).sum()), "means or ratios")
-        return moments.assign(**{name: transform(table[name].to_numpy()) for name in ("lower", "upper")})
+        moments = self._table(self.estimable, summarize)
+        warn_of_tails(int((unstable & self.estimable).sum()), "means or ratios")
+        one, median, other = (transform(table[name].to_numpy()) for name in ("lower", "median", "upper"))
+        lower, upper = np.minimum(one, other), np.maximum(one, other)
+        # The reciprocal of an interval that holds 0 has no bounds.
+        broken = (median < lower) | (median > upper)
+        return moments.assign(
+            lower=np.where(broken, -np.inf, lower), upper=np.where(broken, np.inf, upper), median=median
+        )
 
-    def response_differences(self, first: Ints, second: Ints) -> pd.DataFrame:
-        mean, posterior = self.state.family.link.mean, self.state.posterior
+    def differences(self, mean: Map, first: Ints, second: Ints) -> pd.DataFrame:
+        posterior, estimable = self.state.posterior, self.estimable
         return self._table(
-            self._estimable[first] & self._estimable[second],
+            estimable[first] & estimable[second],
             lambda block: posterior.estimates(
                 mean(self._eta(first[block])) - mean(self._eta(second[block])), self.level
             ),
@@ -161,8 +193,15 @@ def _index(keys: pd.DataFrame) -> pd.Index:
     return pd.Index(keys.iloc[:, 0]) if keys.shape[1] else pd.Index(["overall"])
 
 
-def _note(state: FitState, values: dict[str, list[Any]], shown: list[str], scale: str, ratios: bool) -> str:
-    others = {name: options for name, options in values.items() if name not in shown}
+def _note(
+    state: FitState,
+    values: Values,
+    names: list[str],
+    strata: list[str],
+    scale: MeanScale,
+    parents: Mapping[str, Any],
+) -> str:
+    others = {name: options for name, options in values.items() if name not in (*names, *strata)}
     averaged = [name for name, options in others.items() if len(options) > 1]
     # Rounding shows a centred column's mean as 0.
     held = [
@@ -170,18 +209,20 @@ def _note(state: FitState, values: dict[str, list[Any]], shown: list[str], scale
         for name, (value, *more) in others.items()
         if not more
     ]
-    response, where = state.recipe.model.response, f"On the {scale} scale"
-    if state.family.link.linear and response.kind != "name":
-        where = (
-            f"Geometric means of {response.args[0].text}" if ratios else f"On the scale of {response.text}"
-        )
-    sentences = [f"{where}, for a unit whose random effects are 0." if state.groups else f"{where}."]
+    sentences = [
+        f"{scale.title}, for a unit whose random effects are 0." if state.groups else f"{scale.title}."
+    ]
+    sentences += [
+        f"{name} is nested in {', '.join(sorted(found))}." for name, found in parents.items() if found
+    ]
     if averaged:
         sentences.append(f"Averaged over {', '.join(averaged)}.")
     if held:
         sentences.append(f"At {', '.join(held)}.")
     if state.recipe.offset_argument is True:
         sentences.append("The offset= array is taken as 0.")
-    if ratios:
-        sentences.append(f"Contrasts are {state.family.link.ratio or 'ratio'}s.")
+    if scale.ratio is not None:
+        sentences.append(f"Contrasts are {scale.ratio_name}s.")
+    if names and all(len(values[name]) == 1 for name in names):
+        sentences.append(f"For contrasts, give {names[0]} several values with at=.")
     return " ".join(sentences)

@@ -6,20 +6,32 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, Ints
 from glmmvb.errors import ArgumentError, DataError
 from glmmvb.formula.design.recipe import Predictor, Recipe
-from glmmvb.formula.parsed import columns_of, suggestion
+from glmmvb.formula.parsed import columns_of
+from glmmvb.habits import suggestion
 
 Values = dict[str, list[Any]]
 
 _LARGEST_GRID = 1_000_000
 _NAME = re.compile(r"`([^`]*)`|((?:[^`+*:,()]|\([^()]*\))+)")
+
+
+class Nest(NamedTuple):
+    """Combinations of some predictors, as positions in their values, with their weights in an average."""
+
+    codes: pd.DataFrame
+    weights: Floats
+
+    def margin(self, names: list[str]) -> Nest:
+        cells, cell = np.unique(self.codes[names].to_numpy(), axis=0, return_inverse=True)
+        return Nest(pd.DataFrame(cells, columns=names), np.bincount(cell.ravel(), self.weights))
 
 
 def reference_values(recipe: Recipe, at: Any) -> Values:
@@ -36,11 +48,8 @@ def reference_values(recipe: Recipe, at: Any) -> Values:
 
 
 def _usual_values(predictor: Predictor) -> list[Any]:
-    if predictor.kind == "factor":
-        return list(predictor.levels)
-    if predictor.kind == "date":
-        return [pd.Timestamp(predictor.mean)]
-    return [0, 1] if predictor.binary and 0 < predictor.mean < 1 else [predictor.mean]
+    values = list(predictor.levels) or [predictor.mean]
+    return list(map(pd.Timestamp, values)) if predictor.kind == "date" else values
 
 
 def read_specs(recipe: Recipe, values: Values, specs: Any, by: Any) -> tuple[list[str], list[str]]:
@@ -77,22 +86,49 @@ def _column(recipe: Recipe, values: Values, name: Any, argument: str) -> str:
 
 def combinations(values: Values, names: Sequence[str]) -> pd.DataFrame:
     """Every combination of those columns' values, the last changing fastest."""
-    shape = [len(values[name]) for name in names]
-    if math.prod(shape) > _LARGEST_GRID:
+    return labelled(values, grid(values, names, ()).codes)
+
+
+def labelled(values: Values, codes: pd.DataFrame) -> pd.DataFrame:
+    columns = {name: pd.Index(values[name]).take(codes[name].to_numpy()) for name in codes}
+    return pd.DataFrame(columns, codes.index)
+
+
+def grid(values: Values, names: Sequence[str], nests: Sequence[Nest]) -> Nest:
+    """The combinations of those columns that exist, the last changing fastest."""
+    axes = [nest.margin(shared) for nest in nests if (shared := [n for n in names if n in nest.codes])]
+    nested = {name for axis in axes for name in axis.codes}
+    for name in (name for name in names if name not in nested):
+        axes.append(Nest(pd.DataFrame({name: range(len(values[name]))}), np.ones(len(values[name]))))
+    shape = [len(axis.weights) for axis in axes]
+    if (size := math.prod(shape)) > _LARGEST_GRID:
         raise ArgumentError(
             f"The grid over {', '.join(names)} has more than {_LARGEST_GRID:,} cells. Narrow it with at=."
         )
-    codes = np.indices(shape).reshape(len(shape), math.prod(shape))
-    columns = {name: pd.Index(values[name]).take(chosen) for name, chosen in zip(names, codes)}
-    return pd.DataFrame(columns, pd.RangeIndex(math.prod(shape)))
+    columns: dict[str, Ints] = {}
+    weights = np.ones(size)
+    for axis, rows in zip(axes, np.indices(shape).reshape(len(shape), size)):
+        columns |= {name: axis.codes[name].to_numpy()[rows] for name in axis.codes}
+        weights *= axis.weights[rows]
+    order = np.lexsort([columns[name] for name in reversed(names)]) if nested else slice(None)
+    return Nest(
+        pd.DataFrame({name: columns[name][order] for name in names}, pd.RangeIndex(size)), weights[order]
+    )
 
 
-def average_rows(recipe: Recipe, values: Values, names: list[str]) -> tuple[Floats, Floats]:
-    """X, with its aliased columns, and the offset, for each combination of `names`.
+def starts(codes: pd.DataFrame) -> Ints:
+    """Where each run of equal rows begins."""
+    return np.flatnonzero(np.append(True, np.diff(codes.to_numpy(), axis=0).any(axis=1)))
+
+
+def average_rows(
+    recipe: Recipe, values: Values, names: list[str], nests: Sequence[Nest]
+) -> tuple[Floats, Floats]:
+    """X, with its aliased columns, and the offset, for each row of the grid of `names`.
 
     Each term is averaged over its own predictors alone, so that many factors make no vast grid.
     """
-    model, cells = recipe.model, math.prod(len(values[name]) for name in names)
+    model = recipe.model
     parts = [
         (columns_of(model.fixed.variables[i] for i in term), list(span))
         for term, span in zip(model.fixed.terms, recipe.fixed.spans.values())
@@ -105,21 +141,22 @@ def average_rows(recipe: Recipe, values: Values, names: list[str]) -> tuple[Floa
             name for name in values if name in used and name not in names and len(values[name]) > 1
         )
         by_averaged.setdefault(averaged, []).extend(columns)
-    blocks = {others: _rows(recipe, values, [*names, *others], cells) for others in by_averaged}
-    result = np.empty((cells, recipe.fixed.width + 1))
+    result = np.empty((len(grid(values, names, nests).weights), recipe.fixed.width + 1))
     for others, columns in by_averaged.items():
-        result[:, columns] = blocks[others][:, columns]
+        codes, weights = grid(values, [*names, *others], nests)
+        rows, first = design_rows(recipe, values, labelled(values, codes))[:, columns], starts(codes[names])
+        totals = np.add.reduceat(rows * weights[:, None], first)
+        result[:, columns] = totals / np.add.reduceat(weights, first)[:, None]
     return result[:, :-1], result[:, -1]
 
 
-def _rows(recipe: Recipe, values: Values, names: list[str], cells: int) -> Floats:
-    """(cells, columns + 1): X and then the offset, averaged within each of the leading cells."""
-    frame = combinations(values, [*names])
-    rest = {name: [options[0]] * len(frame) for name, options in values.items() if name not in names}
+def design_rows(recipe: Recipe, values: Values, frame: pd.DataFrame) -> Floats:
+    """X, with its aliased columns, and then the offset. What `frame` lacks takes its first value."""
+    rest = {name: [options[0]] * len(frame) for name, options in values.items() if name not in frame}
     frame = pd.concat([frame, pd.DataFrame(rest, frame.index)], axis=1)
     offset = np.zeros(len(frame)) if recipe.offset_argument is True else None
     design = replace(recipe, aliases=()).apply(frame, terms=[], offset=offset)
     if not design.complete.all():
         cell = ", ".join(f"{name} = {value}" for name, value in frame[~design.complete].iloc[0].items())
         raise DataError(f"The formula is undefined at {cell}. Choose other values with at=.")
-    return np.column_stack([design.X, design.offset]).reshape(cells, -1, recipe.fixed.width + 1).mean(axis=1)
+    return np.column_stack([design.X, design.offset])

@@ -1,4 +1,4 @@
-"""Questions about the coefficients: linear combinations, joint tests, and the units' share of variance."""
+"""Questions about the coefficients: linear combinations, and the units' share of variance."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Floats
-from glmmvb._lazy import special
 from glmmvb.errors import ArgumentError
 from glmmvb.families.base import Size
 from glmmvb.formula.editing import linear_combination
@@ -35,24 +34,6 @@ def hypothesis(
     rows, constants = zip(*(linear_combination(text, state.recipe.fixed_names) for text in texts))
     estimates = state.posterior.linear_estimates(np.array(rows), level, np.array(constants))
     return estimate_table(estimates, pd.Index(labels, name="hypothesis"), ["p_positive"])
-
-
-def anova(state: FitState) -> pd.DataFrame:
-    """Wald tests that all of a term's coefficients are 0, given the other terms."""
-    terms = state.recipe.fixed_terms
-    chisq = np.array([_wald(state, columns) for columns in terms.values()], dtype=float)
-    df = np.array([len(columns) for columns in terms.values()], dtype=np.int64)
-    return pd.DataFrame(
-        {"chisq": chisq, "df": df, "p": special().chdtrc(df, chisq)}, pd.Index(list(terms), name="term")
-    )
-
-
-def _wald(state: FitState, columns: list[int]) -> float:
-    """Worked on whitened coefficients: in the user's units the covariance can be too ill-conditioned."""
-    posterior, p = state.posterior, len(state.posterior.beta_map)
-    basis = np.linalg.qr(posterior.beta_map[columns].T)[0]
-    mean, cov = posterior.moments[0][:p] @ basis, basis.T @ posterior.moments[1][:p, :p] @ basis
-    return float(mean @ np.linalg.solve(cov, mean))
 
 
 def icc(state: FitState, *, level: float = 0.95) -> pd.DataFrame:
