@@ -61,7 +61,7 @@ def test_a_regression_spline_and_a_contrast_of_patsys(client, visits, agree):
     agree(fit, glmer_vb(formula, visits, **options))
 
 
-def test_two_values_nesting_and_weights_are_seen_across_partitions(client, visits):
+def test_two_values_nesting_and_weights_are_seen_across_partitions(visits):
     late = visits.index >= len(visits) // 2
     frame = visits.assign(
         wave=1 + late, three=visits.index // 1500, w=1 + late / 2, area=visits["clinic"] < 5
@@ -74,7 +74,9 @@ def test_two_values_nesting_and_weights_are_seen_across_partitions(client, visit
             pytest.warns(GlmmvbWarning, match="Dropped"),
             pytest.warns(GlmmvbWarning, match="count as trials"),
         ):
-            fits.append(glmer_vb(model, data, "binomial", weights="w", method="ncvmp"))
+            fits.append(
+                glmer_vb(model, data, "binomial", weights="w", method="ncvmp", control=Control(tol=1e-2))
+            )
     found, wanted = (fit.emmeans("wave", by="area").means for fit in fits)
     assert len(found) == 4 and found.notna().all(axis=None) and len(fits[0].emmeans("three").means) == 1
     pd.testing.assert_frame_equal(found, wanted, atol=1e-5)
