@@ -24,6 +24,7 @@ from typing import TypeVar
 import pandas as pd
 
 from benchmarks import calibration_comparison as comparison
+from benchmarks import calibration_hospitals as hospitals
 from benchmarks import calibration_lme4, peers
 from benchmarks import calibration_report as report
 from benchmarks.calibration_designs import DESIGNS, Design
@@ -31,7 +32,7 @@ from benchmarks.calibration_settings import CONFLICT_SETTINGS, EFFECT, INTERVAL_
 from benchmarks.hard import route
 from glmmvb import Control, DataError, GlmmvbWarning, glmer_vb
 
-Study = TypeVar("Study", Setting, Design)
+Study = TypeVar("Study", Setting, Design, hospitals.Hospitals)
 
 
 def intervals(setting: Setting, number: int) -> pd.DataFrame:
@@ -51,11 +52,12 @@ def intervals(setting: Setting, number: int) -> pd.DataFrame:
 
 
 def conflicts(setting: Setting, number: int) -> pd.DataFrame:
-    """Two-sided p-values by method: every cluster's when none diverges, and then a planted cluster's."""
+    """Two-sided p-values by method: every unit's when none diverges, and then a planted unit's."""
     tables = []
     for planted in (None, report.PLANTED_SDS * (-1) ** number):
         fit = setting.fit(setting.draw(number, planted).data, number)
-        table = pd.DataFrame({method: fit.conflict(method=method)["p"] for method in report.METHODS})
+        each = {method: fit.conflict(method=method, group=setting.tested) for method in report.METHODS}
+        table = pd.DataFrame({method: found["p"] for method, found in each.items()})
         tables.append(table[: 1 if planted else None].assign(planted=planted is not None))
     return pd.concat(tables, ignore_index=True)
 
@@ -82,7 +84,7 @@ def run(measure: Callable[[Study, int], pd.DataFrame], study: Study, numbers: ra
     return pd.concat(tables, ignore_index=True)
 
 
-def _chosen(kind: str, study: Setting | Design, options: argparse.Namespace) -> bool:
+def _chosen(kind: str, study: Setting | Design | hospitals.Hospitals, options: argparse.Namespace) -> bool:
     return bool(re.search(options.only, f"{kind}: {study.name}"))
 
 
@@ -136,6 +138,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options.folder.mkdir(parents=True, exist_ok=True)
     covered = _results("intervals", partial(run, intervals), INTERVAL_SETTINGS, options)
     tested = _results("conflicts", partial(run, conflicts), CONFLICT_SETTINGS, options)
+    profiled = _results("hospitals", partial(run, hospitals.measure), hospitals.HOSPITALS, options)
     compared = _comparisons(options)
     if covered:
         print(report.coverage_table(covered), report.replicate_table(covered), sep="\n\n", end="\n\n")
@@ -143,10 +146,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if tested:
         print(report.conflict_table(tested), end="\n\n")
         report.plot_conflicts(tested).savefig(options.folder / "calibration-conflicts.png")
+    if profiled:
+        print(hospitals.table(profiled), end="\n\n")
     if compared:
         for table in (comparison.fixed_table, comparison.sd_table, comparison.replicate_table):
             print(table(compared), end="\n\n")
-    misses = report.misses(covered) + comparison.misses(compared)
+    misses = report.misses(covered) + report.conflict_misses(tested) + hospitals.misses(profiled)
+    misses += comparison.misses(compared)
     print(*comparison.unmeasured(compared), *misses or ["No measured figure misses its target."], sep="\n")
     return int(bool(misses))
 

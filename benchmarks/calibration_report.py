@@ -20,7 +20,7 @@ Results = Mapping[Setting, pd.DataFrame]
 DRAWS, BINS = 999, 10
 METHODS = ("message", "cv")
 PLANTED_SDS = 4.0
-EACH_TARGET, MEAN_TARGET = (0.92, 0.975), (0.94, 0.96)
+EACH_TARGET, MEAN_TARGET, SIZE_TARGET = (0.92, 0.975), (0.94, 0.96), (0.035, 0.065)
 _COLUMNS = {
     "(Intercept)": "intercept",
     "x": "x",
@@ -98,6 +98,20 @@ def conflict_table(results: Results) -> str:
     return markdown(header, lines)
 
 
+def conflict_misses(results: Results) -> list[str]:
+    """Where "cv" misses its size at 5%, or has no more power than "message"."""
+    found, (low, high) = [], SIZE_TARGET
+    for setting, rows in results.items():
+        size, power = ((part[list(METHODS)] < 0.05).mean() for part in _split(rows))
+        if not low <= size["cv"] <= high:
+            found.append(
+                f"{setting.name}: cv has a size of {size['cv']:.1%}, outside {low:.1%} to {high:.1%}"
+            )
+        if not power["cv"] > power["message"]:
+            found.append(f"{setting.name}: cv has no more power than message")
+    return found
+
+
 def plot_ranks(results: Results) -> Figure:
     """A histogram for each setting and parameter, over the band that holds 99% of uniform ranks' bars."""
     from matplotlib.figure import Figure
@@ -126,15 +140,17 @@ def plot_conflicts(results: Results) -> Figure:
     """For each setting, the share of p-values under each level."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 3.6), dpi=100, layout="constrained")
-    grid, levels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0], np.linspace(0, 1, 401)
+    lines, levels = -(-len(results) // 4), np.linspace(0, 1, 401)
+    figure = Figure(figsize=(10, 2.8 * lines), dpi=100, layout="constrained")
+    grid = [figure.add_subplot(lines, 4, at + 1) for at in range(len(results))]
     for axes, (setting, rows) in zip(grid, results.items()):
         axes.plot([0, 1], [0, 1], color="0.85", linewidth=5, label="uniform")
         for part, style, label in zip(_split(rows), ("-", "--"), ("none divergent", "planted")):
             for method, colour in zip(METHODS, (_RED, _BLUE)):
                 shares = (part[method].to_numpy()[:, None] < levels).mean(axis=0)
                 axes.plot(levels, shares, style, color=colour, linewidth=1.2, label=f"{method}, {label}")
-        axes.set(title=setting.name, xlabel="level")
+        axes.set(xlabel="level")
+        axes.set_title(setting.name.replace(", crossed", ",\ncrossed"), fontsize=9)
         axes.spines[["top", "right"]].set_visible(False)
     grid[0].set_ylabel("share of p-values under the level")
     grid[-1].legend(frameon=False, fontsize=8, loc="lower right")

@@ -38,13 +38,19 @@ class Setting:
     slopes: bool = False
     crossed: int = 0
     """The units of a second factor, which meets the clusters at random."""
+    nested: bool = False
+    """Whether each cluster lies within one of those instead."""
+    tested: str = "g"
+    """The factor whose conflicts are calibrated: the clusters, or the second one, "c"."""
     share: float = 1.0
     """Of the run's replicates. A costly setting takes fewer."""
 
     @property
     def name(self) -> str:
         kind = self.kind.replace("_", " ") + (f" ({self.trials} trials)" if self.trials > 1 else "")
-        extras = ", slopes" * self.slopes + f", crossed with {self.crossed}" * bool(self.crossed)
+        second = f" within {self.crossed}" if self.nested else f", crossed with {self.crossed}"
+        extras = ", slopes" * self.slopes + second * bool(self.crossed)
+        extras += f": the {self.crossed}" * (self.tested == "c")
         return f"{kind}, {self.clusters} x {self.rows}{extras}"
 
     @property
@@ -66,12 +72,12 @@ class Setting:
 
     def _design(self, rng: np.random.Generator) -> pd.DataFrame:
         g = np.repeat(np.arange(self.clusters), self.rows)
-        c = rng.permutation(len(g)) % max(self.crossed, 1)
+        c = (g // 2 if self.nested else rng.permutation(len(g))) % max(self.crossed, 1)
         x = rng.standard_normal(len(g))
         return pd.DataFrame({"g": g, "c": c, "(Intercept)": 1.0, "x": x, "treated": g % 2})
 
     def draw(self, number: int, planted: float | None = None) -> Replicate:
-        """Parameters from the prior, then data. `planted` sets the first cluster's intercept, in SDs."""
+        """Parameters from the prior, then data. `planted` sets the first tested unit's intercept, in SDs."""
         rng, prior = np.random.default_rng([crc32(self.name.encode()), number]), self.prior
         data, beta = self._design(rng), rng.normal(prior.beta_mean, BETA_SD)
         truth, eta = dict(zip(COEFFICIENTS, beta)), data[list(COEFFICIENTS)].to_numpy() @ beta
@@ -80,7 +86,7 @@ class Setting:
             covariance = np.atleast_2d(invwishart.rvs(prior.df[group], scale, random_state=rng))
             sd = np.sqrt(np.diag(covariance))
             effects = rng.multivariate_normal(0 * sd, covariance, data[group].max() + 1, method="cholesky")
-            if group == "g":
+            if group == self.tested:
                 effects[0, 0] = truth[EFFECT] = effects[0, 0] if planted is None else planted * sd[0]
             eta += np.sum(effects[data[group]] * data[list(columns)].to_numpy(), axis=1)
             truth |= {f"sd_{column}|{group}": value for column, value in zip(columns, sd)}
@@ -115,9 +121,13 @@ INTERVAL_SETTINGS = (
     Setting("logit", 20, 8, crossed=8),
     Setting("logit", 320, 4, crossed=310, share=0.2),
 )
-# Each replicate gives a p-value for every cluster.
+# Each replicate gives a p-value for every tested unit.
 CONFLICT_SETTINGS = (
     Setting("gaussian", 12, 5, share=0.25),
     Setting("poisson", 12, 5, share=0.25),
     Setting("logit", 12, 2, trials=100, share=0.25),
+    Setting("gaussian", 72, 3, crossed=12, nested=True, tested="c", share=0.25),
+    Setting("logit", 240, 3, crossed=12, nested=True, tested="c", share=0.2),
+    Setting("logit", 16, 12, trials=4, crossed=12, share=0.2),
+    Setting("logit", 16, 12, trials=4, crossed=12, tested="c", share=0.2),
 )

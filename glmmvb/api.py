@@ -117,9 +117,12 @@ def summary(
 def compare(*fits: Fit, names: Sequence[str] | None = None, group: str | None = None) -> pd.DataFrame:
     """A row for each fit to the same responses: `elpd, elpd_diff, se_diff, lower_bound, log_evidence`.
 
-    `elpd` is the log predictive density of each cluster of `group` given the others, and the best comes
-    first. It does the ranking because evidence under a vague prior punishes every added term. `names`
-    label the rows, in place of the formulas.
+    `elpd` is the log predictive density of each unit of `group` given the others, and the best comes first.
+    It does the ranking because evidence under a vague prior punishes every added term. `names` label the
+    rows, in place of the formulas.
+
+    `group` may be a factor of any of the fits. By default it is the coarsest that the fits with random terms
+    share, or else the first one's coarsest. If none has a random term, single rows are left out.
     """
     return comparison.compare([_state_of(fit, "compare()") for fit in fits], names=names, group=group)
 

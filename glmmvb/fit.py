@@ -17,7 +17,7 @@ from glmmvb.results.prediction import checking, predict, residuals, simulation
 from glmmvb.results.reports import export
 from glmmvb.results.reports import summary as summaries
 from glmmvb.results.state import FitState
-from glmmvb.results.units import conflict, ranks
+from glmmvb.results.units import conflict, ranks, standardized
 from glmmvb.updating import update
 
 if TYPE_CHECKING:
@@ -183,9 +183,20 @@ class Fit:
 
         `method` is "message" (from the variational fit), "cv" (leaving the unit out), "full" (keeping it in)
         or "auto". On a refined fit "auto" rechecks by "cv" the units whose "message" p is under 0.1, the 100
-        most extreme at most. Otherwise, and where "cv" cannot serve the model, it is "message".
+        most extreme of each factor at most. A unit is left out together with those nested in it.
         """
         return conflict.conflict(self._state, alternative, method, group=group, units=units)
+
+    def standardized(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each unit's `observed` total, that `expected` of an average unit with its rows, and their `ratio`.
+
+        `mean, sd, lower, upper` are of the risk-standardized ratio, the unit's predicted total over the
+        expected. `rate, rate_lower, rate_upper` are that times the overall rate. Both totals average over the
+        units nested in it, and keep the crossed and enclosing effects.
+
+        A Gaussian response has means in place of totals, and a `difference` in place of each ratio.
+        """
+        return standardized.standardized(self._state, group, level=level)
 
     def predict(
         self,

@@ -151,8 +151,9 @@ class LeaveOut:
                 break
         return np.concatenate(tables)
 
-    def _stages(self, grouping: UnitGrouping) -> list[tuple[Sampled, float]]:
-        counts = dict.fromkeys(self._counts(grouping))
+    def _stages(self, grouping: UnitGrouping, fewest: int = 0) -> list[tuple[Sampled, float]]:
+        first, most = self._counts(grouping)
+        counts = dict.fromkeys([min(max(first, fewest), most), most])
         return [(self._joint().first(count), _STEADY if count < 500 else _STEADY / 2) for count in counts]
 
     def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
@@ -161,8 +162,8 @@ class LeaveOut:
             simulation = Simulation(
                 self.density, self.refinement.condensed, grouping, self._joint().centre, codes
             )
-            # A cluster's own rows are few, so it can have all the draws.
-            stages = self._stages(grouping)[-1 if grouping.of_clusters else 0 :]
+            # The clusters that are asked about have few of the rows, so they can have ample draws at once.
+            stages = self._stages(grouping, self.effort.plan.ample_check_draws * grouping.of_clusters)
             if not leave_out:
                 simulation.given(stages[0][0], np.unique(codes))
             else:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints, slices
@@ -55,25 +57,28 @@ class Simulation:
     def _batches(self, sampled: Sampled, codes: Ints) -> list[Ints]:
         return [codes[at] for at in slices(len(codes), _AT_ONCE // (len(sampled.draws) * self._width**2))]
 
-    def _inner_from_prior(self, draws: Draws, code: int) -> Draws:
-        """With a cluster's inner effects as the other rows leave them."""
-        layout, owners = self._layout, self._grouping.owners
-        if code not in owners:
-            return draws
-        gamma, rng = draws.gamma.copy(), np.random.default_rng(0)
-        for factor, columns in layout.further_columns.items():
-            own = columns[owners[columns[:, 0]] == code]
-            noise = rng.standard_normal((len(gamma), *own.shape))
-            gamma[:, layout.p + own] = noise @ layout.parameters.root(draws.hyper, factor).swapaxes(1, 2)
-        return Draws(gamma, draws.hyper)
+    def _alone(self, unit: Shard, draws: Draws, *, leave_out: bool) -> tuple[Shard, Draws]:
+        """One cluster, with just the further effects that it touches. Leaving it out frees its inner ones."""
+        if (W := unit.sparse) is None:
+            return unit, draws
+        layout, p, rng = self._layout, self._layout.p, np.random.default_rng(0)
+        gamma = draws.gamma[:, np.append(np.arange(p), p + W.touched)]
+        if leave_out and (self._grouping.owners[W.touched] >= 0).any():
+            for factor, columns in layout.further_columns.items():
+                own = np.searchsorted(
+                    W.touched, columns[self._grouping.owners[columns[:, 0]] == unit.codes[0]]
+                )
+                noise = rng.standard_normal((len(gamma), *own.shape))
+                gamma[:, p + own] = noise @ layout.parameters.root(draws.hyper, factor).swapaxes(1, 2)
+        return replace(unit, sparse=replace(W, columns=W.slots, first=W.first[W.touched])), Draws(
+            gamma, draws.hyper
+        )
 
     def _of_clusters(self, draws: Draws, codes: Ints, weights: Floats, *, leave_out: bool) -> None:
         for unit, locals_ in self._density.read(_each_cluster, self._grouping.marking(codes)):
-            code = int(unit.codes[0])
-            own = self._inner_from_prior(draws, code) if leave_out else draws
-            own_weights = weights[np.searchsorted(codes, code)]
-            if np.isfinite(own_weights.sum()):
-                self.found[code] = unit_conflict(self._density.model, unit, locals_, own, own_weights)
+            code, (alone, own) = unit.codes[0], self._alone(unit, draws, leave_out=leave_out)
+            if np.isfinite((own_weights := weights[np.searchsorted(codes, code)]).sum()):
+                self.found[code] = unit_conflict(self._density.model, alone, locals_, own, own_weights)
 
     def _of_messages(self, draws: Draws, terms: UnitTerms, weights: Floats) -> None:
         roots, shapes = self._layout.parameters.root(draws.hyper, self._factor), self._shapes

@@ -1,16 +1,17 @@
 """The funnel plot: each unit's total against what an average unit would have had with the same rows.
 
-The limits are those of a unit whose rows are all typical, drawn from the fitted population of units.
+The points are `standardized`'s. The limits are those of a unit whose rows are all typical, drawn from the
+fitted population of units, with the units that are nested in it.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints, slices
+from glmmvb._arrays import Floats, Ints
 from glmmvb.results.plots.canvas import (
     GREY,
     MOST_LABELS,
@@ -23,12 +24,28 @@ from glmmvb.results.plots.canvas import (
     shortened,
 )
 from glmmvb.results.prediction.counts import CountPredictive, require_counts
-from glmmvb.results.prediction.predictive import SCORES, averaged_mean, normal_scores
-from glmmvb.results.prediction.predictor import fresh_features, mean_predictor, population_variances
-from glmmvb.results.prediction.rows import fitted_rows
+from glmmvb.results.prediction.predictive import SCORES, normal_scores
+from glmmvb.results.prediction.predictor import mean_predictor, population_variances, predictor_draws
+from glmmvb.results.prediction.rows import Rows
 from glmmvb.results.state import FitState
+from glmmvb.results.units.standardized import Profiled, profile
+from glmmvb.results.units.totals import Averaging
 
 LEVELS = (0.95, 0.998)
+_SIMULATED = 2_000_000
+"""Rows times draws of the nested effects."""
+
+
+class _Spread(NamedTuple):
+    """The variance of a unit's pooled eta."""
+
+    between: float
+    within: float
+    """From its nested units, if it expects one event."""
+
+    def at(self, expected: Floats) -> Floats:
+        # As for a lognormal factor with that squared coefficient of variation.
+        return self.between + np.log1p(self.within / expected)
 
 
 @dataclass(frozen=True)
@@ -88,45 +105,54 @@ def funnel(state: FitState, ax: Any, group: str | None) -> Any:
     return figure_of(ax)
 
 
-def funnel_of(state: FitState, factor: int) -> Funnel:
-    """Expected values average over this factor's effects, and keep those of the other factors."""
-    design, posterior, family = state.require_design("The funnel plot"), state.posterior, state.family
-    terms = state.terms_of(factor)
-    rows = fitted_rows(state, "The funnel plot").rows.redrawing(terms)
-    codes, seen = design.terms[terms[0]].codes, np.flatnonzero(state.outcome.unit_rows[factor])
-
-    def total(values: Floats) -> Floats:
-        return np.bincount(codes, values, seen[-1] + 1)[seen]
-
-    variances = posterior.weights @ population_variances(posterior, family)
-    row_variance = np.concatenate(
-        [fresh_features(posterior, rows[part]) @ variances for part in slices(len(rows), 2**16)]
-    )
-    mean = averaged_mean(family, mean_predictor(posterior, rows), row_variance)
-    size, expected = total(rows.size), total(rows.size * mean)
-    observed = total(design.y if family.has_trials else rows.size * design.y)
-
+def _between(state: FitState, factor: int, found: Profiled) -> float:
+    """The variance that a unit's own effects give the eta of its rows, pooled."""
+    posterior, rows, units, variance = state.posterior, found.rows, found.units, 0.0
     # With slopes, a unit's total feels its effects through the average of its rows.
-    share = rows.size if family.quadratic else rows.size * mean
-    between = 0.0
-    for term in terms:
-        z = np.column_stack([total(share * column) for column in design.terms[term].Z.T])
-        z /= np.maximum(total(share), 1e-300)[:, None]
-        cov = np.tensordot(posterior.weights, posterior.covariances[term], 1)
-        between += float(np.mean(np.einsum("ni,ij,nj->n", z, cov, z)))
+    for term in (term for term in rows.terms if term.term in state.terms_of(factor)):
+        z = np.column_stack([np.bincount(units, rows.size * own) / found.average.size for own in term.Z.T])
+        cov = np.tensordot(posterior.weights, posterior.covariances[term.term], 1)
+        variance += float(np.mean(np.einsum("ni,ij,nj->n", z, cov, z)))
+    return variance
 
+
+def _nested(state: FitState, found: Profiled) -> Floats:
+    """The variance that nested units add to each total, beyond that of rows which each had their own."""
+    rows, family, posterior = found.rows, state.family, state.posterior
+    nested = Rows(0 * rows.X, 0 * rows.offset, rows.size, tuple(term for term in rows.terms if term.redrawn))
+    if not nested.terms:
+        return np.zeros(len(found.codes))
+    sample = posterior.sample(int(np.clip(_SIMULATED // len(rows), 8, 2000)), 0)
+    means = family.link.mean(mean_predictor(posterior, rows)[:, None] + predictor_draws(sample, nested))
+    totals = [np.bincount(found.units, rows.size * column) for column in means.T]
+    # A single trial's variance is the same whether or not its chance varies.
+    alone = np.bincount(found.units, rows.size * means.var(axis=1, ddof=1)) * family.has_trials
+    return np.var(totals, axis=0, ddof=1) - alone
+
+
+def funnel_of(state: FitState, factor: int) -> Funnel:
+    family, posterior = state.family, state.posterior
+    if not family.quadratic:
+        require_counts(family, "The funnel plot")
+    found = profile(state, factor, 0.95, "The funnel plot")
+    seen, size, observed, expected = found.codes, found.average.size, found.observed, found.expected
+    between, nested = _between(state, factor, found), _nested(state, found)
     if family.quadratic:
-        grid = _grid(size)
-        limits = np.array([normal_scores(level) for level in LEVELS])[:, :, None] * np.sqrt(
-            between + variances[-1] / grid
+        within = (posterior.weights @ population_variances(posterior, family))[-1] + np.mean(nested / size)
+        grid, scores = _grid(size), np.array([normal_scores(level) for level in LEVELS])
+        return Funnel(
+            seen, size, observed - expected, 0.0, grid, scores[:, :, None] * np.sqrt(between + within / grid)
         )
-        return Funnel(seen, size, (observed - expected) / size, 0.0, grid, limits)
-    require_counts(family, "The funnel plot")
     expected = np.maximum(expected, 1e-12)
+    # On the scale of the pooled rows' link, which feels an effect less than each row's does.
+    slope = max(float(family.link.slope(expected.sum() / size.sum())), 1e-300)
+    between *= (found.average.slope @ size / size.sum() / slope) ** 2
+    within = max(float(nested.sum() / size.sum()), 0.0) / slope**2 * expected.sum() / size.sum()
+    spread = _Spread(between, within)
     if family.has_trials:
-        grid, totals = _successes(state, expected, size, between)
+        grid, totals = _successes(state, expected, size, spread)
     else:
-        grid, totals = _counts(state, expected, total(rows.size * mean**2), between)
+        grid, totals = _counts(state, found, spread)
     tails = [((1 - level) / 2, (1 + level) / 2) for level in LEVELS]
     limits = np.array([[_smooth_quantile(totals, tail) for tail in pair] for pair in tails]) / grid
     ceiling = size.sum() / expected.sum() if family.has_trials else np.inf
@@ -138,30 +164,30 @@ def _grid(x: Floats) -> Floats:
 
 
 def _successes(
-    state: FitState, expected: Floats, trials: Floats, between: float
+    state: FitState, expected: Floats, trials: Floats, spread: _Spread
 ) -> tuple[Floats, CountPredictive]:
     """Units with the pooled rate, and ever more trials."""
-    from scipy.optimize import brentq
-
     rate = min(expected.sum() / trials.sum(), 1 - 1e-9)
-    reach = 50 * (1 + np.sqrt(between))
-    eta = brentq(
-        lambda at: averaged_mean(state.family, np.array(at), np.array(between)) - rate, -reach, reach
-    )
     sizes = _grid(expected) / rate
     sizes = np.unique(np.concatenate([np.floor(sizes[:1]), np.ceil(sizes)]).clip(1))
-    table = np.tile(eta + np.sqrt(between) * SCORES, (len(sizes), 1))
+    variance = spread.at(sizes * rate)
+    eta = Averaging(state.family).solve(np.full(len(sizes), rate), variance)
+    table = eta[:, None] + np.sqrt(variance)[:, None] * SCORES
     return sizes * rate, CountPredictive(state.family, table, sizes, [(state.posterior.centre.further, 1.0)])
 
 
-def _counts(
-    state: FitState, expected: Floats, squares: Floats, between: float
-) -> tuple[Floats, CountPredictive]:
+def _counts(state: FitState, found: Profiled, spread: _Spread) -> tuple[Floats, CountPredictive]:
     """A unit's total is taken as that of its effective number of like rows."""
-    grid = _grid(expected)
-    table = np.log(grid)[:, None] - between / 2 + np.sqrt(between) * SCORES
-    rows = float(np.median(expected**2 / np.maximum(squares, 1e-300)))
-    further = state.family.of_total(state.posterior.centre.further, rows)
+    grid, means = (
+        _grid(found.expected.clip(1e-12)),
+        state.family.link.mean(mean_predictor(state.posterior, found.rows)),
+    )
+    variance = spread.at(grid)[:, None]
+    table = np.log(grid)[:, None] - variance / 2 + np.sqrt(variance) * SCORES
+    totals, squares = (np.bincount(found.units, found.rows.size * means**power) for power in (1, 2))
+    further = state.family.of_total(
+        state.posterior.centre.further, float(np.median(totals**2 / np.maximum(squares, 1e-300)))
+    )
     return grid, CountPredictive(state.family, table, np.ones(len(grid)), [(further, 1.0)])
 
 

@@ -1,0 +1,84 @@
+"""The table that units are profiled by: what each had, against what an average unit would have had."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmmvb._arrays import Floats, Ints, slices
+from glmmvb.results.arguments import check_level
+from glmmvb.results.prediction.rows import Rows, fitted_rows
+from glmmvb.results.state import FitState
+from glmmvb.results.units.groupings import nested_in, weighted_codes
+from glmmvb.results.units.totals import UnitMeans
+
+_FEWEST_DRAWS, _MOST_DRAWS = 500, 8000
+_VALUES = 1_000_000
+"""Units times draws: in all if the draws allow, and at once."""
+
+
+@dataclass(frozen=True)
+class Profiled:
+    """A factor's units that have weight. For a Gaussian response the totals are means."""
+
+    codes: Ints
+    rows: Rows
+    """Those with weight, with the effects that are averaged over in `predicted` redrawn."""
+    units: Ints
+    """Each row's place in `codes`."""
+    average: UnitMeans
+    """With the units' own effects averaged over too."""
+    observed: Floats
+    expected: Floats
+    estimates: Floats
+    """(units, 4): the mean, SD and limits of predicted over expected, or of predicted less expected."""
+    overall: float
+
+
+def profile(state: FitState, factor: int, level: float, what: str) -> Profiled:
+    design, family, posterior = state.require_design(what), state.family, state.posterior
+    rows = fitted_rows(state, what).rows
+    weighted = slice(None) if rows.size.all() else rows.size > 0
+    nested = [term for other in nested_in(state, factor) for term in state.terms_of(other)]
+    rows, codes = rows[weighted].redrawing(nested), np.flatnonzero(state.outcome.unit_rows[factor])
+    units, count = np.searchsorted(codes, weighted_codes(state, factor)), len(codes)
+    own = UnitMeans.of(posterior, family, rows, units, count)
+    average = UnitMeans.of(posterior, family, rows.redrawing(nested + state.terms_of(factor)), units, count)
+    sample, parts = posterior.sample(int(np.clip(_VALUES // count, _FEWEST_DRAWS, _MOST_DRAWS)), 0), []
+    for at in slices(count, _VALUES // len(sample.theta)):
+        predicted, expected = (each.draws(sample, family, at) for each in (own, average))
+        ratios = predicted - expected if family.link.linear else predicted / np.maximum(expected, 1e-300)
+        limits = np.quantile(ratios, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        # Under a log link, an average over a loosely known SD has no posterior mean.
+        centre = np.median(expected, axis=1) if family.link.multiplicative else expected.mean(axis=1)
+        parts.append(np.column_stack([centre, ratios.mean(axis=1), ratios.std(axis=1), *limits]))
+    table, y = np.vstack(parts), design.y[weighted]
+    observed: Floats = np.bincount(units, y if family.has_trials else rows.size * y, count)
+    exposure = rows.size * np.exp(rows.offset) if family.link.multiplicative else rows.size
+    overall, expected = float(observed.sum() / exposure.sum()), table[:, 0] * own.size
+    if family.link.linear:
+        observed, expected = observed / own.size, table[:, 0]
+    return Profiled(codes, rows, units, average, observed, expected, table[:, 1:], overall)
+
+
+def standardized(state: FitState, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    factor = state.factor(group)
+    found = profile(state, factor, check_level(level), "standardized()")
+    linear, observed, expected = state.family.link.linear, found.observed, found.expected
+    rates = found.estimates + found.overall if linear else found.estimates * found.overall
+    columns = {
+        "observed": observed,
+        "expected": expected,
+        **(
+            {"difference": observed - expected}
+            if linear
+            else {"ratio": observed / np.maximum(expected, 1e-300)}
+        ),
+        **dict(zip(("mean", "sd", "lower", "upper"), found.estimates.T)),
+        **dict(zip(("rate", "rate_lower", "rate_upper"), rates.T[[0, 2, 3]])),
+    }
+    table = pd.DataFrame(columns, found.codes).reindex(range(len(state.units(factor))))
+    table.insert(0, "n", state.outcome.unit_rows[factor])
+    return table.set_axis(state.units(factor))

@@ -1,0 +1,129 @@
+"""Draws of each unit's mean response, averaged over some effects, with no array of rows by draws.
+
+The rows are visited once, at the posterior mean. One row then stands for each unit: it has the unit's mean
+response there, and moves with the same slope as the parameters and effects do.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmmvb._arrays import Floats, Ints, slices
+from glmmvb.families.base import Family
+from glmmvb.posterior.draws import Posterior, Sample
+from glmmvb.results.prediction.predictive import averaged_mean
+from glmmvb.results.prediction.predictor import Splitter, population_variances, quadratic
+from glmmvb.results.prediction.rows import Rows
+
+_ROWS_AT_ONCE, _VALUES_AT_ONCE = 1 << 15, 2_000_000
+_NUDGE = 1e-4
+_TABLE = np.sinh(np.linspace(-4.5, 4.5, 361)), np.sinh(np.linspace(0, 4, 81))
+"""The etas and SDs between which an averaged mean is interpolated."""
+
+
+class Averaging:
+    """`averaged_mean` for many values, from a table where it has no closed form."""
+
+    def __init__(self, family: Family) -> None:
+        self._family, self._table = family, None
+        if not (family.link.linear or family.link.multiplicative):
+            means = averaged_mean(family, _TABLE[0][:, None], _TABLE[1] ** 2).clip(1e-300, 1 - 1e-16)
+            self._table = family.link.eta(means)
+
+    def __call__(self, eta: Floats, variance: Floats) -> Floats:
+        if self._table is None:
+            return averaged_mean(self._family, eta, variance)
+        etas, sds = _TABLE
+        eta, sd = np.broadcast_arrays(eta.clip(etas[0], etas[-2]), np.sqrt(variance.clip(0, sds[-2] ** 2)))
+        i = ((np.arcsinh(eta) - np.arcsinh(etas[0])) / np.diff(np.arcsinh(etas[:2]))).astype(np.intp)
+        j = (np.arcsinh(sd) / np.arcsinh(sds[1])).astype(np.intp)
+        right = (eta - etas[i]) / np.diff(etas)[i]
+        up, at, table = (sd**2 - sds[j] ** 2) / np.diff(sds**2)[j], i * len(sds) + j, self._table.ravel()
+        low, high = (table[k] + right * (table[k + len(sds)] - table[k]) for k in (at, at + 1))
+        return self._family.link.mean(low + up * (high - low))
+
+    def slope(self, eta: Floats, variance: Floats) -> Floats:
+        return (self(eta + _NUDGE, variance) - self(eta - _NUDGE, variance)) / (2 * _NUDGE)
+
+    def solve(self, mean: Floats, variance: Floats) -> Floats:
+        """The eta that has that averaged `mean`."""
+        link = self._family.link
+        if self._table is None:
+            return link.eta(mean) - link.multiplicative * variance / 2
+        low, high = np.full(len(mean), _TABLE[0][0]), np.full(len(mean), _TABLE[0][-1])
+        for _ in range(32):
+            above = self((middle := (low + high) / 2), variance) > mean
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return middle
+
+
+@dataclass(frozen=True)
+class UnitMeans:
+    """The rows that stand for some units. Each array has a first axis of units."""
+
+    averaging: Averaging
+    size: Floats
+    """The real rows' trials or weights, in all."""
+    mean: Floats
+    """Their mean response, so per trial."""
+    slope: Floats
+    """Of that, as all their etas move."""
+    eta: Floats
+    stretch: Floats
+    """How far `eta` moves as theirs do."""
+    X: Floats
+    effects: dict[int, Any]
+    """For each term that is kept, a CSR matrix (units, levels r) of its columns, averaged like `X`."""
+    fresh: Floats
+    """As in `Parts`."""
+    doubt: Floats
+    """The posterior variance of a real row's eta."""
+
+    @staticmethod
+    def of(posterior: Posterior, family: Family, rows: Rows, units: Ints, count: int) -> UnitMeans:
+        """`units` numbers each row's from 0. The terms that are redrawn are averaged over."""
+        from scipy.sparse import csr_array
+
+        averaging, split = Averaging(family), Splitter(posterior)
+        variances, parts = posterior.weights @ population_variances(posterior, family), []
+        for at in slices(len(rows), _ROWS_AT_ONCE):
+            own = split(rows[at])
+            doubt = own.own_variance + quadratic(own.slope, posterior.moments[1])
+            # Under a log link that doubt has a long tail, which the draws supply.
+            variance = own.fresh @ variances + doubt.clip(max=1.0)
+            slope = np.maximum(averaging.slope(own.mean, variance), 1e-300)
+            parts.append(
+                np.column_stack([averaging(own.mean, variance), slope, doubt.clip(max=1.0), own.fresh])
+            )
+        table, size = np.vstack(parts), np.bincount(units, rows.size, count)
+        mean, slope = (np.bincount(units, rows.size * column, count) / size for column in table.T[:2])
+        shares = rows.size * table[:, 1] / (size * slope)[units]
+        averages = csr_array((shares, (units, np.arange(len(rows)))), shape=(count, len(rows)))
+        doubt, fresh = averages @ table[:, 2], averages @ table[:, 3:]
+        eta = averaging.solve(mean, variance := fresh @ variances + doubt)
+        stretch = np.clip(slope / np.maximum(averaging.slope(eta, variance), 1e-300), 0, 1)
+        effects = {}
+        for term in (term for term in rows.terms if not term.redrawn):
+            levels, r = len(posterior.factors[posterior.terms[term.term].factor].seen), term.Z.shape[1]
+            places = np.repeat(units, r), (term.codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()
+            effects[term.term] = csr_array(((term.Z * shares[:, None]).ravel(), places), (count, levels * r))
+        return UnitMeans(averaging, size, mean, slope, eta, stretch, averages @ rows.X, effects, fresh, doubt)
+
+    def draws(self, sample: Sample, family: Family, at: slice) -> Floats:
+        """(units, draws) mean responses."""
+        posterior, count = sample.posterior, len(sample.theta)
+        moves = self.X[at] @ (sample.beta - posterior.beta_mean).T
+        for term, columns in self.effects.items():
+            means, columns = posterior.effect_mean(term), columns[at].tocsc()
+            codes, r = np.unique(np.flatnonzero(np.diff(columns.indptr)) // means.shape[1]), means.shape[1]
+            for some in (codes[part] for part in slices(len(codes), _VALUES_AT_ONCE // (r * count))):
+                effects = (sample.effects(term, some) - means[some, :, None]).reshape(-1, count)
+                moves += columns[:, (some[:, None] * r + np.arange(r)).ravel()] @ effects
+        moves *= self.stretch[at, None]
+        # What the rows' etas do not share of their doubt is averaged over.
+        apart = np.maximum(self.doubt[at] - moves.var(axis=1), 0)
+        variances = self.fresh[at] @ population_variances(sample, family).T + apart[:, None]
+        return self.averaging(self.eta[at, None] + moves, variances)
