@@ -41,7 +41,7 @@ class Workload:
 
 
 def _teaching_data(name: str) -> tuple[pd.DataFrame, bool]:
-    """A data set that may not be redistributed, or else its twin; and whether it is the twin."""
+    """A data set that is not bundled, or else its twin; and whether it is the twin."""
     source = _fetch.SOURCES[name]
     folders = [_fetch.data_folder()] + ([] if os.environ.get("GLMMVB_DATA") else [_BESIDE / "sources"])
     for folder in folders:

@@ -12,6 +12,10 @@ _REQUIREMENTS = {
     "parquet": "pyarrow",
     "dask": '"dask[dataframe,distributed]"',
     "excel": "openpyxl",
+    "spss": "pyreadstat",
+    "sas": "pyreadstat",
+    "r": "rdata",
+    "delta": '"deltalake[pyarrow]"',
     "arviz": "arviz",
 }
 

@@ -28,7 +28,7 @@ def _load(name):
     if name in _fetch.SOURCES:
         file = _fetch.SOURCES[name].file
         if not (_fetch.data_folder() / file).is_file():
-            pytest.skip(f"{name} may not be redistributed: put {file} in $GLMMVB_DATA")
+            pytest.skip(f"{name} is not bundled: put {file} in $GLMMVB_DATA")
     if name in datasets.names():
         return datasets.load(name)
     if name == "insteval":

@@ -1,16 +1,19 @@
 import dataclasses
 import hashlib
 import os
+import re
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from glmmvb import datasets
+from glmmvb.cli import main
 from glmmvb.data import simulate
 from glmmvb.datasets import _catalogue, _fetch
 from glmmvb.errors import ArgumentError, DataError
@@ -101,6 +104,21 @@ def publisher(tmp_path, monkeypatch):
     (served / "changed").write_bytes(b"id,y\n1,1\n")
 
     class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            # The name "503-429" gets those answers, and then the good file.
+            statuses, asked = re.findall(r"\d{3}", self.path), requests.count(self.path)
+            if asked < len(statuses):
+                self.send_response(int(statuses[asked]))
+                if statuses[asked] == "429":
+                    self.send_header("Retry-After", "7")
+                self.end_headers()
+            elif statuses:
+                self.send_response(200)
+                self.end_headers()
+                self.wfile.write((served / "good").read_bytes())
+            else:
+                super().do_GET()
+
         def log_request(self, *_):
             requests.append(self.path)
 
@@ -131,12 +149,40 @@ def test_download_tries_each_address_and_happens_once(publisher):
     assert requests == ["/gone", "/changed", "/good"]
 
 
-@pytest.mark.parametrize("file", ["gone", "changed"])
-def test_failed_download_says_what_to_do_and_leaves_nothing(publisher, tmp_path, file):
+@pytest.fixture
+def pauses(monkeypatch):
+    monkeypatch.setattr(_fetch, "time", SimpleNamespace(sleep=(taken := []).append))
+    return taken
+
+
+def test_a_busy_server_is_asked_again(publisher, pauses):
+    requests = publisher("503-429-500")
+    assert len(datasets.load("madras")) == 1
+    assert (len(requests), pauses) == (4, [1, 7, 4])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
+@pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o007, 0o660)])
+def test_a_download_has_the_mode_that_the_umask_gives(umask, mode, publisher, tmp_path):
+    publisher("good")
+    before = os.umask(umask)
+    try:
+        assert main(["datasets", "madras", "--download"]) == 0
+    finally:
+        os.umask(before)
+    assert (tmp_path / "cache" / "madras.rda").stat().st_mode & 0o777 == mode
+    assert (tmp_path / "cache").stat().st_mode & 0o777 == 0o777 - umask
+
+
+@pytest.mark.parametrize(
+    ("file", "fault"),
+    [("gone", "HTTP 404"), ("changed", "SHA-256"), ("403", "HTTP 403"), ("500-500-500-502", "HTTP 502")],
+)
+def test_failed_download_says_what_to_do_and_leaves_nothing(publisher, pauses, tmp_path, file, fault):
     publisher(file)
     with pytest.raises(DataError) as caught:
         datasets.load("madras")
-    for part in (f"/{file}", str(tmp_path / "cache"), "madras.rda", "simulated=True"):
+    for part in (f"/{file}", fault, str(tmp_path / "cache"), "madras.rda", "simulated=True"):
         assert part in str(caught.value)
     assert not list(tmp_path.glob("cache/*"))
 

@@ -220,4 +220,6 @@ def test_a_fit_works_with_nowhere_to_cache_its_kernels(tmp_path):
     assert Path(source).resolve().is_relative_to(tmp_path.resolve())
     assert float(intercept) == pytest.approx(4, abs=0.2)
     assert [NOTICE in line for line in child.stderr.splitlines()] == [True]
+    assert "NUMBA_CACHE_DIR" in child.stderr
+    assert "reuse" not in child.stderr
     assert not list(tmp_path.rglob("*.nbi"))

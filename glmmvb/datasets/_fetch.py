@@ -1,19 +1,23 @@
-"""Find, download, check and read the three data sets that may not be redistributed."""
+"""Find, download, check and read the three data sets that are not bundled."""
 
 from __future__ import annotations
 
 import hashlib
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmvb._atomic import replacing
 from glmmvb.errors import DataError
 
 _TIMEOUT_SECONDS = 20
+_PAUSES = (1.0, 2.0, 4.0)  # seconds before each further request to a busy server
 
 
 @dataclass(frozen=True)
@@ -88,9 +92,9 @@ def data_folder() -> Path:
     """Where the publishers' files are kept."""
     if chosen := os.environ.get("GLMMVB_DATA"):
         return Path(chosen).expanduser()
-    import pooch
+    import platformdirs
 
-    return Path(pooch.os_cache("glmmvb"))
+    return platformdirs.user_cache_path("glmmvb")
 
 
 def read(name: str) -> pd.DataFrame:
@@ -98,7 +102,7 @@ def read(name: str) -> pd.DataFrame:
     path = data_folder() / source.file
     try:
         if not path.exists():
-            _download(name, source, path)
+            _keep(_download(name, source, path), path)
         checksum = hashlib.sha256(path.read_bytes()).hexdigest()
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from error
@@ -110,28 +114,46 @@ def read(name: str) -> pd.DataFrame:
     return source.read(path)
 
 
-def _download(name: str, source: Download, path: Path) -> None:
+def _keep(content: bytes, path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DataError(f"Cannot make {path.parent}: {error.strerror}. Set GLMMVB_DATA.") from error
+    with replacing(path) as file:
+        file.write(content)
+
+
+def _download(name: str, source: Download, path: Path) -> bytes:
     failures = []
     for address in source.addresses:
         try:
-            _retrieve(address, source.sha256, path)
-        except ValueError:
-            failures.append(f"  {address} (it sent another file: the SHA-256 differs)")
+            response = _retrieve(address)
         except OSError as error:
-            failures.append(f"  {address} ({error.strerror or type(error).__name__})")
+            fault = error.strerror or type(error).__name__
         else:
-            return
+            if not response.ok:
+                fault = f"HTTP {response.status_code} {response.reason}"
+            elif hashlib.sha256(response.content).hexdigest() != source.sha256:
+                fault = "it sent another file: the SHA-256 differs"
+            else:
+                return bytes(response.content)
+        failures.append(f"  {address} ({fault})")
     tried = "\n".join(failures)
     raise DataError(
-        f"The {name} data may not be bundled, and could not be downloaded from\n{tried}\n"
+        f"The {name} data is not bundled, and could not be downloaded from\n{tried}\n"
         f"Put {source.file} in {path.parent}, or set GLMMVB_DATA to a folder that has it. "
         f"datasets.load({name!r}, simulated=True) gives a simulated twin and needs no network."
     )
 
 
-def _retrieve(address: str, sha256: str, path: Path) -> None:
-    """Download to `path`, which appears only once the whole file has passed its check."""
-    import pooch
+def _retrieve(address: str) -> Any:
+    """The server's answer, asked for again while it is busy (429) or failing (5xx)."""
+    import requests
 
-    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
-    pooch.retrieve(address, f"sha256:{sha256}", fname=path.name, path=path.parent, downloader=downloader)
+    for pause in _PAUSES:
+        response = requests.get(address, timeout=_TIMEOUT_SECONDS)
+        if response.status_code != 429 and response.status_code < 500:
+            return response
+        asked = response.headers.get("Retry-After", "")
+        time.sleep(min(int(asked), _TIMEOUT_SECONDS) if asked.isdecimal() else pause)
+    return requests.get(address, timeout=_TIMEOUT_SECONDS)

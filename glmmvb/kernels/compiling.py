@@ -41,13 +41,20 @@ class _Notice(event.Listener):
     """Explains the pause the first time that a process has to compile one of our kernels."""
 
     given = False
+    cached = True
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if not self.given and module.startswith(__package__) and sys.stderr is not None:
             self.given = True
+            outlook = (
+                "later fits reuse the result"
+                if self.cached
+                else "the cache cannot be used, so each new process will do so again. Set NUMBA_CACHE_DIR "
+                "to an empty folder that can be written"
+            )
             with contextlib.suppress(OSError, ValueError):
-                print("glmmvb: compiling for this machine; later fits reuse the result.", file=sys.stderr)
+                print(f"glmmvb: compiling for this machine; {outlook}.", file=sys.stderr)
 
     def on_end(self, compilation: Any) -> None:
         pass
@@ -69,6 +76,7 @@ class Kernel:
             self._compiled = self._compile(cache=False)
 
     def _compile(self, *, cache: bool) -> Any:
+        _Notice.cached &= cache
         return numba.njit(nogil=True, cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(self._function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -85,4 +93,5 @@ def callback(function: Callable[..., Any], signature: Any, cache_name: str | Non
         function.__qualname__ = f"{cache_name}{function.__name__}_{_DIGEST}"
         with contextlib.suppress(*_CACHE_FAULTS):
             return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+        _Notice.cached = False
     return numba.cfunc(signature, **_OPTIONS)(function)

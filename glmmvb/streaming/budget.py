@@ -28,8 +28,13 @@ def _cgroup_limits() -> Iterator[int]:
 
 
 def _other_limits() -> Iterator[int]:
-    with contextlib.suppress(AttributeError, OSError, ValueError):
+    try:
         yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):
+        with contextlib.suppress(ImportError):
+            import psutil  # a requirement on Windows only
+
+            yield psutil.virtual_memory().total
     with contextlib.suppress(ImportError):
         import resource
 
