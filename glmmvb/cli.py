@@ -92,7 +92,7 @@ def _example_options(add: Any) -> None:
 
 def _fit_options(add: Any) -> None:
     add("formula", help="in quotes, such as 'y ~ x + (1 | id)'")
-    add("data", help="a CSV, xlsx, Stata or Parquet file, or a folder of them")
+    add("data", help="a CSV, xlsx, Stata, SPSS, SAS, R, Parquet or Feather file, or a folder")
     add("--family", required=True, help="poisson, binomial, negative_binomial or gaussian")
     add("--link", help="for binomial: logit (default), probit or cloglog")
     add("--offset", metavar="COLUMN")

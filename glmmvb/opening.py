@@ -24,6 +24,7 @@ from glmmvb.results.fingerprint import DesignFingerprint
 from glmmvb.results.state import ROW_ARGUMENTS, FitState
 from glmmvb.sources.categories import Decoder
 from glmmvb.sources.chunks import estimate_extent, has_files, read_chunks, sample_rows
+from glmmvb.sources.dask_reads import checked_frame
 from glmmvb.sources.frames import is_dask_frame
 from glmmvb.sources.selection import choose_columns
 from glmmvb.sources.tables import read_table
@@ -120,7 +121,7 @@ def _in_pieces(data: Any, call: Call, origin: Any, monitor: Monitor) -> Iterator
     if is_dask_frame(data):
         names = {str(name): name for name in data.columns}
         chosen = choose_columns(list(map(str, data.columns)), call.select, "The data").columns.values()
-        frame = data[[names[name] for name in chosen]]
+        frame = checked_frame(data)[[names[name] for name in chosen]]
         if (client := current_client()) is not None:
             yield Streamed(ClusterData(client, frame, budget, monitor), call, origin, budget)
             return

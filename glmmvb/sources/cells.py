@@ -17,9 +17,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from glmmvb.errors import DataError, warn
+from glmmvb.formula.variables.bands import are_bands
 from glmmvb.sources.numerals import decimal_marks, parse_number
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "#NV", "NaN", "nan", "NULL", "<NA>", "\\N"})
+# In quotes these are text, such as North America, unless they stand among numbers.
+MISSING_NAMES = ("NA", "N/A", "n/a", "NULL")
 # These can name a level (the treatment "None"), so they mean missing only among numbers.
 _MISSING_NUMBER = frozenset({"na", "n/a", "n.a.", "nan", "none", "null", "#null!"})
 _SPREADSHEET_ERRORS = frozenset({"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!"})
@@ -29,7 +32,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")
 _WHOLE_LABEL = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0{1,2})?", re.ASCII)
 _DECIMAL_LABEL = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+|,(?!\d{3}$)\d+)?", re.ASCII)
-_ROUNDED_LABEL = re.compile(r"\d[.,]\d+E\+\d\d")
+_ROUNDED_LABEL = re.compile(r"\d[.,]\d+(?:E\+\d\d|e\+(?:1[5-9]|[2-9]\d))")
+_ZEROED_LABEL = re.compile(r"\d{15}0+")  # a spreadsheet keeps 15 digits
 _QUANTITY = re.compile(r"[-+(]?([$€£¥]?) ?[-+]?\d[\d.,]*\s?([%€$£]|°?[^\W\d]{0,12})\)?")
 _MOST_DOSE_LEVELS = 10
 _OTHER_MARK = {".": ",", ",": "."}
@@ -54,17 +58,26 @@ def tidy(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
+def as_text(word: str) -> str:
+    """A cell that is this text, and no missing value."""
+    return f'="{word}"'
+
+
+_MARKED_NAMES = frozenset(map(as_text, MISSING_NAMES))
+
+
 @dataclass(frozen=True)
 class Origin:
     """What cleaning must know of a column's file.
 
     `locate` turns a row's position into words such as "visits.csv, line 7". `decimals` maps a mark to
     the file's decimal mark when that mark is the only one in a number such as 1,234; a mark that is
-    absent from it is ambiguous.
+    absent from it is ambiguous. In a file that `quotes_all`, quotes do not tell text from a missing value.
     """
 
     locate: Callable[[int], str]
     decimals: dict[str, str]
+    quotes_all: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,11 +100,16 @@ class _Column:
     @staticmethod
     def of(cells: pd.Series, name: str, origin: Origin, counts: Sequence[int] | None = None) -> _Column:
         codes, distinct = pd.factorize(cells)
-        column = _Column(name, [tidy(cell) for cell in distinct.tolist()], codes, origin, counts)
-        return column.without(MISSING.__contains__)
+        written = distinct.tolist()
+        column = _Column(name, list(map(tidy, written)), codes, origin, counts)
+        pairs = zip(written, column.values)
+        return column._keeping([value not in MISSING or cell in _MARKED_NAMES for cell, value in pairs])
 
     def without(self, missing: Callable[[str], bool]) -> _Column:
-        keep = np.array([not missing(value) for value in self.values], dtype=bool)
+        return self._keeping([not missing(value) for value in self.values])
+
+    def _keeping(self, flags: list[bool]) -> _Column:
+        keep = np.array(flags, dtype=bool)
         renumbered = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
         values = [value for value, kept in zip(self.values, keep) if kept]
         return replace(self, values=values, codes=renumbered[self.codes])
@@ -149,9 +167,9 @@ def cell_class(cell: str, label: bool) -> Hashable:
     """Cells of one class bear alike on a column's reading, so that one can stand for many."""
     value = tidy(cell)
     if value in MISSING or value in _SPREADSHEET_ERRORS or value.lower() in (*_TRUTHS, *_MISSING_NUMBER):
-        return value
+        return cell if cell in _MARKED_NAMES else value
     if label:
-        patterns = (_WHOLE_LABEL, _DECIMAL_LABEL, _ROUNDED_LABEL, TOTAL)
+        patterns = (_ZEROED_LABEL, _WHOLE_LABEL, _DECIMAL_LABEL, _ROUNDED_LABEL, TOTAL)
         found = next((pattern.pattern for pattern in patterns if pattern.fullmatch(value)), None)
         return found or (value.isdigit(), any(map(str.isdigit, value)))
     if marks := decimal_marks(value):
@@ -160,6 +178,21 @@ def cell_class(cell: str, label: bool) -> Hashable:
 
 
 def _choose_reading(column: _Column, label: bool, verbatim: bool) -> Reading:
+    others = column.without(MISSING.__contains__)
+    reading = _usual_reading(others, label, verbatim)
+    if len(others.values) == len(column.values) or (others.values and reading.kind != "text"):
+        return reading
+    if column.origin.quotes_all:
+        if not others.values:
+            return reading
+        warn(
+            f"{column.cite([value in MISSING for value in column.values].index(True))} in quotes, which "
+            "makes it a level. If it means a missing value, leave the cell empty."
+        )
+    return Reading("text")
+
+
+def _usual_reading(column: _Column, label: bool, verbatim: bool) -> Reading:
     for index, value in enumerate(column.values):
         if value in _SPREADSHEET_ERRORS:
             raise DataError(f"{column.cite(index)}, a spreadsheet's error. Correct it or leave it empty.")
@@ -175,6 +208,8 @@ def _choose_reading(column: _Column, label: bool, verbatim: bool) -> Reading:
 def _convert(column: _Column, reading: Reading) -> pd.Series:
     if reading.kind in ("number", "date"):
         column = _known(column)
+    elif reading.kind != "text":
+        column = column.without(MISSING.__contains__)
     values = column.values
     if not values:
         return pd.Series(np.full(len(column.codes), np.nan))
@@ -200,6 +235,12 @@ def _decimal_labels(column: _Column) -> list[float]:
 
 
 def _labels(column: _Column) -> Reading:
+    long = [at for at, value in enumerate(column.values) if len(value) > 15 and value.isdigit()]
+    if len(long) > 1 and all(_ZEROED_LABEL.fullmatch(column.values[at]) for at in long):
+        warn(
+            f"{column.cite(long[0])}, and every id this long has only zeros after its 15th digit. If a "
+            "spreadsheet rounded them, different ids have merged: export the column as text."
+        )
     if all(map(_WHOLE_LABEL.fullmatch, column.values)):
         return Reading("whole label")
     if all(map(_DECIMAL_LABEL.fullmatch, column.values)):
@@ -247,6 +288,8 @@ def _measurements(column: _Column) -> Reading:
         return Reading("text")
     if all(marks):
         return Reading("number", _decimal_mark(known, marks))
+    if are_bands(set(known.values)):
+        return Reading("text")  # whether they are common enough for a factor is judged on all the data
     numeric = list(map(bool, marks))
     dated = [bool(_DATE.fullmatch(value)) for value in known.values]
     if all(dated):

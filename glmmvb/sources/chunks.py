@@ -14,11 +14,13 @@ import pandas as pd
 
 from glmmvb.errors import DataError
 from glmmvb.formula.variables.levels import all_categories
+from glmmvb.sources.arrow_files import OPENERS, arrow_chunks
 from glmmvb.sources.categories import Decoder, is_categorical
 from glmmvb.sources.dialect import SAMPLE_BYTES
 from glmmvb.sources.files import read_file, reading
-from glmmvb.sources.folders import Folder, list_files
-from glmmvb.sources.frames import open_parquet, parquet_chunks
+from glmmvb.sources.folders import Folder, label_codes
+from glmmvb.sources.formats import is_delta
+from glmmvb.sources.listing import files_to_read, list_folder
 from glmmvb.sources.selection import Choose, Select
 from glmmvb.sources.tables import read_table
 from glmmvb.sources.text_chunks import TextFile, estimate_text
@@ -34,7 +36,7 @@ def read_chunks(
 ) -> Iterator[pd.DataFrame]:
     """The rows and values that `read_table` gives, in order, indexed by their position in the whole.
 
-    Parquet and large text files come in several frames. A workbook, a Stata file or a pipe comes in one.
+    Arrow's formats and large text files come in several frames. Any other file, or a pipe, comes in one.
     Columns among `ids` that have very many categories come as plain values.
     """
     path, done = Path(os.path.expanduser(name)), 0
@@ -55,10 +57,10 @@ def has_files(data: Any) -> bool:
     return os.path.isfile(path := os.path.expanduser(data)) or os.path.isdir(path)
 
 
-def _listing(path: Path, select: Select | None) -> tuple[Folder, list[Path]]:
-    return (
-        (Folder(path, select), list_files(path)) if path.is_dir() else (Folder(path.parent, select), [path])
-    )
+def _listing(path: Path, select: Select | None, quiet: bool = True) -> tuple[Folder, list[Path]]:
+    if not path.is_dir() or is_delta(path):
+        return Folder(path.parent, select), [path]
+    return Folder(path, select), list_folder(path).files if quiet else files_to_read(path)
 
 
 class _File:
@@ -72,8 +74,8 @@ class _File:
         path = self._path
         with reading(path) as kind:
             chunks: Iterable[pd.DataFrame]
-            if kind == "Parquet":
-                chunks = parquet_chunks(path, self._choose, CHUNK_ROWS, self._decode.ids)
+            if kind in OPENERS:
+                chunks = arrow_chunks(kind, path, self._choose, CHUNK_ROWS, self._decode.ids)
             elif kind == "text" and path.stat().st_size > SAMPLE_BYTES:
                 chunks = self._text = self._text or TextFile(path, self._choose, CHUNK_BYTES)
             else:
@@ -83,7 +85,9 @@ class _File:
     def specimen(self) -> pd.DataFrame:
         """One row that shows the file's types. In most Parquet files the very first does."""
         with reading(self._path) as kind:
-            rows = parquet_chunks(self._path, self._choose, 1, self._decode.ids) if kind == "Parquet" else ()
+            rows = (
+                arrow_chunks(kind, self._path, self._choose, 1, self._decode.ids) if kind in OPENERS else ()
+            )
             first = next(iter(rows), None)
         return self._decode(first if first is not None and _settles(first.items()) else _specimen(self))
 
@@ -112,9 +116,9 @@ def _specimen(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
 
 def _stacked_chunks(path: Path, select: Select | None, decode: Decoder) -> Iterator[pd.DataFrame]:
     """Stacking a row of each file settles the types and the folders' columns, as stacking them all would."""
-    folder, paths = _listing(path, select)
+    folder, paths = _listing(path, select, quiet=False)
     with reading(paths[0]) as kind:
-        if paths == [path] and kind != "Parquet":
+        if paths == [path] and kind not in OPENERS:
             yield from _File(path, partial(folder.choose, path, frozenset()), decode)
             return
     files: dict[Path, _File] = {}
@@ -141,6 +145,8 @@ def _conform(chunk: pd.DataFrame, name: str, specimens: pd.Series, file: int) ->
         return specimens.iloc[:0].reindex(chunk.index)
     if is_categorical(specimens):
         return column.cat.set_categories(specimens.cat.categories)
+    if specimens.dtype.kind in "iuf":
+        column = label_codes(column)
     return column.astype(object) if is_categorical(column) else column
 
 
@@ -157,9 +163,8 @@ def estimate_extent(name: str | os.PathLike[str]) -> Extent:
     rows, text_bytes = 0, 0
     for path in _listing(Path(os.path.expanduser(name)), None)[1]:
         with reading(path) as kind:
-            if kind == "Parquet":
-                with open_parquet(path) as file:
-                    rows += file.metadata.num_rows
+            if kind in OPENERS:
+                rows += OPENERS[kind](path).count()
             elif kind == "text":
                 lines, size = estimate_text(path, SAMPLE_BYTES)
                 rows, text_bytes = rows + lines, max(text_bytes, size)
@@ -174,8 +179,8 @@ def sample_rows(name: str | os.PathLike[str], select: Select) -> pd.DataFrame | 
     for path in paths:
         choose, sample = partial(folder.choose, path, frozenset()), pd.DataFrame()
         with reading(path) as kind:
-            if kind == "Parquet":
-                sample = next(parquet_chunks(path, choose, _SAMPLE_ROWS), sample)
+            if kind in OPENERS:
+                sample = next(arrow_chunks(kind, path, choose, _SAMPLE_ROWS), sample)
             elif kind == "text":
                 sample = TextFile(path, choose, SAMPLE_BYTES).first_cells()
         if len(sample):

@@ -17,7 +17,7 @@ import pandas as pd
 
 from glmmvb.errors import DataError
 from glmmvb.sources import grid
-from glmmvb.sources.cells import MISSING, Origin
+from glmmvb.sources.cells import MISSING
 from glmmvb.sources.dialect import SAMPLE_BYTES, Dialect, sniff_dialect, sniff_encoding, split_rows, to_utf8
 from glmmvb.sources.selection import Choose, Selection
 
@@ -36,12 +36,12 @@ def read_delimited(path: Path, choose: Choose) -> pd.DataFrame:
     if len(preamble) < dialect.data_line - 1:
         body = b""
     del content
-    body = without_blank_end(body, dialect)
+    body = dialect.marked(without_blank_end(body, dialect))
     header = next((line for line in reversed(preamble) if line.strip()), b"")
     if selection.columns and is_regular(body, dialect) and header not in body:
         return _read_regular(body, dialect, selection, source)
     rows = split_irregular(body, dialect, source, dialect.data_line)
-    return grid.to_frame(rows, selection, f"{source}, line", dialect.decimals)
+    return grid.to_frame(rows, selection, dialect.origin(lambda row: f"{source}, line {rows[row][0]}"))
 
 
 def without_blank_end(body: bytes, dialect: Dialect) -> bytes:
@@ -70,7 +70,7 @@ def is_regular(body: bytes, dialect: Dialect) -> bool:
 
 
 def _read_regular(body: bytes, dialect: Dialect, selection: Selection, source: str) -> pd.DataFrame:
-    origin = Origin(lambda row: f"{source}, line {dialect.data_line + row}", dialect.decimals)
+    origin = dialect.origin(lambda row: f"{source}, line {dialect.data_line + row}")
     labels = [at for at, name in selection.columns.items() if name in selection.labels]
     found = parse_regular(body, dialect, list(selection.columns), as_text=labels)
     columns = {}

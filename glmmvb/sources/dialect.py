@@ -5,14 +5,15 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 
 from glmmvb.errors import DataError
 from glmmvb.sources import grid
-from glmmvb.sources.cells import tidy
+from glmmvb.sources.cells import MISSING, MISSING_NAMES, Origin, as_text, tidy
 from glmmvb.sources.grid import Row
 from glmmvb.sources.numerals import decimal_marks
 
@@ -35,6 +36,20 @@ class Dialect:
     data_line: int  # the line of the first row of data, from 1
     width: int  # the cells in a usual row of data
     decimals: dict[str, str]  # as in cells.Origin
+    quotes_all: bool = False  # likewise
+    quoted_names: tuple[str, ...] = MISSING_NAMES  # those that are text when they are in quotes
+
+    def origin(self, locate: Callable[[int], str]) -> Origin:
+        return Origin(locate, self.decimals, self.quotes_all)
+
+    def marked(self, body: bytes) -> bytes:
+        """The lines with each quoted NA marked as text, since no parser tells which cells had quotes."""
+        if not self.quoted_names or b'"' not in body:
+            return body
+        names = "|".join(self.quoted_names)
+        # Within a longer cell the quotes would be doubled. A pattern that starts with one is found quickly.
+        cell = rf'"(?<![^ \n{self.delimiter}]")({names})"(?![^ \n{self.delimiter}])'
+        return re.sub(cell.encode(), b'"%b"' % as_text(r"\1").replace('"', '""').encode(), body)
 
 
 def sniff_encoding(content: bytes) -> str:
@@ -125,7 +140,24 @@ def sniff_dialect(content: bytes, source: str) -> Dialect:
     # Between commas, an extra cell in every row could also be a decimal comma; R would quote its header.
     if width == len(names) + 1 and (header_quoted or delimiter != ",") and _has_row_names(body):
         names = ["", *names]
-    return Dialect(delimiter, names, body[0][0], width, sniff_decimals(body, delimiter))
+    dialect = Dialect(delimiter, names, body[0][0], width, sniff_decimals(body, delimiter))
+    return _with_quoting(dialect, text.split("\n", dialect.data_line - 1)[-1]) if '"' in text else dialect
+
+
+def _with_quoting(dialect: Dialect, text: str) -> Dialect:
+    """A word that stands in quotes among numbers is how this file writes a missing value."""
+    lines = text.split("\n", grid.SAMPLE_ROWS)[: grid.SAMPLE_ROWS]
+    marked = dialect.marked("\n".join(lines).encode()).decode()
+    rows = [cells for _, cells in split_rows(marked, dialect.delimiter, "", strict=False)]
+    columns = [set(cells) for cells in zip(*(row for row in rows if len(row) == dialect.width))]
+    among_numbers: set[str] = set()
+    for cells in columns:
+        if not cells.isdisjoint(map(as_text, MISSING_NAMES)):
+            values = set(map(tidy, cells)) - MISSING
+            among_numbers |= cells if values and all(map(decimal_marks, values)) else set()
+    names = tuple(name for name in MISSING_NAMES if as_text(name) not in among_numbers)
+    first = grid.filled(next(split_rows(lines[0], dialect.delimiter, "", strict=False), (0, []))[1])
+    return replace(dialect, quotes_all=lines[0].count('"') >= 2 * len(first), quoted_names=names)
 
 
 def _sniff_delimiter(text: str, source: str) -> tuple[str, list[Row]]:

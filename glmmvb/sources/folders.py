@@ -12,26 +12,17 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
+from glmmvb.formula.variables.bands import are_bands
 from glmmvb.formula.variables.levels import all_categories
+from glmmvb.formula.variables.value_labels import codebook, merge_codebooks, with_codes
+from glmmvb.formula.variables.values import EXACT_INTEGERS, label
 from glmmvb.sources.cells import Origin
-from glmmvb.sources.files import FORMATS, read_file, suffix
+from glmmvb.sources.files import read_file
 from glmmvb.sources.grid import clean_cells
+from glmmvb.sources.listing import files_to_read
 from glmmvb.sources.selection import Choose, Select, Selection, choose_columns
 
-
-def list_files(folder: Path) -> list[Path]:
-    """The data files under `folder`, in order, less hidden files and writers' bookkeeping."""
-    found = [
-        path
-        for path in sorted(folder.rglob("*"))
-        if suffix(path) in FORMATS
-        and path.is_file()
-        and path.stem.lower() != "readme"
-        and not any(part.startswith((".", "_", "~$")) and "=" not in part for part in _parts(path, folder))
-    ]
-    if not found:
-        raise DataError(f"The folder {folder} has no CSV, xlsx, Stata or Parquet file.")
-    return found
+_KINDS = {"i": "numbers", "u": "numbers", "f": "numbers", "b": "truth values", "M": "dates"}
 
 
 def _parts(path: Path, folder: Path) -> tuple[str, ...]:
@@ -68,8 +59,9 @@ class Folder:
         frames = {path: frame for path, frame in frames.items() if len(frame)} or frames
         selection = self.selection
         assert selection is not None
-        # One file's ids may all look like integers while another's include 007 or A12.
-        if mixed := frozenset(name for name in selection.labels if len(_kinds(frames, name)) > 1):
+        # One file's ids may all look like integers while another's include 007 or A12, and so may its bands.
+        mixed = frozenset(name for name in selection.columns.values() if len(_kinds(frames, name)) > 1)
+        if mixed := frozenset(name for name in mixed if name in selection.labels or _banded(frames, name)):
             frames = {path: read(path, partial(self.choose, path, mixed)) for path in frames}
         columns = {
             name: _stack(frames, name)
@@ -81,14 +73,38 @@ class Folder:
 
 
 def read_folder(folder: Path, select: Select | None) -> pd.DataFrame:
-    return Folder(folder, select).stack(list_files(folder), read_file)
+    return Folder(folder, select).stack(files_to_read(folder), read_file)
+
+
+def label_codes(column: pd.Series) -> pd.Series:
+    """The codes of a column of value labels. Any other column is left as it is."""
+    if (book := codebook(column)) is None:
+        return column
+    return pd.Series(list(book.values())).reindex(column.cat.codes).set_axis(column.index)
+
+
+def _kind(column: pd.Series) -> str:
+    if column.dtype == object and pd.api.types.infer_dtype(column) in ("integer", "decimal"):
+        return "numbers"
+    return _KINDS.get(column.dtype.kind, "text")
+
+
+def _columns(frames: dict[Path, pd.DataFrame], name: str) -> dict[Path, pd.Series]:
+    """A column of each file that has it. Value labels give way to their codes if some file has numbers."""
+    parts = {path: frame[name] for path, frame in frames.items() if name in frame}
+    if any(_kind(part) == "numbers" and part.notna().any() for part in parts.values()):
+        return {path: label_codes(part) for path, part in parts.items()}
+    return parts
 
 
 def _kinds(frames: dict[Path, pd.DataFrame], name: str) -> dict[str, Path]:
     """The kinds of value that the files hold in a column, each with a file that does."""
-    words = {"i": "numbers", "u": "numbers", "f": "numbers", "b": "truth values", "M": "dates"}
-    present = {path: frame[name] for path, frame in frames.items() if name in frame}
-    return {words.get(part.dtype.kind, "text"): path for path, part in present.items() if part.notna().any()}
+    return {_kind(part): path for path, part in _columns(frames, name).items() if part.notna().any()}
+
+
+def _banded(frames: dict[Path, pd.DataFrame], name: str) -> bool:
+    words = {label(value) for part in _columns(frames, name).values() for value in part.dropna().unique()}
+    return are_bands(words)
 
 
 def _stack(frames: dict[Path, pd.DataFrame], name: str) -> pd.Series:
@@ -96,13 +112,19 @@ def _stack(frames: dict[Path, pd.DataFrame], name: str) -> pd.Series:
     if len(kinds) > 1:
         found = " but ".join(f"{kind} in {path}" for kind, path in kinds.items())
         raise DataError(f"Column {name!r} holds {found}.")
-    parts = [frame[name] for frame in frames.values()]
+    parts = list(_columns(frames, name).values())
     # A file in which the column is empty says nothing about its type.
     known = np.array([part.notna().any() for part in parts])
     typed = [part for part, has_values in zip(parts, known) if has_values] or parts[:1]
     whole = pd.concat(typed, ignore_index=True)
+    if whole.dtype.kind == "f" and whole.abs().max() >= EXACT_INTEGERS:
+        # Integers that meet floats, or integers of another sign, would lose digits.
+        exact = any(part.dtype.kind != "f" for part in typed)
+        whole = pd.concat([part.astype(object) for part in typed], ignore_index=True) if exact else whole
     if all(isinstance(part.dtype, pd.CategoricalDtype) for part in typed):
         whole = pd.Series(pd.Categorical(whole, all_categories([part.cat.categories for part in typed])))
+        if all(books := [codebook(part) or {} for part in typed]):
+            whole = with_codes(whole, merge_codebooks(books))
     if known.all():
         return whole
     rows = np.repeat(known, [len(part) for part in parts])

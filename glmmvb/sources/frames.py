@@ -1,9 +1,8 @@
-"""Turn Polars and Arrow tables, Parquet files and dicts into pandas frames, a column at a time."""
+"""Turn Polars and Arrow tables and dicts into pandas frames, a column at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,7 @@ import pandas as pd
 
 from glmmvb._extras import require
 from glmmvb.errors import DataError
-from glmmvb.sources import categories
 from glmmvb.sources.selection import Choose
-
-_CHUNK_CELLS = 2_000_000
 
 
 def is_dask_frame(data: Any) -> bool:
@@ -49,60 +45,30 @@ def read_frame(data: Any, choose: Choose) -> pd.DataFrame:
 
 
 def _read_arrow(table: Any, choose: Choose) -> pd.DataFrame:
-    columns = {name: _column(table[at], name) for at, name in choose(table.column_names).columns.items()}
+    columns = {
+        name: arrow_column(table[at], table.schema.field(at))
+        for at, name in choose(table.column_names).columns.items()
+    }
     return pd.DataFrame(columns, index=pd.RangeIndex(table.num_rows), copy=False)
 
 
-def open_parquet(path: Path, **options: Any) -> Any:
-    return require("pyarrow.parquet", "parquet").ParquetFile(path, page_checksum_verification=True, **options)
+def is_polars_categorical(field: Any) -> bool:
+    """Its dictionary is in the order in which the values appeared. Only Polars counts that in uint32."""
+    marked = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+    return marked or (str(getattr(field.type, "index_type", "")) == "uint32" and not field.type.ordered)
 
 
-def _parquet_columns(file: Any, choose: Choose) -> list[str]:
-    header = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
-    return list(choose(header).columns.values())
+def arrow_column(values: Any, field: Any) -> pd.Series:
+    import narwhals as nw
 
-
-def _parquet_column(values: Any, name: str) -> pd.Series:
-    """Plain numbers stay in Arrow's buffer, which nothing else can reach."""
-    types = require("pyarrow", "parquet").types
-    if not values.null_count and (types.is_float64(values.type) or types.is_int64(values.type)):
-        return pd.Series(values.to_numpy(), copy=False)
-    return _column(values, name)
-
-
-def _decoded(values: Any) -> Any:
-    """Ids as plain values, before pandas spends its time on their categories."""
-    crowded = hasattr(values, "dictionary") and len(values.dictionary) > categories.MOST_CATEGORIES
-    return values.dictionary_decode() if crowded else values
-
-
-def _parquet_frame(arrays: dict[str, Any], rows: int) -> pd.DataFrame:
-    columns = {name: _parquet_column(values, name) for name, values in arrays.items()}
-    return pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
-
-
-def read_parquet(path: Path, choose: Choose) -> pd.DataFrame:
-    with open_parquet(path) as file:
-        names = _parquet_columns(file, choose)
-        table = file.read(columns=names)
-        return _parquet_frame({name: table[name] for name in names}, file.metadata.num_rows)
-
-
-def parquet_chunks(
-    path: Path, choose: Choose, rows: int, ids: Collection[str] = ()
-) -> Iterator[pd.DataFrame]:
-    # With a buffer, a row group of any size is read a few pages at a time.
-    with open_parquet(path, pre_buffer=False, buffer_size=1 << 16) as file:
-        names, done = _parquet_columns(file, choose), 0
-        rows = min(rows, max(_CHUNK_CELLS // max(len(names), 1), 1000))
-        for batch in file.iter_batches(rows, columns=names, use_threads=False):
-            arrays = {name: _decoded(batch[name]) if name in ids else batch[name] for name in names}
-            yield _parquet_frame(arrays, batch.num_rows)
-            done += batch.num_rows
-        # Arrow would keep its freed buffers for itself.
-        require("pyarrow", "parquet").default_memory_pool().release_unused()
-        if done != file.metadata.num_rows:
-            raise ValueError(f"it has {done:,} rows, but its footer says {file.metadata.num_rows:,}")
+    if not hasattr(values, "chunks"):
+        values = require("pyarrow", "parquet").chunked_array([values])
+    if not hasattr(values.type, "index_type"):
+        return _to_pandas(nw.from_native(values, series_only=True).alias(field.name))
+    # Only this way keeps a dictionary's order and nulls: its to_numpy gives a null some level.
+    column = values.to_pandas()
+    textual = column.cat.categories.dtype.kind == "O"
+    return column.astype(object) if textual and is_polars_categorical(field) else column
 
 
 def read_mapping(data: Mapping[Any, Any], choose: Choose) -> pd.DataFrame:
@@ -131,14 +97,11 @@ def _column(values: Any, name: str) -> pd.Series:
     if isinstance(values, pd.Series):
         return values.reset_index(drop=True)
     library = type(values).__module__.partition(".")[0]
-    if library in ("polars", "pyarrow"):
+    if library == "pyarrow":
+        return arrow_column(values, require("pyarrow", "parquet").field(name, values.type))
+    if library == "polars":
         import narwhals as nw
 
-        if library == "pyarrow" and not hasattr(values, "chunks"):
-            values = require("pyarrow", "parquet").chunked_array([values])
-        if library == "pyarrow" and hasattr(values.type, "index_type"):
-            # Only this way keeps a dictionary's order and nulls: its to_numpy gives a null some level.
-            return values.to_pandas()
         return _to_pandas(nw.from_native(values, series_only=True).alias(name))
     if not pd.api.types.is_list_like(values, allow_sets=False) or getattr(values, "ndim", 1) != 1:
         raise DataError(f"Column {name!r} must be a sequence with one value for each row.")
@@ -158,10 +121,11 @@ def _to_pandas(column: Any) -> pd.Series:
     if dtype == nw.Enum:
         return pd.Series(pd.Categorical(column.to_numpy(), categories=list(dtype.categories), ordered=True))
     if dtype == nw.Decimal:
-        column = column.cast(nw.Float64)
-    elif dtype in (nw.Int128, nw.UInt128):  # wider than NumPy's integers
+        floats = pd.Series(column.cast(nw.Float64).to_numpy())
+        return pd.Series(column.to_list(), dtype=object) if floats.abs().max() >= 2**53 else floats
+    if dtype in (nw.Int128, nw.UInt128):  # wider than NumPy's integers
         return pd.Series(column.to_list(), dtype=object)
-    elif (dtype.is_integer() or dtype == nw.Boolean) and column.null_count():
+    if (dtype.is_integer() or dtype == nw.Boolean) and column.null_count():
         masked = pd.arrays.BooleanArray if dtype == nw.Boolean else pd.arrays.IntegerArray
         values = column.fill_null(False if dtype == nw.Boolean else 0).to_numpy()
         return pd.Series(masked(np.array(values), np.array(column.is_null().to_numpy())))

@@ -105,8 +105,7 @@ def clean_cells(cells: pd.Series, name: str, selection: Selection, origin: Origi
     return clean_column(cells, name, origin, label=label, verbatim=verbatim)
 
 
-def to_frame(body: Sequence[Row], selection: Selection, where: str, decimals: dict[str, str]) -> pd.DataFrame:
-    origin = Origin(lambda row: f"{where} {body[row][0]}", decimals)
+def to_frame(body: Sequence[Row], selection: Selection, origin: Origin) -> pd.DataFrame:
     columns = {
         name: clean_cells(pd.Series([cells[at] for _, cells in body], dtype=object), name, selection, origin)
         for at, name in selection.columns.items()

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
-from glmmvb.errors import DataError
+from glmmvb.errors import DataError, GlmmvbError, warn
 
 # From the names that a table offers, to the columns in use and those of them that are only labels.
 Select = Callable[[list[str]], tuple[Iterable[str], Iterable[str]]]
@@ -38,3 +40,15 @@ def choose_columns(header: Sequence[str], select: Select | None, source: str) ->
         if header.count(name) > 1:
             raise DataError(f"{source} has {header.count(name)} columns named {name!r}. Rename all but one.")
     return Selection({at: name for at, name in enumerate(header) if name in wanted}, frozenset(labels))
+
+
+def choose_table(headers: Mapping[str, Sequence[str]], choose: Choose, path: Path, what: str) -> str:
+    """The title of a file's first table that has the model's columns: notes and codebooks often lead."""
+    found = dict.fromkeys(headers, 0)
+    for title, header in headers.items():
+        with contextlib.suppress(GlmmvbError):
+            found[title] = len(choose(header).columns)
+    first, *others = [title for title, count in found.items() if count == max(found.values())]
+    if others and found[first]:
+        warn(f"{path}: only {what} {first!r} was read, though {others[0]!r} has the columns too.")
+    return first

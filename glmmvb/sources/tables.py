@@ -12,9 +12,11 @@ from typing import Any
 import pandas as pd
 
 from glmmvb.errors import DataError
+from glmmvb.sources.dask_reads import checked_frame
 from glmmvb.sources.files import read_file
 from glmmvb.sources.folders import read_folder
-from glmmvb.sources.frames import read_frame, read_mapping
+from glmmvb.sources.formats import is_delta
+from glmmvb.sources.frames import is_dask_frame, read_frame, read_mapping
 from glmmvb.sources.selection import Select, choose_columns
 
 
@@ -28,6 +30,8 @@ def read_table(data: Any, select: Select | None = None) -> pd.DataFrame:
         return data
     if isinstance(data, str | os.PathLike):
         return _read_path(os.fsdecode(data), select)
+    if is_dask_frame(data):
+        data = checked_frame(data)
     read = read_mapping if isinstance(data, Mapping) else read_frame
     return read(data, partial(choose_columns, select=select, source="The data"))
 
@@ -36,7 +40,7 @@ def _read_path(name: str, select: Select | None) -> pd.DataFrame:
     path = Path(os.path.expanduser(name))
     if not name or not os.path.exists(path):
         raise DataError(f"There is no file or folder {name[:200]!r}.{_hint(name, path)}")
-    if path.is_dir():
+    if path.is_dir() and not is_delta(path):
         frame = read_folder(path, select)
     else:
         frame = read_file(path, partial(choose_columns, select=select, source=str(path)))

@@ -92,7 +92,7 @@ class TextFile:
         return pd.DataFrame({self._selection.columns[at]: cells for at, cells in found.items()})
 
     def _origin(self, lines: Sequence[int]) -> Origin:
-        return Origin(lambda row: f"{self._path}, line {lines[row]}", self._dialect.decimals)
+        return self._dialect.origin(lambda row: f"{self._path}, line {lines[row]}")
 
     def _parse(self, block: _Block, as_text: list[int]) -> dict[int, pd.Series]:
         positions = list(self._selection.columns)
@@ -145,7 +145,7 @@ class TextFile:
 
     def _regular(self, body: bytes, header: bytes, line: int) -> Iterator[_Block]:
         """The rows of `body`, if it has any, written out afresh unless each line is one."""
-        dialect = self._dialect
+        dialect, body = self._dialect, self._dialect.marked(body)
         # `is_regular` looks for blank lines after a line feed only.
         starts_blank = not body[: body.find(b"\n") + 1 or None].strip(b' \t"\n' + dialect.delimiter.encode())
         if not starts_blank and is_regular(body, dialect) and header not in body:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmmvb.errors import DataError
 from glmmvb.sources.chunks import estimate_extent, has_files
+from glmmvb.sources.dask_reads import read_paths
 from glmmvb.sources.frames import is_dask_frame
 
 
@@ -38,12 +39,6 @@ def unwrapped(data: Any) -> Any:
     return data.frame if isinstance(data, KeptFrame) else data
 
 
-def _paths(frame: Any) -> list[str]:
-    """The files and folders that the frame is known to read."""
-    given = (step.operand("path") for step in frame.expr.walk() if "path" in getattr(step, "_parameters", ()))
-    return [str(path) for paths in given for path in (paths if isinstance(paths, list | tuple) else [paths])]
-
-
 @contextmanager
 def computing(frame: Any) -> Iterator[None]:
     """Around the user's own graph, which fails in the ways of whatever library reads its files."""
@@ -53,7 +48,7 @@ def computing(frame: Any) -> Iterator[None]:
         raise
     except Exception as error:
         # Arrow does not always say which file is damaged. Opening them here does.
-        paths = _paths(frame)
+        paths = read_paths(frame)
         for path in filter(has_files, paths):
             estimate_extent(path)
         origin = f" from {', '.join(paths[:3])}{', ...' * (len(paths) > 3)}" if paths else ""

@@ -37,9 +37,9 @@ def test_content_outranks_the_extension_and_damage_is_named(kind, load, tmp_path
 
 
 def test_a_format_that_is_not_read_says_what_to_do(tmp_path, read):
-    (tmp_path / "table.sav").write_bytes(b"$FL2")
-    with pytest.raises(DataError, match="a .sav file. Save it as CSV"):
-        read(tmp_path / "table.sav")
+    (tmp_path / "table.ods").write_bytes(b"PK\x03\x04")
+    with pytest.raises(DataError, match="a .ods file. Save it as CSV"):
+        read(tmp_path / "table.ods")
 
 
 @pytest.fixture

@@ -136,7 +136,7 @@ def test_categories_keep_the_order_of_the_whole(tmp_path):
 
 def test_a_wide_file_comes_in_shorter_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 5000)
-    monkeypatch.setattr("glmmvb.sources.frames._CHUNK_CELLS", 6000)
+    monkeypatch.setattr("glmmvb.sources.arrow_files._CHUNK_CELLS", 6000)
     pd.DataFrame(np.ones((5000, 3)), columns=list("abc")).to_parquet(tmp_path / "wide.parquet")
     assert list(map(len, chunks.read_chunks(tmp_path / "wide.parquet"))) == [2000, 2000, 1000]
 

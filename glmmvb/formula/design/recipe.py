@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from glmmvb.formula.parsed import Formula, ResolvedFormula, columns_of
 from glmmvb.formula.variables.groups import Grouping
 from glmmvb.formula.variables.levels import Levels
 from glmmvb.formula.variables.table import Table
-from glmmvb.formula.variables.values import Array, constant, label, listing, quietly
+from glmmvb.formula.variables.values import Array, Codebook, constant, label, listing, quietly
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,7 @@ class Recipe:
     nobs: int
     aliases: tuple[Alias, ...] = ()
     notes: tuple[str, ...] = ()
+    codebooks: dict[str, Codebook] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Recipe({self.formula.text!r}, family={self.family.name!r})"
@@ -157,13 +158,17 @@ class Recipe:
         arguments = (self.offset_argument, self.weights_argument if response else None)
         return list(dict.fromkeys(names + [name for name in arguments if isinstance(name, str)]))
 
+    def table(self, frame: pd.DataFrame) -> Table:
+        """Any rows, with each column read as it was in the fit."""
+        return Table(frame, self.numeric_columns, codebooks=self.codebooks)
+
     @quietly
     def design(self, frame: pd.DataFrame) -> Design:
         """The design of some of the fitted rows, with the levels and columns of them all."""
         model = self.model
         offset = _argument(self.offset_argument, None, "offset")
         weights = _argument(self.weights_argument, None, "weights")
-        table = Table(frame, self.numeric_columns)
+        table = self.table(frame)
         variables = self._variables(self.terms, True)
         sample = gather(table, self.state, variables, model.offsets, model.unused, offset, weights)
         response = read_response(sample, model.response, self.family, self.response_levels)
@@ -192,7 +197,7 @@ class Recipe:
         """The arrays of new data. `terms` picks random terms by position, and the others' columns
         need not be there. `offset` and `weights` stand in for the fit's arguments."""
         chosen = self._chosen(terms)
-        table = Table(frame, self.numeric_columns)
+        table = self.table(frame)
         offset = _argument(self.offset_argument, offset, "offset")
         weights = _argument(self.weights_argument, weights, "weights") if response else None
         variables = self._variables(chosen, response)

@@ -58,6 +58,7 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
         "nobs": recipe.nobs,
         "aliases": [[alias.position, list(alias.weights), alias.slack] for alias in recipe.aliases],
         "notes": list(recipe.notes),
+        "codebooks": copy.deepcopy(recipe.codebooks),
     }
 
 
@@ -85,6 +86,7 @@ def _decode(stored: Mapping[str, Any], family: Family) -> Recipe:
         int(stored["nobs"]),
         tuple(Alias(int(j), tuple(map(float, w)), float(slack)) for j, w, slack in stored["aliases"]),
         tuple(map(str, stored["notes"])),
+        {name: dict(book) for name, book in stored.get("codebooks", {}).items()},
     )
     _require(stored["family"] == family.name, "families")
     _check(recipe)
@@ -152,6 +154,8 @@ def _check(recipe: Recipe) -> None:
         _require(len(recipe.groupings[name].parts) == len(parts), "groups")
     for argument in (recipe.offset_argument, recipe.weights_argument):
         _require(argument is None or argument is True or isinstance(argument, str), "arguments")
+    for book in recipe.codebooks.values():
+        _require(all(isinstance(code, int | float | str | None) for code in book.values()), "value labels")
     for call in recipe.model.stateful:
         _require(_is_state(recipe.state[call.text], bool(FUNCTIONS[call.value].numeric)), "transforms")
     nothing = np.empty(0)

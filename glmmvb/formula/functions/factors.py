@@ -65,6 +65,7 @@ def factor(
             raise Unsuitable("the levels must be a list without repeats")
         codes = known.codes(result) if levels is not None else _known_codes(known, result)
         result = Factor(codes, known.values, declared=True, contrast=contrast)
+    result = replace(result, codebook=None)
     if labels is None:
         return result
     names = level_array(options.as_list(labels))
@@ -86,7 +87,7 @@ def relevel(x: Value, ref: Any) -> Factor:
     if not isinstance(ref, str | int | float):
         raise Unsuitable("ref must be one level")
     reference = label(ref) if isinstance(ref, bool) else ref
-    return replace(as_factor(x), role="factor", reference=reference, contrast=None)
+    return replace(as_factor(x), role="factor", reference=reference, contrast=None, codebook=None)
 
 
 def treatment(reference: Any) -> Factor:
@@ -176,11 +177,14 @@ def learn_numeric() -> Learner[list[Any] | None]:
 
 
 def as_numeric(x: Value, state: list[Any] | None) -> Array:
-    """As in R: a factor gives its codes, a date its days since 1970, and text what it spells."""
+    """As in R: a factor gives its codes, a date its days since 1970, and text what it spells.
+
+    Value labels give the codes that they label.
+    """
     if state is not None:
         codes = _known_codes(Levels(level_array(state)), as_factor(x))
         return np.where(codes < 0, np.nan, codes + 1.0)
-    if isinstance(x, Factor) and is_text(x):
+    if isinstance(x, Factor) and is_text(x) and x.codebook is None:
         return x.spread(parse_numbers(x.levels), np.nan)
     return days(x) if isinstance(x, Factor) and is_date(x) else as_number(x)
 

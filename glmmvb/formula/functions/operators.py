@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from glmmvb.formula.functions import options
 from glmmvb.formula.functions.factors import as_date, days
 from glmmvb.formula.limits import MAX_SEQUENCE
+from glmmvb.formula.variables.value_labels import named_by
 from glmmvb.formula.variables.values import (
     Array,
     Factor,
@@ -20,6 +22,7 @@ from glmmvb.formula.variables.values import (
     as_number,
     as_strings,
     is_date,
+    is_labelled,
     is_logical,
     is_text,
     logical,
@@ -59,7 +62,7 @@ def binary(symbol: str, left: Value, right: Value, names: Sequence[str]) -> Valu
     if (is_date(left) or is_date(right)) and (symbol == "-" or symbol in _COMPARISONS):
         left, right = (days(as_date(v)) if is_date(v) or is_text(v) else v for v in (left, right))
     if symbol in ("==", "!=") and (is_text(left) or is_text(right)):
-        same = as_strings(left) == as_strings(right)
+        same = _same(left, right)
         return logical(same == (symbol == "=="), missing_rows(left) | missing_rows(right))
     a, b = as_number(left, names[0]), as_number(right, names[1])
     if symbol in _ARITHMETIC:
@@ -75,18 +78,38 @@ def binary(symbol: str, left: Value, right: Value, names: Sequence[str]) -> Valu
     return logical(true, missing & ~true)
 
 
+def _same(left: Value, right: Value) -> Array:
+    for coded, other in ((left, right), (right, left)):
+        if is_labelled(coded) and not is_labelled(other):
+            factor, words = as_factor(coded), as_factor(other)
+            names, pairs = (
+                as_labels(words.levels),
+                np.zeros((len(words.levels) + 1, len(factor.levels) + 1), bool),
+            )
+            for at, word in enumerate(names):
+                pairs[at, :-1] = named_by(factor, {word})
+            return pairs[words.codes, factor.codes]
+    return np.asarray(as_strings(left) == as_strings(right))
+
+
 def _among(value: Value, choices: Value) -> Factor:
     if not (is_text(value) or is_text(choices)):
         return logical(np.isin(as_number(value), as_number(choices)))
     factor, wanted = as_factor(value), set(as_strings(choices).tolist())
-    return logical(factor.spread(np.array([w in wanted for w in as_labels(factor.levels)], bool), False))
+    return logical(factor.spread(np.array(named_by(factor, wanted), bool), False))
 
 
 def ifelse(test: Array, yes: Value, no: Value) -> Value:
+    if is_labelled(yes) and isinstance(no, np.ndarray):
+        yes = as_number(yes)
+    elif is_labelled(no) and isinstance(yes, np.ndarray):
+        no = as_number(no)
     if is_text(yes) or is_text(no):
         chosen = np.where(test != 0, as_strings(yes), as_strings(no))
         chosen[np.isnan(test)] = None
-        return text(chosen)
+        # Making some rows missing leaves the others their codes.
+        books = [getattr(one, "codebook", None) for one, other in ((yes, no), (no, yes)) if is_logical(other)]
+        return replace(text(chosen), codebook=next(iter(books), None))
     numbers = np.where(np.isnan(test), np.nan, np.where(test != 0, as_number(yes), as_number(no)))
     known = [value for value in (yes, no) if is_logical(value) or not missing_rows(value).all()]
     return logical(numbers == 1, np.isnan(numbers)) if known and all(map(is_logical, known)) else numbers

@@ -191,7 +191,7 @@ def polynomials(degree: int) -> Learner[tuple[Array, Array]]:
 
 
 def _tally(only_factors: bool, value: Value, name: str) -> Tally | None:
-    if only_factors and not (isinstance(value, Factor) and value.role == "factor"):
+    if only_factors and not (isinstance(value, Factor) and value.role == "factor" and value.codebook is None):
         return None
     factor = as_factor(value)
     return Tally.of(as_factor(take(factor, factor.codes >= 0)))

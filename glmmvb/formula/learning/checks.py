@@ -20,11 +20,11 @@ from glmmvb.formula.functions.evaluate import SIZE_ADVICE
 from glmmvb.formula.grammar.syntax import Node
 from glmmvb.formula.learning.survey import Survey
 from glmmvb.formula.limits import MAX_FIXED_COLUMNS
+from glmmvb.formula.variables.bands import MANY_LEVELS, are_bands, bands_are_common
 from glmmvb.formula.variables.levels import Levels, Tally, case_twins
 from glmmvb.formula.variables.values import Array, listing, parse_numbers
 
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d.*)?")
-_MANY_LEVELS = 20
 _SAMPLE = 1000  # labels that settle whether a long list could be numbers
 
 
@@ -48,6 +48,14 @@ def check_rows(survey: Survey) -> None:
             warn(f"{name} is undefined in {count:,} of the rows whose columns have values. They are dropped.")
 
 
+def check_digits(survey: Survey) -> None:
+    for name, bits in survey.rounded.items():
+        warn(
+            f"{name} is stored as {bits}-bit floating-point numbers, which cannot hold all its digits, so "
+            "different labels may have merged. Read it from its source as integers or text."
+        )
+
+
 def check_text_column(node: Node, tally: Tally, locate: Callable[[Array], str]) -> None:
     """Refuse to make a factor of text that is really dates, or numbers with a stray word."""
     words, name = tally.factor.levels, node.title
@@ -61,7 +69,7 @@ def check_text_column(node: Node, tally: Tally, locate: Callable[[Array], str]) 
     check_stray_words(node, tally, locate)
     if node.kind != "name" or not np.isfinite(_spelled(words[:_SAMPLE])).all():
         return
-    if len(words) > _MANY_LEVELS or (_spelled(words) % 1).any():
+    if len(words) > MANY_LEVELS or (_spelled(words) % 1).any():
         warn(
             f"{name} holds numbers stored as text, so it is a factor with {len(words):,} levels. "
             f"Convert it to numbers, or write factor({node.text}) if that is meant."
@@ -77,6 +85,8 @@ def check_stray_words(
 ) -> None:
     words = tally.factor.levels
     if tally.factor.role != "text" or not np.isfinite(_spelled(words[:_SAMPLE])).any():
+        return
+    if not response and are_bands(words) and bands_are_common(words, tally.counts):
         return
     numeric = np.isfinite(_spelled(words))
     mostly = numeric.mean() >= 0.8 or 2 * tally.counts[numeric].sum() > tally.counts.sum()

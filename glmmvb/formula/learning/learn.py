@@ -142,6 +142,7 @@ class Learning:
         surveys = self.each_chunk(lambda table: survey_chunk(model, predictors, table, self.sample(table)))
         survey = merge_surveys(surveys)
         checks.check_rows(survey)
+        checks.check_digits(survey)
         recipe = self._outline(survey, predictors)
         checks.check_names(recipe)
         checks.check_groups(recipe, survey)
@@ -173,6 +174,7 @@ class Learning:
             _argument(self.offset),
             _argument(self.weights),
             survey.kept,
+            codebooks=survey.codebooks,
         )
 
     def _coding(self, node: Node, survey: Survey, contrast: Any) -> Coding:

@@ -22,9 +22,11 @@ from glmmvb.formula.parsed import ResolvedFormula
 from glmmvb.formula.variables.groups import GroupTally
 from glmmvb.formula.variables.levels import Tally
 from glmmvb.formula.variables.table import Table
+from glmmvb.formula.variables.value_labels import merge_codebooks
 from glmmvb.formula.variables.values import (
     DATE_ADVICE,
     Array,
+    Codebook,
     Factor,
     Matrix,
     Value,
@@ -53,7 +55,10 @@ class Total(NamedTuple):
 
 @dataclass(eq=False)
 class Survey:
-    """`factors` and `suffixes` are by variable; `labels` and `totals` by predictor; `types` by column."""
+    """`factors` and `suffixes` are by variable; `labels` and `totals` by predictor; the rest by column.
+
+    `rounded` has the columns of ids that are floats with too few digits, each with the floats' bits.
+    """
 
     rows: int
     kept: int
@@ -66,6 +71,8 @@ class Survey:
     groups: dict[str, GroupTally] = field(default_factory=dict)
     labels: dict[str, Tally] = field(default_factory=dict)
     totals: dict[str, Total] = field(default_factory=dict)
+    codebooks: dict[str, Codebook] = field(default_factory=dict)
+    rounded: dict[str, int] = field(default_factory=dict)
 
     @property
     def bulk(self) -> int:
@@ -83,6 +90,13 @@ def survey_chunk(
     live = live_rows(sample, model.response)
     found.live = sample.size if live is None else int(live.sum())
     found.types = {name: kind for name in model.columns if (kind := _type(table.column(name)))}
+    found.codebooks = {
+        name: book for name in model.columns if (book := getattr(table.column(name), "codebook", None))
+    }
+    ids = (node.value for node in model.group_parts if node.kind == "name")
+    found.rounded = {
+        name: bits for name in (*ids, *model.label_columns) if (bits := table.rounded_bits(name))
+    }
     for node in model.coded:
         _survey_variable(found, sample, node, live)
     if is_text(sample.values[model.response.text]):
@@ -168,6 +182,9 @@ def _merge(surveys: Sequence[Survey]) -> Survey:
         merged.missing.update(survey.missing)
         merged.undefined.update(survey.undefined)
         merged.suffixes.update(survey.suffixes)
+        merged.rounded.update(survey.rounded)
+        for name, book in survey.codebooks.items():
+            merged.codebooks[name] = merge_codebooks([merged.codebooks.get(name, {}), book])
         for name, kind in survey.types.items():
             if merged.types.setdefault(name, kind) != kind:
                 raise DataError(

@@ -14,7 +14,17 @@ import pandas as pd
 
 from glmmvb._lazy import cached_property
 from glmmvb.errors import DataError
-from glmmvb.formula.variables.values import Array, Factor, as_factor, as_labels, label, listing, parse_numbers
+from glmmvb.formula.variables.value_labels import code_names
+from glmmvb.formula.variables.values import (
+    EXACT_INTEGERS,
+    Array,
+    Factor,
+    as_factor,
+    as_labels,
+    label,
+    listing,
+    parse_numbers,
+)
 
 # R in an English locale: spaces, punctuation, digits, then letters whatever their case.
 _ORDER = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$" + string.digits + string.ascii_lowercase
@@ -97,6 +107,11 @@ class Levels:
             if self._consecutive:
                 return np.where((labels >= known[0]) & (labels <= known[-1]), labels - known[0], -1)
             return self._lookup.get_indexer(pd.Index(labels, dtype=labels.dtype))
+        if labels.dtype.kind == "f" and (long := np.abs(labels) > EXACT_INTEGERS).any():
+            raise DataError(
+                f"The label {listing(labels[long], 1)} is a floating-point number, which cannot hold all "
+                "its digits. Give the labels as integers or text."
+            )
         if known.dtype != object:
             positions = {level: j for j, level in enumerate(known.tolist())}
             return np.array([positions.get(key, -1) for key in _as_keys(labels)], dtype=np.intp)
@@ -118,17 +133,23 @@ class Levels:
             found[i] = matches[0]
         return found
 
+    def _find_levels(self, factor: Factor) -> Array:
+        """Known numbers are codes to a factor of value labels."""
+        codes = code_names(factor.codebook) if factor.codebook and self.values.dtype != object else {}
+        labels = np.array([codes.get(n, n) for n in factor.levels], dtype=object) if codes else factor.levels
+        return self.find(labels)
+
     def codes(self, factor: Factor) -> Array:
         """Each row's position, with -1 for a missing or unknown label."""
         if factor.levels is self.values:
             return factor.codes.astype(np.intp, copy=False)
-        return factor.spread(self.find(factor.levels), -1)
+        return factor.spread(self._find_levels(factor), -1)
 
     def codes_or_new(self, factor: Factor) -> Array:
         """Each row's position, with unknown labels counting on from the last level."""
         if factor.levels is self.values:
             return self.codes(factor)
-        found = self.find(factor.levels)
+        found = self._find_levels(factor)
         new = (found < 0) & (np.bincount(factor.codes, minlength=len(found)) > 0)
         found[new] = len(self) + np.arange(new.sum())
         return found[factor.codes]
@@ -172,7 +193,10 @@ class Tally:
             return cls(first, np.sum([t.counts for t in tallies], 0), np.sum([t.live for t in tallies], 0))
         labels = join_labels([tally.factor.levels for tally in tallies], name)
         if declared := all(tally.factor.declared for tally in tallies):
-            order = all_categories([pd.Index(t.factor.levels, dtype=labels.dtype) for t in tallies])
+            parts = (
+                as_labels(t.factor.levels) if labels.dtype == object else t.factor.levels for t in tallies
+            )
+            order = all_categories([pd.Index(part, dtype=labels.dtype) for part in parts])
             pooled = Factor(order.get_indexer(pd.Index(labels, dtype=labels.dtype)), order.to_numpy())
         else:
             pooled = as_factor(labels) if labels.dtype.kind == "i" else Factor(*pd.factorize(labels))
@@ -203,7 +227,11 @@ def all_categories(parts: Sequence[pd.Index]) -> pd.Index:
 
 def join_labels(pieces: Sequence[Array], name: str) -> Array:
     if len({piece.dtype == object for piece in pieces if len(piece)}) > 1:
-        raise DataError(f"{name} is text in one part of the data and numeric in another.")
+        # Integers that are too long for NumPy are labelled by their digits.
+        digits = (parse_numbers(piece) for piece in pieces if piece.dtype == object and len(piece))
+        if not all(np.abs(numbers).max() >= 2**63 for numbers in digits):
+            raise DataError(f"{name} is text in one part of the data and numeric in another.")
+        pieces = list(map(as_labels, pieces))
     return np.concatenate([piece for piece in pieces if len(piece)] or pieces)
 
 

@@ -15,6 +15,8 @@ from glmmvb._arrays import stable_sort
 from glmmvb.formula.grammar.syntax import format_number
 
 Array: TypeAlias = NDArray[Any]
+# Each value label's code: a number, some text, or None if files disagree on it.
+Codebook: TypeAlias = dict[str, Any]
 EXACT_INTEGERS = 2**53
 DATE_ADVICE = (
     "Use as.numeric({0}) for a trend in days, factor({0}) for a level a date, or derive a column "
@@ -50,9 +52,9 @@ class Unsuitable(Exception):
 class Factor:
     """Rows as positions in `levels`, with -1 for missing.
 
-    `role` says what R would call it: text, logical, factor or date; or number, for integers with
-    gaps that are too large for floats. `declared` levels keep their order, and others are sorted
-    once all the data is seen. `reference` then goes first.
+    `role` says what R would call it: text, logical, factor or date; or number, for integers that
+    are too large for floats. `declared` levels keep their order, and others are sorted once all the
+    data is seen. `reference` then goes first. With a `codebook` the levels are labels of codes.
     """
 
     codes: Array
@@ -61,6 +63,7 @@ class Factor:
     declared: bool = False
     reference: Any = None
     contrast: str | None = None
+    codebook: Codebook | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -102,6 +105,10 @@ def text(strings: Any) -> Factor:
 
 def is_text(value: Value) -> bool:
     return isinstance(value, Factor) and value.role in ("text", "factor")
+
+
+def is_labelled(value: Value) -> bool:
+    return isinstance(value, Factor) and value.codebook is not None
 
 
 def is_logical(value: Value) -> bool:
@@ -149,6 +156,8 @@ def as_number(value: Value, name: str = "its argument", rows: Array | None = Non
         return value.spread(value.levels.astype(float), np.nan)
     if value.codes.max(initial=-1) < 0:
         return np.full(len(value), np.nan)
+    if value.codebook is not None:
+        return _label_codes(value, value.codebook, name, rows)
     if value.role == "date":
         raise Unsuitable(f"{name} holds dates. {DATE_ADVICE.format(name)}")
     words = np.isnan(parse_numbers(value.levels))
@@ -158,6 +167,14 @@ def as_number(value: Value, name: str = "its argument", rows: Array | None = Non
     raise Unsuitable(
         f"{name} is not numeric: it holds {listing(value.levels[words])} in {name_rows(bad, rows)}"
     )
+
+
+def _label_codes(value: Factor, book: Codebook, name: str, rows: Array | None) -> Array:
+    codes = np.array([parse_number(str(book.get(level))) for level in value.levels], dtype=float)
+    if (bad := value.spread(np.isnan(codes), False)).any():
+        words = listing(value.levels[np.unique(value.codes[bad])])
+        raise Unsuitable(f"{name} holds {words} in {name_rows(bad, rows)}, which has no single numeric code")
+    return value.spread(codes, np.nan)
 
 
 def as_factor(value: Value) -> Factor:
@@ -213,6 +230,8 @@ def _sorted_factor(numbers: Array) -> Factor:
 
 def tidy_numbers(levels: Array) -> Array:
     """Numeric labels as R sees them: to 15 digits, and whole ones as integers."""
+    if levels.dtype == object:
+        return levels
     if levels.dtype.kind != "f":
         return levels.astype(np.int64) if levels.max(initial=0) < 2**63 else as_labels(levels)
     levels = levels.astype(float)
@@ -255,10 +274,10 @@ def parse_numbers(levels: Array) -> Array:
     """The number that each level spells, or NaN."""
     if levels.dtype != object:
         return levels.astype(float)
-    return np.array([_parse_number(level) for level in levels], dtype=float)
+    return np.array([parse_number(level) for level in levels], dtype=float)
 
 
-def _parse_number(word: str) -> float:
+def parse_number(word: str) -> float:
     try:
         return np.nan if "_" in word else float(word)
     except ValueError:

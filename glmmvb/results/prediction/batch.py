@@ -17,7 +17,7 @@ from glmmvb.results.prediction.predict import predict
 from glmmvb.results.state import FitState
 from glmmvb.sources.chunks import read_chunks
 from glmmvb.sources.csv_output import write_csv
-from glmmvb.sources.files import FORMATS, suffix
+from glmmvb.sources.formats import FORMATS, suffix
 
 
 def predict_file(state: FitState, source: str, keep: Sequence[str], **options: Any) -> Iterator[pd.DataFrame]:

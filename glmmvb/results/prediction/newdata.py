@@ -16,7 +16,6 @@ from glmmvb.families.base import Size
 from glmmvb.formula.design.frame import ModelFrame, gather
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.parsed import columns_of
-from glmmvb.formula.variables.table import Table
 from glmmvb.formula.variables.values import Matrix, name_rows
 from glmmvb.sources.tables import read_table
 
@@ -152,7 +151,7 @@ def _group_columns(recipe: Recipe, term: int) -> list[str]:
 
 def _gather(recipe: Recipe, frame: pd.DataFrame, variables: Sequence[Any], weights: Any = None) -> ModelFrame:
     with np.errstate(all="ignore"):
-        return gather(Table(frame, recipe.numeric_columns), recipe.state, variables, weights=weights)
+        return gather(recipe.table(frame), recipe.state, variables, weights=weights)
 
 
 def _spread(sample: ModelFrame, values: Floats, count: int) -> Floats:

@@ -38,7 +38,7 @@ def _scalar(value: Any) -> Any:
     if isinstance(value, np.number | np.bool_):
         value = value.item()
     if isinstance(value, Decimal):
-        value = float(value)
+        value = int(value) if value.is_finite() and value == int(value) else float(value)
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else {"float": str(value)}
     if isinstance(value, datetime.date) and not isinstance(value, datetime.datetime):

@@ -8,6 +8,7 @@ import numpy as np
 
 from glmmvb.errors import DataError
 from glmmvb.formula.design.arrays import Design
+from glmmvb.formula.variables.value_labels import with_codes
 from glmmvb.results.fingerprint import DesignFingerprint
 from glmmvb.results.state import FitState
 from glmmvb.results.storage import frame
@@ -26,6 +27,8 @@ def store(state: FitState) -> Members:
 def restore(archive: Archive, state: FitState) -> FitState:
     """The state with its data. The recipe builds X and Z again, as they would dwarf the table."""
     table, recipe = frame.restore(archive), state.recipe
+    for name, column in table.select_dtypes("category").items():
+        table[name] = with_codes(column, recipe.codebooks[name]) if name in recipe.codebooks else column
     rows = archive.counts("design/rows.npy", (None,), below=len(table))
     need(len(rows) and (np.diff(rows) > 0).all(), "design/rows.npy is out of order")
     vectors = {name: archive.finite(f"design/{name}.npy", rows.shape) for name in _VECTORS}
