@@ -54,9 +54,11 @@ def checked_frame(frame: Any) -> Any:
         with contextlib.suppress(DataError), reading(file) as kind:
             fields = OPENERS[kind](file).schema if kind in OPENERS else ()
             unordered = {field.name for field in fields if is_polars_categorical(field)}
-    kinds = {name: frame.dtypes[name] for name in unordered.intersection(frame.columns)}
-    # Categories that Dask knows are the user's own.
-    plain = {
-        name: "string" for name, kind in kinds.items() if kind == "category" and not frame[name].cat.known
-    }
+    columns = (frame[name] for name in unordered.intersection(frame.columns))
+    plain = {column.name: "string" for column in columns if _has_files_categories(column)}
     return frame.astype(plain) if plain else frame
+
+
+def _has_files_categories(column: Any) -> bool:
+    """Any that Dask can list are the user's own."""
+    return bool(column.dtype == "category" and not (column.cat.known and len(column.dtype.categories)))

@@ -71,7 +71,7 @@ def is_regular(body: bytes, dialect: Dialect) -> bool:
 
 def _read_regular(body: bytes, dialect: Dialect, selection: Selection, source: str) -> pd.DataFrame:
     origin = dialect.origin(lambda row: f"{source}, line {dialect.data_line + row}")
-    labels = [at for at, name in selection.columns.items() if name in selection.labels]
+    labels = [at for at, name in selection.columns.items() if name in selection.labels | selection.verbatim]
     found = parse_regular(body, dialect, list(selection.columns), as_text=labels)
     columns = {}
     for at, name in selection.columns.items():

@@ -102,7 +102,9 @@ class TextFile:
     def _readings(self) -> dict[int, Reading]:
         """By position, for the columns that are not plain numbers throughout."""
         selection = self._selection
-        textual = {at for at, name in selection.columns.items() if name in selection.labels}
+        textual = {
+            at for at, name in selection.columns.items() if name in selection.labels | selection.verbatim
+        }
         while (tallies := self._tally(textual)) is None:
             pass
         return {at: self._reading(selection.columns[at], tallies[at]) for at in sorted(tallies)}

@@ -12,7 +12,10 @@ trial <- data.frame(
 )
 trial$y[3] <- trial$x[8] <- trial$arm[13] <- trial$age[c(18, 23)] <- trial$region[28] <- NA
 write.csv(trial, "trial.csv", row.names = FALSE)
-haven::write_sas(transform(trial, region = ifelse(is.na(region), "", region)), "trial.sas7bdat")
+sas <- transform(trial, region = ifelse(is.na(region), "", region))
+attr(sas$arm, "format.sas") <- "ARMS"
+haven::write_sas(sas, "trial.sas7bdat")
+write.csv(iris, "iris.csv", row.names = FALSE)
 
 arms <- c(placebo = 1, low = 2, high = 3)
 factored <- transform(trial, arm = factor(arm, arms, names(arms)), x = scale(x, FALSE, FALSE))

@@ -1,4 +1,4 @@
-"""Writes trial.csv as SPSS, with GNU PSPP, and as SAS transport, with the xport package. Run write.R first."""
+"""Writes trial.csv as SPSS, with GNU PSPP, and as SAS transport, with the xport package."""
 
 import subprocess
 
