@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -45,68 +46,85 @@ class _Parquet:
             raise ValueError(f"it has {done:,} rows, but its footer says {self._rows:,}")
 
 
-class _Dataset:
-    def __init__(self, dataset: Any) -> None:
-        self._dataset, self.schema = dataset, dataset.schema
+class _InBlocks(ABC):
+    """A table that is decoded in blocks, as long as its writer made them."""
 
-    def count(self) -> int:
-        return int(self._dataset.count_rows())
+    schema: Any
+
+    @abstractmethod
+    def _blocks(self, names: list[str]) -> Iterator[Any]: ...
 
     def read(self, names: list[str]) -> Any:
-        return self._dataset.to_table(columns=names)
+        blocks = list(self._blocks(names)) or [self.schema.empty_table()]
+        return require("pyarrow", "parquet").concat_tables(blocks)
 
     def batches(self, names: list[str], rows: int) -> Iterator[Any]:
-        ahead = {"batch_readahead": 0, "fragment_readahead": 0, "use_threads": False}
-        yield from self._dataset.to_batches(columns=names, batch_size=rows, **ahead)
+        for block in self._blocks(names):
+            # Lazily, as the caller may want only the first row.
+            for batch in block.to_batches():
+                yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
 
 
-class _DeltaScan:
-    """Delta's own engine, which knows deletion vectors and renamed columns, but keeps no order of rows."""
+class _Feather(_InBlocks):
+    """A stream, or a file of version 1, has no index of its batches and is held whole."""
 
-    def __init__(self, table: Any) -> None:
-        self._table, self._arrow = table, require("pyarrow", "delta")
-        self.schema = self._arrow.schema(table.schema().to_arrow())
+    def __init__(self, path: Path) -> None:
+        self._arrow, self._path, self._whole = require("pyarrow", "parquet"), str(path), None
+        with self._arrow.OSFile(self._path) as file:
+            start = file.read_at(6, 0)
+            file.seek(0)
+            if start.startswith(b"FEA1"):
+                self._whole = require("pyarrow.feather", "parquet").read_table(path)
+            elif start != b"ARROW1":
+                self._whole = self._arrow.ipc.open_stream(file).read_all()
+            self.schema = (self._arrow.ipc.open_file(file) if self._whole is None else self._whole).schema
+
+    def count(self) -> int:
+        return sum(map(len, self._blocks([])))
+
+    def _blocks(self, names: list[str]) -> Iterator[Any]:
+        if self._whole is not None:
+            yield self._whole
+            return
+        fields = [self.schema.get_field_index(name) for name in names] or [0]
+        with self._arrow.OSFile(self._path) as file:
+            reader = self._arrow.ipc.open_file(
+                file, options=self._arrow.ipc.IpcReadOptions(included_fields=fields)
+            )
+            for at in range(reader.num_record_batches):
+                yield self._arrow.Table.from_batches([reader.get_batch(at)])
+
+
+class _Delta(_InBlocks):
+    def __init__(self, path: Path) -> None:
+        delta, self._arrow = require("deltalake", "delta"), require("pyarrow", "delta")
+        self._table = delta.DeltaTable(root := str(path.resolve()))
+        self.schema, self._parts = self._arrow.schema(self._table.schema().to_arrow()), None
+        # Only Delta's own engine knows deletion vectors and renamed columns, but it keeps no order of rows.
+        with contextlib.suppress(require("deltalake.exceptions", "delta").DeltaProtocolError):
+            files = require("pyarrow.fs", "delta")
+            found = self._table.to_pyarrow_dataset(
+                filesystem=files.SubTreeFileSystem(root, files.LocalFileSystem())
+            )
+            self._parts = sorted(found.get_fragments(), key=lambda part: part.path)
 
     def count(self) -> int:
         files = self._arrow.table(self._table.get_add_actions()).select(["num_records", "size_bytes"])
-        # A writer need not count its rows, and then the bytes are a safe guess.
+        # A writer need not count its rows, and then the bytes serve as a guess.
         return sum(file["num_records"] or file["size_bytes"] for file in files.to_pylist())
 
-    def read(self, names: list[str]) -> Any:
-        return self._arrow.table(self._table.scan(columns=names or self.schema.names[:1]))
-
-    def batches(self, names: list[str], rows: int) -> Iterator[Any]:
-        for batch in map(self._arrow.record_batch, self._table.scan(columns=names or self.schema.names[:1])):
-            yield from (batch.slice(start, rows) for start in range(0, batch.num_rows, rows))
-
-
-def _feather(path: Path) -> _Dataset:
-    arrow, dataset = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet").dataset
-    with path.open("rb") as file:
-        start = file.read(6)
-    if start == b"ARROW1":
-        return _Dataset(dataset(str(path), format="ipc"))
-    if start.startswith(b"FEA1"):
-        return _Dataset(dataset(require("pyarrow.feather", "parquet").read_table(path)))
-    with arrow.OSFile(str(path)) as file:
-        return _Dataset(dataset(arrow.ipc.open_stream(file).read_all()))
+    def _blocks(self, names: list[str]) -> Iterator[Any]:
+        names = names or self.schema.names[:1]
+        if self._parts is None:
+            yield from map(self._arrow.table, self._table.scan(columns=names))
+        for part in self._parts or ():
+            yield from (group.to_table(self.schema, columns=names) for group in part.split_by_row_group())
 
 
-def _delta(path: Path) -> _Dataset | _DeltaScan:
-    delta, files = require("deltalake", "delta"), require("pyarrow.fs", "delta")
-    table = delta.DeltaTable(root := str(path.resolve()))
-    with contextlib.suppress(require("deltalake.exceptions", "delta").DeltaProtocolError):
-        found = table.to_pyarrow_dataset(filesystem=files.SubTreeFileSystem(root, files.LocalFileSystem()))
-        # The log lists its files in no fixed order.
-        parts = sorted(found.get_fragments(), key=lambda part: part.path)
-        return _Dataset(type(found)(parts, found.schema, found.format, found.filesystem))
-    return _DeltaScan(table)
-
-
-OPENERS: dict[str, Callable[[Path], _Parquet | _Dataset | _DeltaScan]] = {
+OPENERS: dict[str, Callable[[Path], _Parquet | _Feather | _Delta]] = {
     "Parquet": _Parquet,
-    "Feather": _feather,
-    "Delta": _delta,
+    "Feather": _Feather,
+    "Delta": _Delta,
 }
 
 
@@ -142,7 +160,6 @@ def arrow_chunks(
     stored = OPENERS[kind](path)
     names = _chosen(stored.schema, choose)
     for batch in stored.batches(names, min(rows, max(_CHUNK_CELLS // max(len(names), 1), 1000))):
-        if batch.num_rows:
-            yield _frame(batch, stored.schema, names, ids)
+        yield _frame(batch, stored.schema, names, ids)
     # Arrow would keep its freed buffers for itself.
     require("pyarrow", "parquet").default_memory_pool().release_unused()

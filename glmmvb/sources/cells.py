@@ -35,6 +35,7 @@ _DECIMAL_LABEL = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+|,(?!\d{3}$)\d+)?", re.ASC
 _ROUNDED_LABEL = re.compile(r"\d[.,]\d+(?:E\+\d\d|e\+(?:1[5-9]|[2-9]\d))")
 _ZEROED_LABEL = re.compile(r"\d{15}0+")  # a spreadsheet keeps 15 digits
 _QUANTITY = re.compile(r"[-+(]?([$€£¥]?) ?[-+]?\d[\d.,]*\s?([%€$£]|°?[^\W\d]{0,12})\)?")
+_LEDGER_NEGATIVE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 _MOST_DOSE_LEVELS = 10
 _OTHER_MARK = {".": ",", ",": "."}
 TOTAL = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
@@ -174,6 +175,8 @@ def cell_class(cell: str, label: bool) -> Hashable:
         return found or (value.isdigit(), any(map(str.isdigit, value)))
     if marks := decimal_marks(value):
         return marks, "." in value, "," in value
+    if _LEDGER_NEGATIVE.fullmatch(value):
+        return _LEDGER_NEGATIVE.pattern
     return "date" if _DATE.fullmatch(value) else "word", _date_orders([value])
 
 
@@ -291,6 +294,12 @@ def _measurements(column: _Column) -> Reading:
     if are_bands(set(known.values)):
         return Reading("text")  # whether they are common enough for a factor is judged on all the data
     numeric = list(map(bool, marks))
+    owed = [bool(_LEDGER_NEGATIVE.fullmatch(value)) for value in known.values]
+    if all(map(max, numeric, owed)) and (any(numeric) or len(owed) > _MOST_DOSE_LEVELS):
+        raise DataError(
+            f"{known.cite(owed.index(True))}. If that is a negative number, start it with a minus sign. "
+            f"{known.as_factor}"
+        )
     dated = [bool(_DATE.fullmatch(value)) for value in known.values]
     if all(dated):
         return Reading("date", day_first=_day_first(known))

@@ -14,13 +14,15 @@ import pandas as pd
 from glmmvb.errors import DataError, warn
 from glmmvb.formula.variables.value_labels import told_apart, with_codes
 from glmmvb.formula.variables.values import EXACT_INTEGERS, label
+from glmmvb.sources.categories import is_categorical
 from glmmvb.sources.cells import MISSING_NAMES, Origin, as_text, tidy
 from glmmvb.sources.grid import clean_cells
 from glmmvb.sources.selection import Selection
 
 _NO_ANSWER = re.compile(
-    r"\b(?:refus|declin|missing|unknown|undisclosed|inap|dk\b|n/?a\b|no (?:answer|response|data)"
-    r"|(?:do ?n[o'’]?t|not) know|not (?:appl|answer|ask|avail|stated|record|report|ascert))",
+    r"[\W\d]*(?:refus|declined(?: to|$)|missing|unknown|undisclosed|inap|dk\b|n/?a\b"
+    r"|no (?:answer|response|data)|(?:do ?n[o'’]?t|not) know"
+    r"|not (?:appl|answer|ask|avail|stated|record|report|ascert))",
     re.IGNORECASE,
 )
 _NINES = re.compile(r"-9+|-?9+[6-9]")
@@ -33,17 +35,16 @@ def stored_frame(
     origin, columns = Origin(lambda row: f"{path}, observation {row + 1}", {".": "."}), {}
     for name in selection.columns.values():
         column, is_label = frame[name], name in selection.labels
-        if column.dtype.kind in "if":
+        if textual := pd.api.types.infer_dtype(column) in ("string", "time"):
+            column = column.map(str, na_action="ignore").astype(object).mask(column == "")
+        elif column.dtype.kind in "if":
             column = _exact(column, is_label)
-        elif pd.api.types.infer_dtype(column) == "string":
-            labelled = with_labels(column.mask(column == ""), labels.get(name, {}), False, origin)
-            if not isinstance(labelled.dtype, pd.CategoricalDtype):
-                # These formats have their own mark for a missing value, so among words NA is one too.
-                cells = column.astype(object).replace({word: as_text(word) for word in MISSING_NAMES})
-                labelled = clean_cells(cells, name, selection, origin)
-            columns[name] = labelled
-            continue
-        columns[name] = with_labels(column, labels.get(name, {}), is_label, origin)
+        column = with_labels(column, labels.get(name, {}), is_label and not textual, origin)
+        if textual and not is_categorical(column):
+            # These formats have their own mark for a missing value, so among words NA is a word.
+            cells = column.replace({word: as_text(word) for word in MISSING_NAMES})
+            column = clean_cells(cells, name, selection, origin)
+        columns[name] = column
     return pd.DataFrame(columns, index=frame.index, copy=False)
 
 
@@ -89,7 +90,7 @@ def _check_missing_codes(column: pd.Series, names: dict[Any, str], plain: list[A
     for code, name in names.items():
         place = origin.locate(int((column == code).fillna(False).argmax()))
         found = f"{place}: column {column.name!r} has {name!r}, with the code {label(code)}"
-        if _NO_ANSWER.search(name):
+        if _NO_ANSWER.match(name):
             raise DataError(
                 f"{found}, which is not a measurement as the others are. Declare it missing in the file. "
                 f"If the values are categories, write factor({column.name})."

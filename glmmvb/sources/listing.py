@@ -27,7 +27,7 @@ def _versioned_format(folder: Path) -> str | None:
         return "Delta"
     if os.path.isdir(folder / ".hoodie"):
         return "Hudi"
-    described = os.path.isdir(folder / "metadata") and any(folder.glob("metadata/*.metadata.json*"))
+    described = os.path.isdir(folder / "metadata") and any(folder.glob("metadata/[v0-9]*.metadata.json*"))
     return "Iceberg" if described else None
 
 
@@ -81,13 +81,7 @@ def list_folder(folder: Path) -> Contents:
                 formats[path] = None
     files = [path for path, kind in formats.items() if kind in _FOREMOST]
     files = files or [path for path, kind in formats.items() if kind]
-    found = Contents(files, sorted(formats.keys() - set(files)))
-    if not files:
-        others = f" It has {named(found.passed_over, folder)}." if formats else ""
-        raise DataError(
-            f"The folder {folder} has no CSV file, nor one of another format that is read.{others}"
-        )
-    return found
+    return Contents(files, sorted(formats.keys() - set(files)))
 
 
 def named(paths: Sequence[Path], folder: Path) -> str:
@@ -97,6 +91,11 @@ def named(paths: Sequence[Path], folder: Path) -> str:
 def files_to_read(folder: Path) -> list[Path]:
     """The folder's data files, with a warning of any that are left out or may count twice."""
     files, passed_over = list_folder(folder)
+    if not files:
+        others = f" It has {named(passed_over, folder)}." if passed_over else ""
+        raise DataError(
+            f"The folder {folder} has no CSV file, nor one of another format that is read.{others}"
+        )
     if passed_over:
         warn(
             f"In {folder}, these were not read: {named(passed_over, folder)}. If they hold rows of the "

@@ -71,6 +71,8 @@ def test_an_ambiguous_mark_is_not_guessed(cells, delimiter, beside, column):
         ("1|2|missing|4", "line 4: column 'x' has 'missing', which is not a number"),
         ("0|0|0|yes|no|0", "line 5: column 'x' has 'yes'"),
         ("0.5|<0.1|0.7", "has '<0.1'"),
+        ("(1.5)|(2)|3|(4)", "has '(1.5)'. If that is a negative number"),
+        ("1.5-|2-|3|4-", "has '1.5-'. If that is a negative number"),
         ("1|-|2", "has '-'"),
         ("1.5|2.5|3,5", "Use one decimal mark"),
         ("1|#DIV/0!", "a spreadsheet's error"),

@@ -25,7 +25,7 @@ def test_parquet_files_are_read_without_an_extension(frame, tmp_path, opened):
         (tmp_path / name).write_text("")
     np.testing.assert_array_equal(opened(MODEL, tmp_path).design.y, frame.y)
     with pytest.warns(GlmmvbWarning, match="Dask does not read '000000_0', '000001_0', 'part-2.c000'"):
-        opened(MODEL, dd.read_parquet(tmp_path))
+        opened("y ~ (1 | id)", dd.read_parquet(tmp_path))
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ import rdata
 
 from glmmvb import build_design
 from glmmvb.errors import DataError, GlmmvbWarning, MissingExtraError
+from glmmvb.sources.chunks import read_chunks
 from glmmvb.sources.tables import read_table
 
 FILES = Path(__file__).parent / "files"
@@ -182,3 +183,13 @@ def test_a_missing_extra_gives_its_command(name, module, extra, monkeypatch, tmp
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(MissingExtraError, match=rf'pip install "?{module}.*\.\[{extra}\]'):
         read_table(FILES / name if name else tmp_path)
+
+
+@pytest.mark.parametrize("name", ["a.feather", "delta"])
+def test_a_long_table_comes_in_chunks(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("glmmvb.sources.chunks.CHUNK_ROWS", 40_000)
+    table, path = pl.DataFrame({"x": np.arange(150_000), "y": np.arange(150_000) / 2}), tmp_path / name
+    table.write_ipc(path) if path.suffix else write_delta(path, [table])
+    chunks = list(read_chunks(path, lambda _: (["y"], [])))
+    assert max(map(len, chunks)) == 40_000
+    np.testing.assert_array_equal(pd.concat(chunks), table.select("y"))

@@ -1,5 +1,6 @@
 """A value label annotates its code, and never takes its place."""
 
+import datetime
 import io
 
 import numpy as np
@@ -34,7 +35,7 @@ def path(request, tmp_path):
 
 
 def test_a_partly_labelled_column_is_a_number(frame, path, opened):
-    write(path, frame, y={0: "None"}, mood={1: "Not at all", 7: "Very much"})
+    write(path, frame, y={0: "None", 1: "One missing tooth"}, mood={1: "Not at all", 7: "Very much"})
     design = opened("y ~ mood + (1 | id)", path).design
     np.testing.assert_array_equal(np.c_[design.y, design.X[:, 1]], frame[["y", "mood"]])
     names = build_design("y ~ factor(mood)", path, "poisson").fixed_names
@@ -48,10 +49,13 @@ def test_codes_serve_wherever_a_number_is_needed(frame, path):
         "y ~ I(dose %in% c(1, 10))",
         "y ~ log1p(dose) + scale(dose) + ifelse(dose != 10, dose, 0) + offset(dose / 10)",
         "y ~ sqrt(ifelse(dose == 3, NA, dose)) + as.numeric(factor(dose))",
-        "y ~ factor(dose, levels = c(5, 0, 1))",
+        "y ~ factor(dose, levels = c(5, 0, 1, 10, 2))",
         "dose ~ Base",
     ):
-        found, wanted = (build_design(terms, data, "poisson", weights="dose") for data in (path, frame))
+        found, wanted = (
+            build_design(terms, data, "poisson", weights="dose" if terms[0] == "d" else None)
+            for data in (path, frame)
+        )
         for name in ("y", "X", "offset", "weights"):
             np.testing.assert_array_equal(getattr(found, name), getattr(wanted, name))
 
@@ -135,3 +139,9 @@ def test_a_saved_fit_takes_labels_or_codes(frame, tmp_path, capsys):
     np.testing.assert_allclose(fit.update(". ~ .").fixef(), fit.fixef(), atol=1e-3)
     with pytest.raises(DataError, match="'huge'"):
         fit.predict(new.assign(dose="huge"))
+
+
+def test_a_time_of_day_is_no_factor(frame, tmp_path):
+    frame["clock"] = [datetime.time(unit % 24) for unit in frame.id]
+    with pytest.raises(DataError, match="column 'clock' has '01:00:00', a time"):
+        build_design("y ~ clock", write(tmp_path / "a.sav", frame), "poisson")

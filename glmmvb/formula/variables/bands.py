@@ -23,13 +23,14 @@ _BAND = re.compile(
 
 
 def are_bands(words: Collection[str]) -> bool:
-    """Whether these distinct words are bands, with at most a few whole numbers beside them."""
+    """Whether these distinct words are bands, or a few whole numbers such as stand beside them."""
     plain = [word for word in words if not _BAND.fullmatch(word)]
-    return len(plain) < len(words) and len(plain) <= MANY_LEVELS and all(map(_WHOLE.fullmatch, plain))
+    return len(plain) <= MANY_LEVELS and all(map(_WHOLE.fullmatch, plain))
 
 
 def bands_are_common(words: Array, counts: Array) -> bool:
     """Whether the bands have as many rows as categories do. A rare one is a measurement's limit."""
     usual = counts.mean()
-    banded = counts[np.array([bool(_BAND.fullmatch(word)) for word in words])].mean()
-    return bool(banded > 1 and banded >= max(min(_MANY_ROWS, usual), _RARE_SHARE * usual))
+    banded = counts[np.array([bool(_BAND.fullmatch(word)) for word in words])]
+    rows = banded.sum() / max(len(banded), 1)
+    return bool(rows > 1 and rows >= max(min(_MANY_ROWS, usual), _RARE_SHARE * usual))
