@@ -15,7 +15,7 @@ from glmmvb.errors import DataError, warn
 from glmmvb.formula.variables.value_labels import told_apart, with_codes
 from glmmvb.formula.variables.values import EXACT_INTEGERS, label
 from glmmvb.sources.categories import is_categorical
-from glmmvb.sources.cells import MISSING_NAMES, Origin, as_text, tidy
+from glmmvb.sources.cells import MISSING_NAMES, Origin, as_text
 from glmmvb.sources.grid import clean_cells
 from glmmvb.sources.selection import Selection
 
@@ -68,8 +68,7 @@ def with_labels(column: pd.Series, labels: Mapping[Any, str], is_label: bool, or
     if not labels or column.dtype.kind not in "iufO":
         return column
     kind = str if column.dtype.kind == "O" else (int, float)
-    names = {code: tidy(name) for code, name in labels.items() if isinstance(code, kind) and code == code}
-    names = {code: name for code, name in names.items() if name}
+    names = {code: name for code, name in labels.items() if isinstance(code, kind) and code == code and name}
     values = column.dropna().unique().tolist()
     plain = [value for value in values if value not in names]
     if len(plain) == len(values):

@@ -46,7 +46,7 @@ def test_codes_serve_wherever_a_number_is_needed(frame, path):
     write(path, frame, dose=DOSES)
     for terms in (
         "y ~ as.numeric(dose) + I(dose == 5) + I(dose > 1)",
-        "y ~ I(dose %in% c(1, 10))",
+        "y ~ I(dose %in% c(1, 10)) + I(mood == dose)",
         "y ~ log1p(dose) + scale(dose) + ifelse(dose != 10, dose, 0) + offset(dose / 10)",
         "y ~ sqrt(ifelse(dose == 3, NA, dose)) + as.numeric(factor(dose))",
         "y ~ factor(dose, levels = c(5, 0, 1, 10, 2))",

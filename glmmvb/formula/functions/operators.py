@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from glmmvb.formula.functions import options
 from glmmvb.formula.functions.factors import as_date, days
 from glmmvb.formula.limits import MAX_SEQUENCE
-from glmmvb.formula.variables.value_labels import named_by
+from glmmvb.formula.variables.value_labels import spellings
 from glmmvb.formula.variables.values import (
     Array,
     Factor,
@@ -82,13 +83,11 @@ def _same(left: Value, right: Value) -> Array:
     for coded, other in ((left, right), (right, left)):
         if is_labelled(coded) and not is_labelled(other):
             factor, words = as_factor(coded), as_factor(other)
-            names, pairs = (
-                as_labels(words.levels),
-                np.zeros((len(words.levels) + 1, len(factor.levels) + 1), bool),
-            )
-            for at, word in enumerate(names):
-                pairs[at, :-1] = named_by(factor, {word})
-            return pairs[words.codes, factor.codes]
+            places = {word: at for at, word in enumerate(as_labels(words.levels))}
+            same = np.zeros(np.broadcast_shapes(len(factor), len(words)), dtype=bool)
+            for names in zip_longest(*spellings(factor)):
+                same |= factor.spread(np.array([places.get(name, -1) for name in names]), -1) == words.codes
+            return same
     return np.asarray(as_strings(left) == as_strings(right))
 
 
@@ -96,7 +95,8 @@ def _among(value: Value, choices: Value) -> Factor:
     if not (is_text(value) or is_text(choices)):
         return logical(np.isin(as_number(value), as_number(choices)))
     factor, wanted = as_factor(value), set(as_strings(choices).tolist())
-    return logical(factor.spread(np.array(named_by(factor, wanted), bool), False))
+    found = [not wanted.isdisjoint(names) for names in spellings(factor)]
+    return logical(factor.spread(np.array(found, bool), False))
 
 
 def ifelse(test: Array, yes: Value, no: Value) -> Value:

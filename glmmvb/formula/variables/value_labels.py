@@ -64,23 +64,26 @@ def told_apart(name: str, code: Any) -> str:
 
 
 def code_names(book: Codebook) -> dict[str, str]:
-    """Each label's code as text. There is none if some label spells another number, as a year can: a number
-    then means the label."""
+    """Each label's code as text.
+
+    Where some label spells another number, as a year can, a number means the label, and this is empty.
+    """
     spelled = ((parse_number(name), code) for name, code in book.items())
     if any(math.isfinite(number) and number != parse_number(label(code)) for number, code in spelled):
         return {}
     return {name: label(code) for name, code in book.items() if code is not None}
 
 
-def named_by(factor: Factor, words: set[str]) -> list[bool]:
-    """Whether each level is among `words`, by its label or by its code."""
-    names, book = as_labels(factor.levels), factor.codebook or {}
-    codes, shared = code_names(book), set[str]()
-    for name, code in book.items():
-        if name.removesuffix(told_apart("", code)) in words:
-            shared.add(name)
-    others = words - book.keys()
-    return [name in words or name in shared or codes.get(name) in others for name in names]
+def spellings(factor: Factor) -> list[tuple[str, ...]]:
+    """The words that name each level: its own, the label that it shares, and its code."""
+    book = factor.codebook or {}
+    codes = {name: code for name, code in code_names(book).items() if code not in book}
+    return [
+        (name, name.removesuffix(told_apart("", book[name])), codes.get(name, name))
+        if name in book
+        else (name,)
+        for name in as_labels(factor.levels)
+    ]
 
 
 def as_labelled(value: Value, book: Codebook) -> Value:
