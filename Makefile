@@ -26,6 +26,7 @@ bench-large: $(VENV)/installed-dev
 
 accuracy: $(VENV)/installed
 	$(RUN) benchmarks.accuracy
+	$(RUN) benchmarks.leave_out
 
 # For instance, to replay one model: make hard ARGS="--only 17"
 hard: $(VENV)/installed

@@ -106,17 +106,16 @@ def closed_form(data: pd.DataFrame, fit: Fit, points: int = 13) -> dict[str, pd.
     return tables
 
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
-_LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum())
-_EFFECTS = np.linspace(-14, 14, 113)
+_EFFECTS = 1.5 * np.sinh(np.linspace(-3, 3, 29))
 
 
 def _along(y: Floats, eta: Floats, sd: float) -> tuple[Floats, Floats]:
     """The log-likelihood and Fisher's information at `_EFFECTS`, for (nested units, rows) of that SD."""
     outcomes = np.array(list(itertools.product((0, 1), repeat=y.shape[1])))
-    at = eta[None, :, None, :] + _EFFECTS[:, None, None, None] + (sd * _NODES)[:, None]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(11 if sd else 1)
+    at = eta[None, :, None, :] + _EFFECTS[:, None, None, None] + (sd * nodes)[:, None]
     logs = special.log_expit(at) @ outcomes.T + special.log_expit(-at) @ (1 - outcomes.T)
-    masses = np.exp(logs + _LOG_WEIGHTS[:, None])
+    masses = np.exp(logs) * (weights / weights.sum())[:, None]
     chances, scores = masses.sum(axis=2), outcomes.sum(axis=1) - special.expit(at).sum(axis=3)[..., None]
     information = np.sum(np.sum(masses * scores, axis=2) ** 2 / chances, axis=(1, 2))
     seen = y @ 2 ** np.arange(y.shape[1])[::-1]
@@ -133,7 +132,7 @@ def _refitted(data: pd.DataFrame, name: str, code: int, nested: bool, draws: int
     if not inner:
         etas += table[[f"(Intercept)|{other}[{level}]" for level in own[other]]].to_numpy()
     shape = (own["b"].nunique() if inner else len(own), -1)
-    tails, densities, fine = [], [], np.linspace(-14, 14, 2801)
+    tails, densities, fine = [], [], np.linspace(-15, 15, 1501)
     for eta, sd, inner_sd in zip(
         etas, table[f"sd_(Intercept)|{name}"], table[f"sd_(Intercept)|{other}"] * inner
     ):
@@ -142,11 +141,9 @@ def _refitted(data: pd.DataFrame, name: str, code: int, nested: bool, draws: int
             fine
         ).T
         tails.append(special.softmax(values + jeffreys) @ special.ndtr(fine / sd))
-        densities.append(
-            special.logsumexp(values, b=np.diff(special.ndtr(np.append(fine - 0.005, np.inf) / sd)))
-        )
+        densities.append(np.exp(values) @ np.diff(special.ndtr(np.append(fine - 0.01, np.inf) / sd)))
     tail = float(np.mean(tails))
-    return 2 * min(tail, 1 - tail), float(special.logsumexp(densities) - np.log(draws))
+    return 2 * min(tail, 1 - tail), float(np.log(np.mean(densities)))
 
 
 def by_refits(data: pd.DataFrame, name: str, codes: range, nested: bool, draws: int) -> pd.DataFrame:
@@ -168,7 +165,7 @@ def _lines(study: Study) -> Iterator[list[str]]:
     if study.family == "gaussian":
         exact = closed_form(data, fit, 13 if len(data) < 500 else 10)
     else:
-        codes = {name: range(min(count, 30)) for name, count in zip("ab", study.units)}
+        codes = {name: range(min(count, 12)) for name, count in zip("ab", study.units)}
         exact = {name: by_refits(data, name, own, study.nested, 3000) for name, own in codes.items()}
     for name, wanted in exact.items():
         gaps = ours(fit, name).loc[wanted.index] - wanted

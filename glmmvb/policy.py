@@ -112,8 +112,10 @@ class Plan:
 
     # Leaving units out
 
-    check_work: float = WORK_A_SECOND
-    """A pass over a factor's units takes as many draws as cost so much, within the three limits below."""
+    elpd_work: float = WORK_A_SECOND
+    """A pass over a factor's units takes as many draws as cost so much, within the limits below."""
+    conflict_work: float = WORK_A_SECOND / 10
+    """The same for conflicts, which every summary waits for."""
     few_check_draws: int = 32
     """On large data a unit moves the posterior so little that these serve. One that moves it more gets at
     least `ample_check_draws`."""

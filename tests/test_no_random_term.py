@@ -18,7 +18,7 @@ from scipy import special, stats
 
 import glmmvb
 from benchmarks import hard
-from glmmvb import ArgumentError, Control, GlmmvbWarning, Prior, build_design, glmer_vb, lmer_vb
+from glmmvb import ArgumentError, Control, Prior, build_design, glmer_vb, lmer_vb
 from glmmvb.cli import main
 from glmmvb.policy import Plan
 
@@ -143,9 +143,9 @@ def test_it_is_saved_and_loaded(fit, counts, data, tmp_path):
 def test_update_adds_and_drops_the_random_term(fit):
     mixed = fit.update(". ~ . + (1 | g)")
     assert_frame_equal(mixed.update(". ~ . - (1 | g)").posterior(), fit.posterior())
-    with pytest.warns(GlmmvbWarning, match="share no grouping factor"):
-        evidence = glmmvb.compare(fit, mixed)["log_evidence"]
-    assert evidence.iloc[0] > evidence.iloc[1]
+    table = glmmvb.compare(fit, mixed)
+    assert table.loc[fit.formula, "log_evidence"] > table.loc[mixed.formula, "log_evidence"]
+    assert table["elpd"].notna().all()
 
 
 def test_the_tables_of_units_are_empty(fit):

@@ -96,9 +96,9 @@ class UnitGrouping:
         wanted[codes] = True
         return wanted
 
-    def inner(self, wanted: Bools) -> Bools:
-        """Which of b's columns are inner to a `wanted` unit."""
-        return (self.owners >= 0) & wanted[self.owners.clip(0)]
+    def inner(self, wanted: Bools, columns: Ints | slice = slice(None)) -> Bools:
+        """Which of those `columns` of b are inner to a `wanted` unit."""
+        return (self.owners[columns] >= 0) & wanted[self.owners[columns].clip(0)]
 
 
 def touching(

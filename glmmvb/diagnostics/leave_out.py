@@ -13,18 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb.diagnostics.cavity import each_cluster, moved_draws, touched_draws
 from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.joint_draws import JointDraws
 from glmmvb.diagnostics.refits import refit_without
-from glmmvb.diagnostics.reweighting import held_out
-from glmmvb.diagnostics.simulation import Simulation
+from glmmvb.diagnostics.reweighting import FEWEST, held_out
+from glmmvb.diagnostics.simulation import OfClusters, OfFurther, Simulation
 from glmmvb.findings import Finding, finding, warn_of
+from glmmvb.model.shards import Shard
 from glmmvb.outcome import Conflicts, RowUnits, SamplerDraws
 from glmmvb.resources import single_blas
 from glmmvb.samplers.density import Density, Sampled
 from glmmvb.samplers.sampler import Effort, Refinement
+from glmmvb.variational.clusters import Locals
 
 _USUAL_DRAWS, _PAIRS = 2048, 128
+_ROW_ALGEBRA, _EFFECT_DRAW, _GRIDS = 60, 30, 7e4
+"""The work a draw of a row's share in the inner effects, of a further effect, and of a summary's grids."""
 _STEADY, _STEADY_PAIR = 0.8, 0.97
 """A unit that leaves a smaller share of a few draws effective gets more."""
 
@@ -85,16 +90,22 @@ class LeaveOut:
         assert refinement.posterior is not None
         return JointDraws(self.density.model.layout, refinement.posterior, refinement.sampled)
 
-    def _counts(self, grouping: UnitGrouping) -> tuple[int, int]:
-        """How many draws a first pass takes, and how many the units that it finds influential."""
-        plan, joint, density = self.effort.plan, self._joint(), self.refinement.condensed or self.density
-        held = density.model.layout.sparse_count + 1 + (not grouping.of_clusters) * len(grouping.seen)
+    def _counts(self, grouping: UnitGrouping, budget: float, fewest: int) -> tuple[int, int]:
+        """The draws of a first pass, given a `budget` of them, and those that an influential unit gets."""
+        plan, joint = self.effort.plan, self._joint()
+        held = self.density.model.layout.sparse_count + 1 + (not grouping.of_clusters) * len(grouping.seen)
         most = min(joint.most, max(plan.checked_numbers // held, plan.few_check_draws))
         # Sobol points are best in powers of 2.
-        cheap = 1 << max(int(plan.check_work / density.effort).bit_length() - 1, 0)
+        cheap = 1 << max(int(budget).bit_length() - 1, 0)
         if joint.sampled is not None:
-            return min(max(cheap, plan.sampled_check_draws), most), most
-        return min(max(cheap, plan.few_check_draws), most), min(max(4 * cheap, plan.ample_check_draws), most)
+            return min(max(16 * cheap, plan.sampled_check_draws), most), most
+        return min(max(cheap, fewest), most), min(max(4 * cheap, plan.ample_check_draws), most)
+
+    def _pass_work(self, grouping: UnitGrouping) -> float:
+        """Of one draw, on all the rows."""
+        if grouping.of_clusters:
+            return (self.refinement.condensed or self.density).effort
+        return self.density.effort + _ROW_ALGEBRA * self.density.model.rows
 
     def _refit(self, grouping: UnitGrouping, code: int) -> _Refit:
         if (key := (grouping.factor, code)) in self._refits:
@@ -106,7 +117,7 @@ class LeaveOut:
             found.log_evidence,
         )
         if not found.in_doubt:
-            sampled = self._joint(found).first(self._counts(grouping)[1])
+            sampled = self._joint(found).first(2 * _USUAL_DRAWS)
             refit = _Refit(sampled, None if whole is None or rest is None else whole - rest, found.chain_work)
         if grouping.factor is not None:
             self._refits[key] = refit
@@ -122,21 +133,30 @@ class LeaveOut:
         work *= max(1, self._joint().most / _USUAL_DRAWS) if self.refinement.r_hat is None else 1
         return int(self.effort.plan.refit_work // (work * max(1, layout.parameters.hyper_count / 4)))
 
-    def _refitted(self, grouping: UnitGrouping, table: Ints, part: str) -> Iterator[tuple[int, Any]]:
-        """That `part` of a refit for each unit whose weights are poor, worst first, within the budget."""
+    def _refitted(self, grouping: UnitGrouping, table: Ints) -> Iterator[tuple[int, _Refit]]:
+        """The units whose weights are poor, worst first, within the budget."""
         poor = table[table["poor"]]
-        poor, doubtful = poor[np.argsort(poor["share"], kind="stable")], int(poor["rough"].sum())
         # If this fit needed chains, so will the refits.
         left = self.effort.plan.refit_work * _USUAL_DRAWS - self.refinement.chain_work
-        for code, rough in poor[["code", "rough"]][: self._affordable()].tolist():
-            if left <= 0:
-                break
-            left -= (refit := self._refit(grouping, code)).chain_work
-            if (found := getattr(refit, part)) is not None:
-                doubtful -= rough
-                yield code, found
-        if doubtful:
-            self.report([finding("rough_units", count=doubtful, group=grouping.name)])
+        for code in poor["code"][np.argsort(poor["share"], kind="stable")][: self._affordable()].tolist():
+            if left > 0:
+                left -= (refit := self._refit(grouping, code)).chain_work
+                yield code, refit
+
+    def _moved(
+        self, grouping: UnitGrouping, sampled: Sampled, codes: set[int]
+    ) -> Iterator[tuple[Shard, Locals, Sampled, float]]:
+        """Those of the clusters that `moved_draws` serves, with what it gives."""
+        if codes and grouping.of_clusters and self.refinement.sampled is None:
+            for unit, locals_ in self.density.read(each_cluster, grouping.marking(np.array(list(codes)))):
+                draws = touched_draws(unit, sampled.draws, self.density.model.layout.p)
+                found = moved_draws(unit, locals_, self.density.integrand, draws, grouping)
+                if found is not None and found[0].effective > FEWEST:
+                    yield unit, locals_, *found
+
+    def _doubt(self, grouping: UnitGrouping, rough: set[int]) -> None:
+        if rough:
+            self.report([finding("rough_units", count=len(rough), group=grouping.name)])
 
     def _in_stages(
         self, codes: Ints, stages: list[tuple[Sampled, float]], run: Callable[[Sampled, Ints], Ints]
@@ -151,32 +171,47 @@ class LeaveOut:
                 break
         return np.concatenate(tables)
 
-    def _stages(self, grouping: UnitGrouping, fewest: int = 0) -> list[tuple[Sampled, float]]:
-        first, most = self._counts(grouping)
-        counts = dict.fromkeys([min(max(first, fewest), most), most])
+    def _stages(self, grouping: UnitGrouping, budget: float, fewest: int) -> list[tuple[Sampled, float]]:
+        counts = dict.fromkeys(self._counts(grouping, budget, fewest))
         return [(self._joint().first(count), _STEADY if count < 500 else _STEADY / 2) for count in counts]
 
-    def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
-        grouping = self.grouping(factor)
-        with single_blas, np.errstate(all="ignore"):
-            simulation = Simulation(
-                self.density, self.refinement.condensed, grouping, self._joint().centre, codes
-            )
+    def _simulation(self, grouping: UnitGrouping) -> tuple[Simulation, list[tuple[Sampled, float]]]:
+        plan, layout = self.effort.plan, self.density.model.layout
+        if grouping.of_clusters:
             # The clusters that are asked about have few of the rows, so they can have ample draws at once.
-            stages = self._stages(grouping, self.effort.plan.ample_check_draws * grouping.of_clusters)
+            work = _EFFECT_DRAW * layout.sparse_count + _GRIDS / (5 if layout.family.quadratic else 1)
+            stages = self._stages(grouping, plan.conflict_work / work, plan.ample_check_draws)
+            return OfClusters(self.density, grouping, self.refinement.condensed), stages
+        many = self.refinement.sampled is None and layout.units[grouping.factor] > plan.few_clusters  # type: ignore[index]
+        stages = self._stages(grouping, plan.conflict_work / self._pass_work(grouping), plan.few_check_draws)
+        return OfFurther(self.density, grouping, self._joint().centre, by_messages=many), stages
+
+    def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
+        with single_blas, np.errstate(all="ignore"):
+            grouping = self.grouping(factor)
+            simulation, stages = self._simulation(grouping)
             if not leave_out:
                 simulation.given(stages[0][0], np.unique(codes))
-            else:
-                table = self._in_stages(np.unique(codes), stages, simulation.reweighting)
-                for code, sampled in self._refitted(grouping, table, "sampled"):
-                    simulation.given(sampled, np.array([code]))
+                return Conflicts(*simulation.found[codes].T)
+            table = self._in_stages(np.unique(codes), stages, simulation.reweighting)
+            rough = set(table["code"][table["rough"]].tolist())
+            for code, refit in self._refitted(grouping, table):
+                if refit.sampled is not None:
+                    simulation.given(refit.sampled, np.array([code]))
+                    rough.discard(code)
+            for unit, locals_, moved, _ in self._moved(grouping, stages[-1][0], rough):
+                assert isinstance(simulation, OfClusters)
+                simulation.judge_one(unit, locals_, moved.draws, moved.weights)
+                rough.remove(unit.codes[0])
+        self._doubt(grouping, rough)
         return Conflicts(*simulation.found[codes].T)
 
     def _densities(self, grouping: UnitGrouping, *, by_pairs: bool = False) -> Floats:
         joint, densities = self._joint(), np.zeros(len(grouping.seen))
         density = self.refinement.condensed if grouping.of_clusters else None
         with single_blas, np.errstate(all="ignore"):
-            stages, pairs = self._stages(grouping), None
+            plan, pairs = self.effort.plan, None
+            stages = self._stages(grouping, plan.elpd_work / self._pass_work(grouping), plan.few_check_draws)
             if by_pairs and grouping.of_clusters and joint.sampled is None:
                 stages = [(pairs := joint.pairs(_PAIRS), _STEADY_PAIR), stages[-1]]
             elif joint.posterior.normal:
@@ -188,8 +223,15 @@ class LeaveOut:
 
             table = self._in_stages(np.flatnonzero(grouping.seen), stages, run)
             densities[table["code"]] = table["density"]
-            for code, value in self._refitted(grouping, table, "density"):
-                densities[code] = value
+            rough = set(table["code"][table["rough"]].tolist())
+            for code, refit in self._refitted(grouping, table):
+                if refit.density is not None:
+                    densities[code] = refit.density
+                    rough.discard(code)
+            for unit, _, _, value in self._moved(grouping, stages[-1][0], rough):
+                densities[unit.codes[0]] = value
+                rough.remove(unit.codes[0])
+        self._doubt(grouping, rough)
         return densities
 
     def has_densities(self, factor: int) -> bool:

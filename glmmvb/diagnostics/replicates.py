@@ -1,8 +1,8 @@
 """Marshall and Spiegelhalter's conflict p-value for one unit, from weighted draws of the globals.
 
 The prior replicate of the unit's effects is N(0, D). The likelihood replicate is their posterior from the
-unit's own rows under Jeffreys' prior, on a grid. It moves almost linearly with gamma, so its shape is found
-for a few draws and shifted for the rest.
+unit's own rows under Jeffreys' prior. For a Gaussian response that is normal. Otherwise it is put on a grid:
+it moves almost linearly with gamma, so its shape is found for a few draws and shifted for the rest.
 """
 
 from __future__ import annotations
@@ -108,7 +108,7 @@ class _Unit:
 
         None if no grid holds it.
         """
-        ridged = len(centre) > 1 and not self.family.quadratic
+        ridged = len(centre) > 1
         standard = _grid(len(centre))[0]
         for _ in range(40):
             mass, f = self.masses(base, psi, centre + standard @ root.T)
@@ -140,7 +140,7 @@ def signed_conflict(ratios: Floats, masses: Floats, weights: Floats, centre: flo
 def message_conflict(
     message: OwnMessages, roots: Floats, weights: Floats, shape: Shape | None
 ) -> tuple[float, float]:
-    """z and p of a further factor's unit, from each draw's `message` and root of D.
+    """z and p, from each draw's `message` and root of D.
 
     The message gives the replicate's place and scale. With no `shape` it is normal.
     """

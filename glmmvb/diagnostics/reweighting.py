@@ -17,7 +17,9 @@ from glmmvb.variational.clusters import Locals, take_clusters
 
 _AT_ONCE = 2_000_000
 """Clusters times draws."""
-_POOR_SHARE, _HEAVY_DRAW, _FEWEST = 0.12, 0.05, 30
+_POOR_SHARE, _HEAVY_DRAW = 0.12, 0.05
+FEWEST = 30
+"""Effective draws."""
 
 UNIT = np.dtype([("code", int), ("density", float), ("share", float), ("poor", bool), ("rough", bool)])
 """A unit's log p(y_j | the other rows), and the share of the effective draws that it leaves. `poor` weights
@@ -34,22 +36,28 @@ class Reweighted:
     """(units, S)"""
 
     @staticmethod
-    def of(terms: UnitTerms, layout: Layout, grouping: UnitGrouping, sampled: Sampled) -> Reweighted:
-        values = terms.log_likelihoods(layout, grouping, sampled.draws)
+    def of(codes: Ints, values: Floats, sampled: Sampled) -> Reweighted:
+        """From their log-likelihoods, (units, S)."""
         log_weights, table = finite_or_lowest(sampled.log_weights - values), np.zeros(len(values), UNIT)
         mean = log_mean_exp(log_weights)
         weights = np.exp(log_weights - mean[:, None]) / len(sampled.draws)
         sizes = 1 / np.einsum("ns,ns->n", weights, weights)
-        table["code"], table["density"] = terms.values.keys, log_mean_exp(sampled.log_weights) - mean
+        table["code"], table["density"] = codes, log_mean_exp(sampled.log_weights) - mean
         table["share"] = sizes / sampled.effective
         table["poor"] = ~(table["share"] > _POOR_SHARE)
         if len(sampled.draws) > 4 / _HEAVY_DRAW:
             table["poor"] |= weights.max(axis=1) > _HEAVY_DRAW
-            for at in np.flatnonzero(table["poor"] & ~(sizes > _FEWEST)):
+            for at in np.flatnonzero(table["poor"] & ~(sizes > FEWEST)):
                 table["rough"][at] = Sampled(sampled.draws, log_weights[at]).heavy_tailed or np.isnan(
                     sizes[at]
                 )
         return Reweighted(table, weights)
+
+
+def _table(terms: UnitTerms, layout: Layout, grouping: UnitGrouping, sampled: Sampled) -> Ints:
+    return Reweighted.of(
+        terms.values.keys, terms.log_likelihoods(layout, grouping, sampled.draws), sampled
+    ).table
 
 
 def _one_pair(shard: Shard, pairs: Sampled) -> Sampled:
@@ -71,7 +79,7 @@ def _cluster_tables(
     for at in slices(shard.clusters, _AT_ONCE // len(sampled.draws)):
         if wanted[shard.codes[at]].any():
             terms = unit_terms(*take_clusters(shard, locals_, at), integrand, sampled.draws, grouping, wanted)
-            tables.append(Reweighted.of(terms, integrand.model.layout, grouping, sampled).table)
+            tables.append(_table(terms, integrand.model.layout, grouping, sampled))
     return tables
 
 
@@ -82,4 +90,4 @@ def held_out(
     if grouping.of_clusters:
         return np.concatenate(density.read(_cluster_tables, sampled, grouping, wanted, by_pairs))
     terms = density.read(unit_terms, sampled.draws, grouping, wanted)
-    return Reweighted.of(terms, density.model.layout, grouping, sampled).table
+    return _table(terms, density.model.layout, grouping, sampled)

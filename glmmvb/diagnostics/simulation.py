@@ -2,109 +2,146 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from glmmvb._arrays import Bools, Floats, Ints, slices
+from glmmvb._arrays import Floats, Ints, batch_inverse, slices
+from glmmvb.diagnostics.cavity import cluster_slopes, each_cluster, touched_draws
 from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.inner_effects import OwnMessages, own_messages
 from glmmvb.diagnostics.replicates import Shape, message_conflict, unit_conflict
 from glmmvb.diagnostics.reweighting import Reweighted
 from glmmvb.diagnostics.shapes import replicate_grids
-from glmmvb.diagnostics.unit_likelihood import UnitTerms, unit_terms
+from glmmvb.diagnostics.unit_likelihood import replicate_terms, unit_terms
 from glmmvb.model.shards import Shard
 from glmmvb.samplers.density import Density, Draws, Sampled
-from glmmvb.variational.clusters import Locals, take_clusters
+from glmmvb.variational.clusters import Locals
 
 _AT_ONCE = 4_000_000
 """Units times draws times the entries of a message."""
 
 
-def _each_cluster(shard: Shard, locals_: Locals, _: object, wanted: Bools) -> list[tuple[Shard, Locals]]:
-    return [take_clusters(shard, locals_, at) for at in np.flatnonzero(wanted[shard.codes])[:, None]]
-
-
-class Simulation:
-    def __init__(
-        self, density: Density, condensed: Density | None, grouping: UnitGrouping, centre: Draws, codes: Ints
-    ) -> None:
-        """`centre` is the posterior mean. `condensed` is a quicker density for the weights."""
-        self._density, self._quick, self._grouping = density, condensed or density, grouping
+class Simulation(ABC):
+    def __init__(self, density: Density, grouping: UnitGrouping) -> None:
         assert grouping.factor is not None
-        self._layout, self._factor = density.model.layout, grouping.factor
+        self._density, self._grouping, self._factor = density, grouping, grouping.factor
+        self._layout = density.model.layout
         self.found = np.full((len(grouping.seen), 2), np.nan)
         """Each level's z and p, as last worked out."""
-        self._width = self._layout.parameters.width(self._factor)
-        shaped = not (grouping.of_clusters or self._layout.family.quadratic or self._width > 1)
-        self._shapes = self._find_shapes(centre, np.unique(codes)) if shaped else None
 
-    def _find_shapes(self, centre: Draws, codes: Ints) -> dict[int, Shape]:
-        messages = self._messages(self._terms(centre, codes), centre)
-        grids = replicate_grids(self._density, centre, self._grouping, codes)
-        each = zip(codes.tolist(), grids, messages.H.ravel(), messages.t.ravel())
-        return {code: Shape(*grid, t / H, 1 / H) for code, grid, H, t in each if grid is not None}
-
-    def _terms(self, draws: Draws, codes: Ints) -> UnitTerms:
-        grouping = self._grouping
-        return self._quick.read(
-            unit_terms, draws, grouping, grouping.marking(codes), not grouping.of_clusters
-        )
-
-    def _messages(self, terms: UnitTerms, draws: Draws) -> OwnMessages:
-        return own_messages(self._layout, self._grouping, terms.replicated, draws, terms.values.keys)
+    @abstractmethod
+    def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
+        """Fill in `found`. Returns the `Reweighted.table`, if there is one."""
 
     def _batches(self, sampled: Sampled, codes: Ints) -> list[Ints]:
-        return [codes[at] for at in slices(len(codes), _AT_ONCE // (len(sampled.draws) * self._width**2))]
+        each = len(sampled.draws) * self._layout.parameters.width(self._factor) ** 2
+        return [codes[at] for at in slices(len(codes), _AT_ONCE // each)]
 
-    def _alone(self, unit: Shard, draws: Draws, *, leave_out: bool) -> tuple[Shard, Draws]:
-        """One cluster, with just the further effects that it touches. Leaving it out frees its inner ones."""
-        if (W := unit.sparse) is None:
-            return unit, draws
-        layout, p, rng = self._layout, self._layout.p, np.random.default_rng(0)
-        gamma = draws.gamma[:, np.append(np.arange(p), p + W.touched)]
-        if leave_out and (self._grouping.owners[W.touched] >= 0).any():
-            for factor, columns in layout.further_columns.items():
-                own = np.searchsorted(
-                    W.touched, columns[self._grouping.owners[columns[:, 0]] == unit.codes[0]]
-                )
-                noise = rng.standard_normal((len(gamma), *own.shape))
-                gamma[:, p + own] = noise @ layout.parameters.root(draws.hyper, factor).swapaxes(1, 2)
-        return replace(unit, sparse=replace(W, columns=W.slots, first=W.first[W.touched])), Draws(
-            gamma, draws.hyper
-        )
-
-    def _of_clusters(self, draws: Draws, codes: Ints, weights: Floats, *, leave_out: bool) -> None:
-        for unit, locals_ in self._density.read(_each_cluster, self._grouping.marking(codes)):
-            code, (alone, own) = unit.codes[0], self._alone(unit, draws, leave_out=leave_out)
-            if np.isfinite((own_weights := weights[np.searchsorted(codes, code)]).sum()):
-                self.found[code] = unit_conflict(self._density.model, alone, locals_, own, own_weights)
-
-    def _of_messages(self, draws: Draws, terms: UnitTerms, weights: Floats) -> None:
-        roots, shapes = self._layout.parameters.root(draws.hyper, self._factor), self._shapes
-        for code, own, *message in zip(terms.values.keys.tolist(), weights, *self._messages(terms, draws)):
-            if np.isfinite(own.sum()) and (shapes is None or code in shapes):
-                self.found[code] = message_conflict(
-                    OwnMessages(*message), roots, own, None if shapes is None else shapes[code]
-                )
+    def _reweighted(self, density: Density, sampled: Sampled, codes: Ints) -> Reweighted:
+        grouping = self._grouping
+        terms = density.read(unit_terms, sampled.draws, grouping, grouping.marking(codes))
+        return Reweighted.of(codes, terms.log_likelihoods(self._layout, grouping, sampled.draws), sampled)
 
     def reweighting(self, sampled: Sampled, codes: Ints) -> Ints:
         """Cross-validate those sorted units. Returns their `Reweighted.table`."""
-        tables = []
-        for batch in self._batches(sampled, codes):
-            terms = self._terms(sampled.draws, batch)
-            tables.append((found := Reweighted.of(terms, self._layout, self._grouping, sampled)).table)
-            if self._grouping.of_clusters:
-                self._of_clusters(sampled.draws, batch, found.weights, leave_out=True)
-            else:
-                self._of_messages(sampled.draws, terms, found.weights)
-        return np.concatenate(tables)
+        return np.concatenate(
+            [self._judge(sampled, own, reweight=True) for own in self._batches(sampled, codes)]
+        )
 
     def given(self, sampled: Sampled, codes: Ints) -> None:
         """Judge them by the draws as they are: the whole fit's, or a refit's."""
-        for batch in self._batches(sampled, codes):
-            weights = np.broadcast_to(sampled.weights, (len(batch), len(sampled.draws)))
-            if self._grouping.of_clusters:
-                self._of_clusters(sampled.draws, batch, weights, leave_out=False)
+        for own in self._batches(sampled, codes):
+            self._judge(sampled, own, reweight=False)
+
+
+class OfClusters(Simulation):
+    def __init__(self, density: Density, grouping: UnitGrouping, condensed: Density | None) -> None:
+        """`condensed` is a quicker density for the weights."""
+        super().__init__(density, grouping)
+        self._quick = condensed or density
+
+    def _freed(self, unit: Shard, draws: Draws) -> Draws:
+        """With its inner effects from their prior, as they are without it."""
+        layout, owners, rng = self._layout, self._grouping.owners, np.random.default_rng(0)
+        if unit.sparse is not None and (owners[unit.sparse.touched] >= 0).any():
+            for factor, columns in layout.further_columns.items():
+                own = np.searchsorted(unit.sparse.touched, columns[owners[columns[:, 0]] == unit.codes[0]])
+                noise = rng.standard_normal((len(draws), *own.shape))
+                draws.gamma[:, layout.p + own] = noise @ layout.parameters.root(draws.hyper, factor).swapaxes(
+                    1, 2
+                )
+        return draws
+
+    def judge_one(self, unit: Shard, locals_: Locals, draws: Draws, weights: Floats) -> None:
+        """For one of `each_cluster`, with its `touched_draws`."""
+        layout = self._layout
+        if not np.isfinite(weights.sum()):
+            return
+        if layout.family.quadratic:
+            scales = self._density.integrand.curvature_scale(draws.hyper)[:, None]
+            H, t = scales[:, None] * locals_.site[0], scales * cluster_slopes(unit, locals_, draws, layout.p)
+            roots = layout.parameters.root(draws.hyper, layout.lead)
+            self.found[unit.codes[0]] = message_conflict(OwnMessages(H, t, 0 * H), roots, weights, None)
+        else:
+            self.found[unit.codes[0]] = unit_conflict(self._density.model, unit, locals_, draws, weights)
+
+    def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
+        found, given = self._reweighted(self._quick, sampled, codes) if reweight else None, sampled.weights
+        for unit, locals_ in self._density.read(each_cluster, self._grouping.marking(codes)):
+            draws = touched_draws(unit, sampled.draws, self._layout.p)
+            if found is None:
+                self.judge_one(unit, locals_, draws, given)
             else:
-                self._of_messages(sampled.draws, self._terms(sampled.draws, batch), weights)
+                weights = found.weights[np.searchsorted(codes, unit.codes[0])]
+                self.judge_one(unit, locals_, self._freed(unit, draws), weights)
+        return None if found is None else found.table
+
+
+def _message_likelihoods(messages: OwnMessages, roots: Floats) -> Floats:
+    """(units, S): the log density of each unit's estimate of its own effects."""
+    H, t, noise = messages
+    # A combination of effects that the rows say nothing of has t = 0, and adds a constant.
+    floor = (1e-7 * np.einsum("nsaa->n", H) / len(roots) + 1e-12)[:, None, None, None] * np.eye(t.shape[2])
+    cov = H + noise + H @ roots @ roots.swapaxes(1, 2) @ H + floor
+    squares = np.einsum("nsa,nsab,nsb->ns", t, batch_inverse(cov), t)
+    return np.linalg.slogdet(H + floor)[1] - 0.5 * (np.linalg.slogdet(cov)[1] + squares)
+
+
+class OfFurther(Simulation):
+    def __init__(self, density: Density, grouping: UnitGrouping, centre: Draws, *, by_messages: bool) -> None:
+        """`centre` is the posterior mean. `by_messages`, only a unit's message is taken out of the draws.
+
+        What else it says, as of the clusters' SD, is slight where the units are many, and dear to take out.
+        """
+        super().__init__(density, grouping)
+        self._centre, self._by_messages = centre, by_messages
+        self._shaped = not self._layout.family.quadratic and self._layout.parameters.width(self._factor) == 1
+        self._grids: dict[int, tuple[Floats, Floats] | None] = {}
+
+    def _shapes(self, codes: Ints, centre: OwnMessages) -> list[Shape | None]:
+        if len(new := np.setdiff1d(codes, list(self._grids))):
+            self._grids |= zip(
+                new.tolist(), replicate_grids(self._density, self._centre, self._grouping, new)
+            )
+        each = zip(map(self._grids.get, codes.tolist()), centre.H.ravel(), centre.t.ravel())
+        return [grid and Shape(*grid, t / H, 1 / H) for grid, H, t in each]  # type: ignore[misc]
+
+    def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
+        layout, grouping, draws, found = self._layout, self._grouping, sampled.draws + self._centre, None
+        terms = self._density.read(replicate_terms, draws, grouping, grouping.marking(codes))
+        both, roots = (
+            own_messages(layout, grouping, terms, draws, codes),
+            layout.parameters.root(sampled.draws.hyper, self._factor),
+        )
+        messages, centre = (OwnMessages(*(part[:, at] for part in both)) for at in (slice(-1), -1))
+        if reweight and self._by_messages:
+            found = Reweighted.of(codes, _message_likelihoods(messages, roots), sampled)
+        elif reweight:
+            found = self._reweighted(self._density, sampled, codes)
+        weights = [sampled.weights] * len(codes) if found is None else found.weights
+        shapes = self._shapes(codes, centre) if self._shaped else [None] * len(codes)
+        for code, own, shape, *message in zip(codes, weights, shapes, *messages):
+            if np.isfinite(own.sum()) and (shape or not self._shaped):
+                self.found[code] = message_conflict(OwnMessages(*message), roots, own, shape)
+        return None if found is None else found.table

@@ -31,8 +31,6 @@ class UnitTerms(Additive):
     values: Keyed
     """By unit, log p(y_j | the other rows, the globals)."""
     inner: InnerTerms
-    replicated: InnerTerms
-    """For the units' replicates, if those are asked for."""
 
     def log_likelihoods(self, layout: Layout, grouping: UnitGrouping, draws: Draws) -> Floats:
         """The values without the inner effects, once all the units' shards have been added."""
@@ -76,18 +74,12 @@ def _constants(shard: Shard, family: Family, psi: Floats, cells: Cells, by_unit:
 
 
 def unit_terms(
-    shard: Shard,
-    locals_: Locals,
-    integrand: Integrand,
-    draws: Draws,
-    grouping: UnitGrouping,
-    wanted: Bools,
-    replicates: bool = False,
+    shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, grouping: UnitGrouping, wanted: Bools
 ) -> UnitTerms:
     """For the `wanted` units that have rows here."""
-    inner = replicated = InnerTerms.nothing(len(draws))
+    inner = InnerTerms.nothing(len(draws))
     if not (touched := touching(shard, locals_, None, grouping, wanted)):
-        return UnitTerms(Keyed.nothing(len(draws)), inner, replicated)
+        return UnitTerms(Keyed.nothing(len(draws)), inner)
     (shard, locals_), model = touched[0], integrand.model
     cells = Cells.of(shard, grouping)
     present, place = np.unique(cells.units, return_inverse=True)
@@ -97,9 +89,16 @@ def unit_terms(
         [by_unit @ _cell_values(shard, locals_, integrand, draws[at], cells).T for at in chunks]
     )
     values += _constants(shard, model.layout.family, model.psi(draws.hyper), cells, by_unit)
-    if shard.sparse is not None and (columns := grouping.inner(wanted))[shard.sparse.touched].any():
-        rows = InnerRows(shard, locals_, integrand, cells, columns)
-        inner = rows.integrated(draws)
-        if replicates:
-            replicated = rows.replicated(draws) if cells.split.any() else inner
-    return UnitTerms(Keyed(present[wanted[present]], values), inner, replicated)
+    if shard.sparse is not None and grouping.inner(wanted, shard.sparse.touched).any():
+        inner = InnerRows(shard, locals_, integrand, cells, grouping.inner(wanted)).integrated(draws)
+    return UnitTerms(Keyed(present[wanted[present]], values), inner)
+
+
+def replicate_terms(
+    shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, grouping: UnitGrouping, wanted: Bools
+) -> InnerTerms:
+    """What the replicates of a further factor's `wanted` units need."""
+    for own, own_locals in touching(shard, locals_, None, grouping, wanted):
+        rows = InnerRows(own, own_locals, integrand, Cells.of(own, grouping), grouping.inner(wanted))
+        return rows.replicated(draws)
+    return InnerTerms.nothing(len(draws))

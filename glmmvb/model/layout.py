@@ -155,6 +155,10 @@ class Layout:
         return {factor: self.blocks.seen_columns(factor) for factor in self.blocks.unit_columns}
 
 
+def _lead(widths: list[int], units: tuple[int, ...]) -> int:
+    return int(np.argmax(np.multiply(widths, units)))
+
+
 def plan_layout(summary: DataSummary, family: Family, codes: list[Ints] | None, plan: Plan) -> Layout:
     """`codes` holds each factor's level on each row with weight. Without it, b gets one dense block."""
     unit = summary.response_sd
@@ -162,7 +166,7 @@ def plan_layout(summary: DataSummary, family: Family, codes: list[Ints] | None, 
     parameters = Parameters.of(Whitening.of(summary.fixed, unit), terms, family.further)
     units = tuple(int(np.count_nonzero(rows)) for rows in summary.unit_rows) or (summary.rows,)
     widths = [parameters.width(factor) for factor in range(len(units))]
-    lead = int(np.argmax(np.multiply(widths, units)))
+    lead = _lead(widths, units)
     return Layout(
         family, parameters, units, lead, arrange_blocks(summary.unit_rows, widths, lead, codes, plan)
     )

@@ -30,9 +30,9 @@ class KeptChecks:
     checks: LeaveOut
     clusters: Ints | None
     """None if their rows were too many to keep."""
-    further: dict[int, Simulated]
+    further: dict[int, tuple[Simulated, list[Finding]]]
     held_out: dict[int, tuple[Floats, list[Finding]]]
-    """By factor, with the warnings that came with it."""
+    """Both by factor, with the warnings that came with them."""
     draws = None
 
     def refusal(self, factor: int) -> str | None:
@@ -44,8 +44,10 @@ class KeptChecks:
         )
 
     def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
-        if (found := self.further.get(factor)) is not None:
+        if factor in self.further:
+            found, doubts = self.further[factor]
             if leave_out and found.known[codes].all():
+                warn_of(doubts)
                 return Conflicts(found.z[codes], found.p[codes])
         elif self.clusters is not None and np.isin(codes, self.clusters).all():
             return self.checks.simulated(factor, codes, leave_out=leave_out)
@@ -73,15 +75,18 @@ def _holding(checks: LeaveOut, parts: list[tuple[Shard, Locals]]) -> LeaveOut:
     return replace(checks, refinement=replace(checks.refinement, density=density))
 
 
-def _checked_now(checks: LeaveOut, factor: int, codes: Ints, most_rows: int) -> Simulated:
+def _checked_now(
+    checks: LeaveOut, factor: int, codes: Ints, most_rows: int
+) -> tuple[Simulated, list[Finding]]:
     """In batches that memory holds. A unit that is too large for it keeps its message."""
     rows, unknown = checks.unit_rows[factor], np.full(len(codes), np.nan)
     found = Simulated.nothing(len(rows)).adding(codes, Conflicts(unknown, unknown))
     codes = codes if checks.density.model.layout.family.quadratic else codes[rows[codes] <= most_rows]
-    batches = np.cumsum(rows[codes]) // most_rows
+    batches, doubts = np.cumsum(rows[codes]) // most_rows, list[Finding]()
+    checks = replace(checks, report=doubts.extend)
     for batch in (codes[batches == each] for each in np.unique(batches)):
         found = found.adding(batch, checks.simulated(factor, batch, leave_out=True))
-    return found
+    return found, doubts
 
 
 def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
@@ -99,9 +104,9 @@ def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
         # They belong to `compare` and `save`, which may never be called.
         doubts: list[Finding] = []
         quiet, by_pairs = replace(checks, report=doubts.extend), len(density.source) >= plan.many_shards
-        held_out[factor] = quiet.leave_one_out(factor, by_pairs=by_pairs), doubts.copy()
+        held_out[factor] = quiet.leave_one_out(factor, by_pairs=by_pairs), doubts
         if factor != layout.lead:
-            further[factor] = _checked_now(quiet, factor, suspects(messages), most_rows)
+            further[factor] = _checked_now(checks, factor, suspects(messages), most_rows)
     codes, grouping = suspects(outcome.messages[layout.lead]), checks.grouping(layout.lead)
     if outcome.unit_rows[layout.lead][codes].sum() > most_rows:
         return KeptChecks(_holding(checks, []), None, further, held_out)

@@ -95,14 +95,14 @@ def test_a_fit_saved_without_its_data_is_compared(owls, tmp_path):
     pd.testing.assert_frame_equal(table, compare(*owls.values()))
 
 
-def test_a_fit_with_no_elpd_says_why_and_gives_the_rest(load):
+def test_the_default_is_the_coarsest_factor_that_the_fits_share(load):
     frame = load("penicillin")
     crossed = glmer_vb("diameter ~ (1 | plate) + (1 | sample)", frame, "gaussian")
-    single = glmer_vb("diameter ~ (1 | sample)", frame, "gaussian")
-    with pytest.warns(GlmmvbWarning, match=r"elpd is missing for 'crossed'\. .*sample"):
-        table = compare(crossed, single, names=["crossed", "single"])
-    assert list(table["elpd"].isna().items()) == [("single", False), ("crossed", True)]
-    assert table.loc["crossed", "lower_bound"] == crossed.lower_bound
+    single = glmer_vb("diameter ~ (1 | plate)", frame, "gaussian")
+    by_plate, by_sample = (compare(crossed, single, group=name)["elpd"] for name in ("plate", "sample"))
+    assert compare(crossed, single)["elpd"].equals(by_plate)
+    assert compare(crossed)["elpd"].iloc[0] == by_sample[crossed.formula]
+    assert by_plate.index[0] == by_sample.index[0] == crossed.formula
 
 
 def test_an_unrefined_fit_has_no_elpd(load):
@@ -111,12 +111,11 @@ def test_an_unrefined_fit_has_no_elpd(load):
     assert table.notna().iloc[0].tolist() == [False, False, False, True, False]
 
 
-def test_fits_with_different_clusters_have_no_elpd():
+def test_fits_with_different_clusters_are_judged_on_those_of_the_first():
     frame = simulated("poisson")
     fits = [
         glmer_vb("y ~ x + (1 | g)", data, "poisson") for data in (frame, frame.assign(g=frame.index // 10))
     ]
-    with pytest.warns(GlmmvbWarning, match="share no grouping factor"):
-        table = compare(*fits)
-    assert table["elpd"].isna().all()
-    assert table["log_evidence"].notna().all()
+    table = compare(*fits, names=["right", "wrong"])
+    assert table.index[0] == "right" and table.notna().all(axis=None)
+    assert table.loc["right", "elpd"] == compare(fits[0])["elpd"].iloc[0]

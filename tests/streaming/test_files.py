@@ -114,8 +114,8 @@ def test_compare_matches_clusters_that_are_listed_in_another_order(parts, visits
         for other in others:
             assert glmmvb.compare(fit, other)["se_diff"].max() == expected
             assert glmmvb.compare(other, fit)["se_diff"].max() == expected
-    with pytest.warns(GlmmvbWarning, match="share no grouping factor"):
-        assert glmmvb.compare(fit, renamed)["elpd"].isna().all()
+    with pytest.warns(GlmmvbWarning, match="the fit that has id does not hold"):
+        assert glmmvb.compare(fit, renamed)["elpd"].isna().tolist() == [False, True]
 
 
 def test_a_file_of_missing_values_and_an_aliased_column(visits, write_parts, tmp_path, agree):
@@ -210,7 +210,8 @@ def test_units_too_large_to_keep_fall_back_on_messages(make_visits, write_parts,
     frame["score"] += 5 * (frame["clinic"] == 6)
     fit = streamed("score ~ x + (1 | clinic)", write_parts(frame, tmp_path / "data"), "gaussian", plan=plan)
     assert set(fit.conflict()["method"]) == {"message"}
-    fit.save(tmp_path / "fit.zip")
+    with pytest.warns(GlmmvbWarning, match="Leaving out 1 of the units of clinic"):
+        fit.save(tmp_path / "fit.zip")
     with pytest.raises(ArgumentError, match="too many rows to keep"):
         fit.conflict(method="cv")
 
