@@ -14,7 +14,8 @@ from scipy import special, stats
 import glmmvb
 from benchmarks.leave_out import FORMULA, STUDIES, Study, by_refits, closed_form, ours
 from glmmvb import ArgumentError, Control, GlmmvbWarning, Prior, compare, datasets, glmer_vb, inference
-from glmmvb.diagnostics import refits
+from glmmvb.diagnostics import leave_out, refits
+from glmmvb.diagnostics.cavity import moved_draws
 from glmmvb.model import layout
 from glmmvb.policy import Plan
 
@@ -61,19 +62,25 @@ def test_many_units_are_left_out_by_their_messages_alone():
     )
 
 
-def test_draws_are_moved_for_a_cluster_that_is_half_of_its_family():
-    data = Study("gaussian", True, (150, 300), 4, (1.5, 0.5)).draw()
-    data["y"] += 3.5 * (data["b"] == 0)
+def test_draws_are_moved_for_a_cluster_that_is_half_of_its_family(monkeypatch):
+    data, moved = Study("gaussian", True, (1000, 2000), 4, (1.5, 0.5)).draw(), []
+    data["y"] += 4.5 * (data["b"] == 0)
+    monkeypatch.setattr(
+        leave_out, "moved_draws", lambda unit, *rest: moved.append(unit.codes[0]) or moved_draws(unit, *rest)
+    )
     fit = fit_with(replace(PROFILE, refit_work=0, conflict_work=0, elpd_work=0), FORMULA, data, "gaussian")
     table = fit.conflict(group="b")
     # With so many families their SDs are nearly known, and one family's eight rows are all that matter.
     intercept, slope, a, b, sigma = fit.posterior()["mean"]
-    own, other = (data.eval(f"y - {intercept} - {slope} * x")[data["b"] == at].mean() for at in (0, 150))
+    own, other = (data.eval(f"y - {intercept} - {slope} * x")[data["b"] == at].mean() for at in (0, 1000))
     within = b**2 + sigma**2 / 4
     share = a**2 / (a**2 + within)
-    assert table.loc[0, "method"] == "cv"
-    assert table.loc[0, "z"] == pytest.approx((own - share * other) / np.sqrt(within * (1 + share)), rel=0.06)
-    assert np.isfinite(compare(fit, group="b")["elpd"]).all()
+    assert table.loc[0, "method"] == "cv" and 0 in moved
+    assert table.loc[0, "z"] == pytest.approx((own - share * other) / np.sqrt(within * (1 + share)), rel=0.03)
+    wanted = stats.norm.logpdf(own, share * other, np.sqrt(within * (1 + share))) - np.log(4) / 2
+    rest = data.eval(f"y - {slope} * x")[data["b"] == 0].to_numpy()
+    wanted += stats.norm.logpdf(rest, rest.mean(), sigma).sum() - stats.norm.logpdf(0, 0, sigma)
+    assert fit._state.outcome.checks.leave_one_out(1)[0] == pytest.approx(wanted, abs=0.3)
 
 
 def test_refits_agree_with_reweighting(monkeypatch):
