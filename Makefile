@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: example test bench bench-stochastic bench-large accuracy calibrate hard clean
+.PHONY: example test bench bench-stochastic bench-large bench-hospitals accuracy calibrate hard clean
 
 example: $(VENV)/installed
 	$(RUN) glmmvb example epilepsy
@@ -23,6 +23,9 @@ bench-stochastic: $(VENV)/installed-dev
 
 bench-large: $(VENV)/installed-dev
 	$(RUN) benchmarks.large $(ARGS)
+
+bench-hospitals: $(VENV)/installed
+	$(RUN) benchmarks.hospitals
 
 accuracy: $(VENV)/installed
 	$(RUN) benchmarks.accuracy

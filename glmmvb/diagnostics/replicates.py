@@ -13,7 +13,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from glmmvb._arrays import Floats, slices
 from glmmvb.diagnostics.inner_effects import OwnMessages
@@ -23,11 +23,11 @@ from glmmvb.kernels import rows
 from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
 from glmmvb.montecarlo.noise import chi_square, sobol_normals
-from glmmvb.montecarlo.weighted import normalized, resample, weighted_moments
+from glmmvb.montecarlo.weighted import resample, weighted_moments
 from glmmvb.samplers.density import Draws, finite_or_lowest
 from glmmvb.variational.clusters import Locals
 
-_EVALUATIONS = 40_000
+_EVALUATIONS = 60_000
 """Rows times grid points times draws to spend on one unit's shapes."""
 _CHUNK = 200_000
 _WIDEST_ETA = 8.0
@@ -86,20 +86,24 @@ class _Unit:
             loops.evaluate(work, eta.size, psi, at_mean=True)
         return total, f
 
-    def masses(self, base: Floats, psi: Floats, points: Floats) -> tuple[Floats, Floats]:
-        """The replicate's probabilities at the grid's `points`, and each row's mean information."""
-        k = self.Z.shape[1]
-        log_mass, information, weights = _grid(k)[1].copy(), np.zeros((len(points), k * k)), []
-        for at in slices(len(base), _CHUNK // len(points)):
-            value, f = self._evaluate(at, base[at] + points @ self.Z[at].T, psi)
+    def masses(self, bases: Floats, psi: Floats, points: Floats) -> tuple[Floats, Floats]:
+        """For `bases` (B, rows) and grids (B, P, k): the replicate's probabilities, and each row's mean
+        information under the first."""
+        (B, P, k), weights = points.shape, []
+        log_mass, information = np.tile(_grid(k)[1], B), np.zeros((B * P, k * k))
+        for at in slices(len(self.y), _CHUNK // (B * P)):
+            value, f = self._evaluate(
+                at, (bases[:, None, at] + points @ self.Z[at].T).reshape(B * P, -1), psi
+            )
             log_mass += value
             information += f @ (self.Z[at, :, None] * self.Z[at, None, :]).reshape(-1, k * k)
-            weights.append(f)
+            weights.append(f[:P].copy())
         log_mass += 0.5 * (
             np.log(information[:, 0]) if k == 1 else np.linalg.slogdet(information.reshape(-1, k, k))[1]
         )
-        mass = normalized(finite_or_lowest(log_mass))
-        return mass, np.concatenate([mass[mass > 0] @ f[mass > 0] for f in weights])
+        masses = softmax(finite_or_lowest(log_mass).reshape(B, P), axis=1)
+        held = masses[0] > 0
+        return masses, np.concatenate([masses[0, held] @ f[held] for f in weights])
 
     def locate(
         self, base: Floats, psi: Floats, centre: Floats, root: Floats
@@ -111,7 +115,7 @@ class _Unit:
         ridged = len(centre) > 1
         standard = _grid(len(centre))[0]
         for _ in range(40):
-            mass, f = self.masses(base, psi, centre + standard @ root.T)
+            (mass,), f = self.masses(base[None], psi, (centre + standard @ root.T)[None])
             mean, cov = weighted_moments(standard, mass)
             values, vectors = np.linalg.eigh(cov)
             centre, root = centre + root @ mean, root @ vectors * np.sqrt(np.maximum(values, 0.02))
@@ -192,11 +196,13 @@ def unit_conflict(
     projection = np.linalg.pinv(unit.Z * np.sqrt(f)[:, None]) * np.sqrt(f)
     on_gamma = shard.times_columns(projection, p)
     shifts, points = (mean.gamma - draws.gamma) @ on_gamma.T, centre + _grid(k)[0] @ root.T
-    fewest, most = (16, 32) if layout.family.further else (6, 12)
+    fewest, most = (16, 32) if layout.family.further else (6, 64)
     count = int(np.clip(_EVALUATIONS // (shard.rows * len(points)), fewest, most))
     chosen = resample(weights, count)
     bases = shard.base_means(draws.gamma[chosen], p)
-    masses = np.array([unit.masses(base, psis[s], points + shifts[s])[0] for s, base in zip(chosen, bases)])
+    # The rows' loops take one psi at a time.
+    batches, grids = slices(count, 1 if layout.family.further else count), points + shifts[chosen, None]
+    masses = np.vstack([unit.masses(bases[at], psis[chosen[at.start]], grids[at])[0] for at in batches])
     roots = basis.T @ model.parameters.root(draws.hyper, layout.lead)
 
     if layout.r > 1:

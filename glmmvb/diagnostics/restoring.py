@@ -22,7 +22,11 @@ from glmmvb.variational.start import SETTLED, point_globals
 from glmmvb.variational.sweep import sweep
 
 
-def _sampled(layout: Layout, stored: SamplerDraws | None) -> Sampled | None:
+def _sampled(layout: Layout, posterior: Posterior, stored: SamplerDraws | None) -> Sampled | None:
+    if stored is None and not (posterior.normal or layout.sparse_count):
+        # A file of format version 1 has the posterior's own, in the order of an SD.
+        order = np.random.default_rng(0).permutation(len(posterior.theta))
+        stored = SamplerDraws(posterior.theta[order], np.log(posterior.weights[order]), {})
     if stored is None or stored.effects.keys() != layout.further_columns.keys():
         return None
     p, gamma = layout.p, np.empty((len(stored.theta), layout.p + layout.sparse_count))
@@ -63,6 +67,8 @@ def checks_from_rows(
     root = np.linalg.cholesky(posterior.moments[1])
     rule = choose_rule(density.thinned(), globals_, globals_.theta, root, effort.plan)[0]
     refinement = Refinement(
-        _evenly_weighted(posterior), density=density.with_rule(rule), sampled=_sampled(layout, stored)
+        _evenly_weighted(posterior),
+        density=density.with_rule(rule),
+        sampled=_sampled(layout, posterior, stored),
     )
     return LeaveOut(refinement, groups, outcome.unit_rows, effort, can_refit=False)

@@ -18,7 +18,7 @@ from glmmvb.variational.clusters import Locals, take_clusters
 _AT_ONCE = 2_000_000
 """Clusters times draws."""
 _POOR_SHARE, _HEAVY_DRAW = 0.12, 0.05
-FEWEST = 30
+FEWEST, _PLENTY = 30, 250
 """Effective draws."""
 
 UNIT = np.dtype([("code", int), ("density", float), ("share", float), ("poor", bool), ("rough", bool)])
@@ -44,7 +44,7 @@ class Reweighted:
         sizes = 1 / np.einsum("ns,ns->n", weights, weights)
         table["code"], table["density"] = codes, log_mean_exp(sampled.log_weights) - mean
         table["share"] = sizes / sampled.effective
-        table["poor"] = ~(table["share"] > _POOR_SHARE)
+        table["poor"] = ~(sizes > min(_POOR_SHARE * sampled.effective, _PLENTY))
         if len(sampled.draws) > 4 / _HEAVY_DRAW:
             table["poor"] |= weights.max(axis=1) > _HEAVY_DRAW
             for at in np.flatnonzero(table["poor"] & ~(sizes > FEWEST)):

@@ -46,6 +46,14 @@ def test_a_factor_that_is_coded_as_numbers_is_told_where_the_test_lies():
     frame = crossover().assign(one=lambda rows: rows.b.eq("b2") + 1, half=lambda rows: rows.one - 1.5)
     with pytest.warns(GlmmvbWarning, match=r"a is tested at one = 0.*factor\(one\)"):
         quick("y ~ a*one + (1 | g)", frame).anova()
+    with pytest.warns(GlmmvbWarning, match="a is tested at one = 0"):
+        quick("y ~ a*one + (1 | g)", frame.assign(one=frame["one"] - 1)).anova()
+    assert (
+        quick("y ~ a*coin + (1 | g)", frame.assign(coin=np.random.default_rng(0).integers(0, 2, len(frame))))
+        .anova()["p"]
+        .iloc[-1]
+        > 0.05
+    )
     assert len(quick("y ~ a + one + (1 | g)", frame).anova()) == 2
     centred, factor = (quick(f"y ~ a*{b} + (1 | g)", frame).anova() for b in ("half", "factor(one)"))
     assert_allclose(centred, factor, rtol=1e-6)

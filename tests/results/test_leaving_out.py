@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,7 @@ def test_draws_are_moved_for_a_cluster_that_is_half_of_its_family(monkeypatch):
 def test_refits_agree_with_reweighting(monkeypatch):
     data, _, wanted = exact(STUDIES[0])
     monkeypatch.setattr("glmmvb.diagnostics.reweighting._POOR_SHARE", 2.0)
+    monkeypatch.setattr("glmmvb.diagnostics.reweighting._PLENTY", np.inf)
     fit = glmer_vb(FORMULA, data, "gaussian")
     assert_agrees(ours(fit, "a"), wanted["a"])
     assert len(fit._state.outcome.checks._refits) == 10
@@ -194,6 +196,13 @@ def test_a_loaded_fit_uses_its_draws_and_never_refits(plan, tmp_path, monkeypatc
     for (method, name), p in wanted.items():
         assert_allclose(loaded.conflict(method=method, group=name)["p"], p, atol=0.015)
     assert compare(loaded, fit, group="a")["elpd_diff"].tolist() == [0, 0]
+
+
+def test_so_does_one_of_format_version_1(monkeypatch):
+    loaded = glmmvb.load(Path(__file__).parents[1] / "saved" / "v1_cbpp.zip")
+    wanted = loaded.update(control=Control(effective_draws=5000)).conflict(method="cv")["p"]
+    monkeypatch.delattr(inference, "fit_variational")
+    assert_allclose(loaded.conflict(method="cv")["p"], wanted, atol=0.015)
 
 
 @pytest.mark.parametrize("nested", [True, False], ids=["nested", "crossed"])

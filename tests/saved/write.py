@@ -19,7 +19,7 @@ HERE = Path(__file__).resolve().parent
 MODELS = {
     "epilepsy": ("y ~ Base*Trt + scale(Age) + Visit + (1 + Visit | id)", "poisson", False),
     "cbpp": ("cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "binomial", True),
-    "penicillin": ("diameter ~ 1 + (1 | plate) + (1 | sample)", "gaussian", False),
+    "penicillin": ("diameter ~ 1 + (1 | plate) + (1 | sample)", "gaussian", True),
     "owls": (
         "SiblingNegotiation ~ FoodTreatment + poly(ArrivalTime, 2) + offset(log(BroodSize)) + (1 | Nest)",
         "negative_binomial",

@@ -37,12 +37,13 @@ def anova(state: FitState) -> pd.DataFrame:
     tests = {label: rows for label, rows in tests.items() if len(rows) or label in fitted}
     if untested := [label for label, rows in tests.items() if not len(rows)]:
         warn(f"The data cannot tell {', '.join(untested)} from the other terms, so the test is NaN.")
-    _warn_of_numbered_factors(recipe)
     chisq = np.array([_wald(state.posterior, rows) for rows in tests.values()], dtype=float)
     df = np.array([len(rows) for rows in tests.values()], dtype=np.int64)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {"chisq": chisq, "df": df, "p": special().chdtrc(df, chisq)}, pd.Index(list(tests), name="term")
     )
+    _warn_of_numbered_factors(recipe, set(table.index[table["p"] < 0.05]))
+    return table
 
 
 def _wald(posterior: Posterior, rows: Floats) -> float:
@@ -172,15 +173,19 @@ class _Effects:
         return _Effects(np.array(found), reduce(np.kron, bases), reduce(np.kron, squares))
 
 
-def _warn_of_numbered_factors(recipe: Recipe) -> None:
-    """A factor that was coded 0 and 1, or 1 and 2, is a covariate: the terms under it are tested at its 0."""
+def _warn_of_numbered_factors(recipe: Recipe, evident: set[str]) -> None:
+    """A factor that was coded 0 and 1, or 1 and 2, is a covariate: the terms under it are tested at its 0.
+
+    That misleads where the interaction is `evident`, or where no row has that 0.
+    """
     block = recipe.model.fixed
     labels = {term: label for term, label in zip(block.terms, block.labels) if label in recipe.fixed_terms}
     for i, node in enumerate(block.variables):
         predictor = recipe.predictors.get(node.value) if node.kind == "name" else None
         if predictor is None or recipe.codings[node.text].levels is not None or not sum(predictor.levels):
             continue
-        margins = (tuple(k for k in term if k != i) for term in labels if i in term)
+        misleading = [term for term in labels if labels[term] in evident or 0 not in predictor.levels]
+        margins = (tuple(k for k in term if k != i) for term in misleading if i in term)
         if lower := [labels[margin] for margin in margins if margin in labels]:
             warn(
                 f"{node.title} has two values but is a number, so {', '.join(lower)} is tested at "
