@@ -134,6 +134,11 @@ class Plan:
         """One call may make many, so their chains must be quicker still."""
         return replace(self, quick_chains=self.quick_chains / 8, slow_chains=self.quick_chains / 8)
 
+    @property
+    def for_kept_checks(self) -> Plan:
+        """A streamed fit makes these whether or not they will be asked for, so they take fewer draws."""
+        return replace(self, few_check_draws=self.few_check_draws // 2, elpd_work=self.conflict_work)
+
     def routes(self, clusters: int, effects: int, exact_profile: bool, costs: Costs) -> list[Route]:
         """The routes that come before the chains, in turn, given the further factors' `effects`."""
         sampled = [Route.IMPORTANCE] if costs.importance < costs.chains else []

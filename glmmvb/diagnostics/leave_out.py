@@ -29,7 +29,7 @@ from glmmvb.variational.clusters import Locals
 
 _USUAL_DRAWS, _PAIRS = 2048, 128
 _ROW_ALGEBRA, _EFFECT_DRAW, _GRIDS = 60, 30, 7e4
-"""The work a draw of a row's share in the inner effects, of a further effect, and of a summary's grids."""
+"""The work that one draw takes: for a row's inner effects, for a further effect, and for 100 replicates."""
 _STEADY, _STEADY_PAIR = 0.8, 0.97
 """A unit that leaves a smaller share of a few draws effective gets more."""
 
@@ -74,9 +74,9 @@ class LeaveOut:
     def draws(self) -> SamplerDraws | None:
         if (sampled := self.refinement.sampled) is None:
             return None
-        layout, (draws, log_weights) = self.density.model.layout, vars(sampled).values()
+        layout, draws = self.density.model.layout, sampled.draws
         effects = {factor: draws.gamma[:, layout.p + own] for factor, own in layout.further_columns.items()}
-        return SamplerDraws(draws.theta(layout.p), log_weights, effects)
+        return SamplerDraws(draws.theta(layout.p), sampled.log_weights, effects)
 
     def grouping(self, factor: int) -> UnitGrouping:
         if factor not in self._groupings:
@@ -111,11 +111,8 @@ class LeaveOut:
         if (key := (grouping.factor, code)) in self._refits:
             return self._refits[key]
         found = refit_without(self.density, grouping, code, self.unit_rows, self._joint().centre, self.effort)
-        refit, whole, rest = (
-            _Refit(chain_work=found.chain_work),
-            self.refinement.log_evidence,
-            found.log_evidence,
-        )
+        refit = _Refit(chain_work=found.chain_work)
+        whole, rest = self.refinement.log_evidence, found.log_evidence
         if not found.in_doubt:
             sampled = self._joint(found).first(2 * _USUAL_DRAWS)
             refit = _Refit(sampled, None if whole is None or rest is None else whole - rest, found.chain_work)
@@ -175,21 +172,21 @@ class LeaveOut:
         counts = dict.fromkeys(self._counts(grouping, budget, fewest))
         return [(self._joint().first(count), _STEADY if count < 500 else _STEADY / 2) for count in counts]
 
-    def _simulation(self, grouping: UnitGrouping) -> tuple[Simulation, list[tuple[Sampled, float]]]:
-        plan, layout = self.effort.plan, self.density.model.layout
+    def _simulation(self, factor: int) -> tuple[Simulation, list[tuple[Sampled, float]]]:
+        plan, layout, grouping = self.effort.plan, self.density.model.layout, self.grouping(factor)
         if grouping.of_clusters:
             # The clusters that are asked about have few of the rows, so they can have ample draws at once.
             work = _EFFECT_DRAW * layout.sparse_count + _GRIDS / (5 if layout.family.quadratic else 1)
             stages = self._stages(grouping, plan.conflict_work / work, plan.ample_check_draws)
             return OfClusters(self.density, grouping, self.refinement.condensed), stages
-        many = self.refinement.sampled is None and layout.units[grouping.factor] > plan.few_clusters  # type: ignore[index]
+        many = self.refinement.sampled is None and layout.units[factor] > plan.few_clusters
         stages = self._stages(grouping, plan.conflict_work / self._pass_work(grouping), plan.few_check_draws)
         return OfFurther(self.density, grouping, self._joint().centre, by_messages=many), stages
 
     def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
         with single_blas, np.errstate(all="ignore"):
             grouping = self.grouping(factor)
-            simulation, stages = self._simulation(grouping)
+            simulation, stages = self._simulation(factor)
             if not leave_out:
                 simulation.given(stages[0][0], np.unique(codes))
                 return Conflicts(*simulation.found[codes].T)

@@ -45,7 +45,10 @@ class Reweighted:
         table["code"], table["density"] = codes, log_mean_exp(sampled.log_weights) - mean
         table["share"] = sizes / sampled.effective
         table["poor"] = ~(sizes > min(_POOR_SHARE * sampled.effective, _PLENTY))
-        if len(sampled.draws) > 4 / _HEAVY_DRAW:
+        if len(sampled.draws) <= 4 / _HEAVY_DRAW:
+            # So few show no tail.
+            table["rough"] = table["poor"]
+        else:
             table["poor"] |= weights.max(axis=1) > _HEAVY_DRAW
             for at in np.flatnonzero(table["poor"] & ~(sizes > FEWEST)):
                 table["rough"][at] = Sampled(sampled.draws, log_weights[at]).heavy_tailed or np.isnan(

@@ -98,8 +98,8 @@ def kept_checks(outcome: Outcome, budget: int) -> UnitChecks | None:
     row_bytes = 8 * (column_count(layout) + 2)
     if outcome.nobs * row_bytes <= plan.kept_whole_bytes:
         return _holding(checks, density.read(held_whole))
-    checks, most_rows = replace(checks, can_refit=False), max(budget // 4 // row_bytes, 1)
-    held_out, further = {}, {}
+    checks = replace(checks, can_refit=False, effort=replace(checks.effort, plan=plan.for_kept_checks))
+    held_out, further, most_rows = {}, {}, max(budget // 4 // row_bytes, 1)
     for factor, messages in enumerate(outcome.messages):
         # They belong to `compare` and `save`, which may never be called.
         doubts: list[Finding] = []

@@ -209,7 +209,7 @@ def test_so_does_one_of_format_version_1(monkeypatch):
 def test_a_fit_that_read_its_data_in_pieces_checks_every_factor(nested, tmp_path):
     data = Study("binomial", nested, (20, 600), 4, (0.6, 0.8)).draw()
     data.to_parquet(tmp_path / "data.parquet")
-    plan = replace(PROFILE, least_budget=STREAMING.least_budget // 16, kept_whole_bytes=0, elpd_work=0)
+    plan = replace(PROFILE, least_budget=STREAMING.least_budget // 16, kept_whole_bytes=0)
     streamed = fit_with(
         plan, FORMULA, tmp_path / "data.parquet", "binomial", control=Control(memory_limit=1000)
     )
