@@ -8,11 +8,12 @@ RUN := $(VENV)/bin/python -m
 example: $(VENV)/installed
 	$(RUN) glmmvb example epilepsy
 
+# Many tests start a process, which without bytecode would parse pandas and numba anew.
 test: $(VENV)/installed-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) pytest -n 2 $(ARGS)
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) pytest -n 2 $(ARGS)
 
 # For instance: make bench ARGS="--workloads epilepsy logit_10k"
 bench: $(VENV)/installed
