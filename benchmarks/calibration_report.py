@@ -150,8 +150,12 @@ def plot_conflicts(results: Results) -> Figure:
                 shares = (part[method].to_numpy()[:, None] < levels).mean(axis=0)
                 axes.plot(levels, shares, style, color=colour, linewidth=1.2, label=f"{method}, {label}")
         axes.set(xlabel="level")
-        axes.set_title(setting.name.replace(", crossed", ",\ncrossed"), fontsize=9)
+        axes.set_title(
+            setting.name.replace(", crossed", ",\ncrossed").replace(" within", "\nwithin"), fontsize=9
+        )
         axes.spines[["top", "right"]].set_visible(False)
     grid[0].set_ylabel("share of p-values under the level")
-    grid[-1].legend(frameon=False, fontsize=8, loc="lower right")
+    figure.legend(
+        *grid[0].get_legend_handles_labels(), frameon=False, fontsize=9, loc="outside lower center", ncols=5
+    )
     return figure

@@ -166,7 +166,7 @@ def _lines(study: Study) -> Iterator[list[str]]:
         exact = closed_form(data, fit, 13 if len(data) < 500 else 10)
     else:
         codes = {name: range(min(count, 12)) for name, count in zip("ab", study.units)}
-        exact = {name: by_refits(data, name, own, study.nested, 3000) for name, own in codes.items()}
+        exact = {name: by_refits(data, name, own, study.nested, 2000) for name, own in codes.items()}
     for name, wanted in exact.items():
         gaps = ours(fit, name).loc[wanted.index] - wanted
         figures = f"{gaps['p'].abs().max():.3f}", f"{gaps['elpd'].sum():+.2f}"

@@ -23,15 +23,21 @@ _TOO_SMALL = 2
 _SCORES = np.linspace(-6, 6, 49)
 
 
-def _row_totals(shard: Shard, family: Family, eta: Floats, Z: Floats, D: Floats) -> Floats:
-    """(rows, 4): size, events, those expected at `eta`, and size times the variance that Z's effects add."""
-    events, variance = shard.y if family.has_trials else shard.size * shard.y, np.sum(Z @ D * Z, axis=1)
-    return np.column_stack([shard.size, events, shard.size * family.link.mean(eta), shard.size * variance])
+def _row_totals(shard: Shard, family: Family, eta: Floats, Z: Floats, D: Floats) -> tuple[Floats, ...]:
+    """Each row's size, events, those expected at `eta`, and size times the variance that Z's effects add."""
+    size, variance = shard.size, np.einsum("na,na->n", np.dot(Z, D), Z)
+    return (
+        size,
+        shard.y if family.has_trials else size * shard.y,
+        size * family.link.mean(eta),
+        size * variance,
+    )
 
 
 def cluster_totals(shard: Shard, message: Message, D: Floats) -> Floats:
-    eta = shard.base_mean(message.beta, message.b)
-    return shard.per_cluster(_row_totals(shard, message.layout.family, eta, shard.Z, D))
+    """(clusters, 4)"""
+    rows = _row_totals(shard, message.layout.family, shard.base_mean(message.beta, message.b), shard.Z, D)
+    return np.transpose([shard.per_cluster(each) for each in rows])
 
 
 def further_totals(
@@ -44,7 +50,7 @@ def further_totals(
     eta = shard.base_mean(message.beta, message.b) - np.sum(Z * effects, axis=1)
     eta += np.sum(shard.Z * shard.per_row(locals_.effects), axis=1)
     units, rows = grouping.units_of(shard), _row_totals(shard, message.layout.family, eta, Z, D)
-    return np.column_stack([np.bincount(units, column, len(grouping.seen)) for column in rows.T])
+    return np.column_stack([np.bincount(units, column, len(grouping.seen)) for column in rows])
 
 
 def in_doubt(found: Conflicts, totals: Floats, family: Family) -> Ints:
