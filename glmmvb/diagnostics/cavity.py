@@ -23,18 +23,15 @@ _LEAST_LEFT = 0.05
 """Of the posterior's precision in any direction."""
 
 
+def _narrowed(unit: Shard) -> Shard:
+    W = unit.sparse
+    return unit if W is None else replace(unit, sparse=replace(W, columns=W.slots, first=W.first[W.touched]))
+
+
 def each_cluster(shard: Shard, locals_: Locals, _: object, wanted: Bools) -> list[tuple[Shard, Locals]]:
     """As shards whose W has just the columns that they touch."""
     units = [take_clusters(shard, locals_, at) for at in np.flatnonzero(wanted[shard.codes])[:, None]]
-    return [
-        (
-            unit
-            if (W := unit.sparse) is None
-            else replace(unit, sparse=replace(W, columns=W.slots, first=W.first[W.touched])),
-            own,
-        )
-        for unit, own in units
-    ]
+    return [(_narrowed(unit), own) for unit, own in units]
 
 
 def touched_draws(unit: Shard, draws: Draws, p: int) -> Draws:

@@ -92,17 +92,13 @@ class _Walk:
     def __init__(self, density: Density, centre: Draws, grouping: UnitGrouping, units: Ints) -> None:
         from scipy import sparse
 
-        parts, layout = (
-            density.read(_own_rows, centre, grouping, grouping.marking(units)),
-            density.model.layout,
-        )
-        self._shard, inner = (
-            join_shards([part.shard for part in parts]),
-            sparse.vstack([p.inner for p in parts]),
-        )
-        shard, order = self._shard, InnerOrder(layout, grouping, inner.tocsr().indices, units)
+        layout = density.model.layout
+        parts = density.read(_own_rows, centre, grouping, grouping.marking(units))
+        self._shard = shard = join_shards([part.shard for part in parts])
+        inner = sparse.vstack([part.inner for part in parts], format="csr")
+        order = InnerOrder(layout, grouping, inner.indices, units)
         self._integrand, self._draw = density.integrand, Draws(centre.gamma[:, :0], centre.hyper)
-        self._W, self._holders = inner.tocsr()[:, order.columns], order.holders
+        self._W, self._holders = inner[:, order.columns], order.holders
         self._effects = centre.gamma[0, layout.p + order.columns]
         self._cell_units, self._cell = (
             np.searchsorted(units, shard.codes),

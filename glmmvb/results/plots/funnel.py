@@ -150,7 +150,7 @@ def funnel_of(state: FitState, factor: int) -> Funnel:
     within = max(float(nested.sum() / size.sum()), 0.0) / slope**2 * expected.sum() / size.sum()
     spread = _Spread(between, within)
     if family.has_trials:
-        grid, totals = _successes(state, expected, size, spread)
+        grid, totals = _successes(state, found.average.averaging, expected, size, spread)
     else:
         grid, totals = _counts(state, found, spread)
     tails = [((1 - level) / 2, (1 + level) / 2) for level in LEVELS]
@@ -164,14 +164,14 @@ def _grid(x: Floats) -> Floats:
 
 
 def _successes(
-    state: FitState, expected: Floats, trials: Floats, spread: _Spread
+    state: FitState, averaging: Averaging, expected: Floats, trials: Floats, spread: _Spread
 ) -> tuple[Floats, CountPredictive]:
     """Units with the pooled rate, and ever more trials."""
     rate = min(expected.sum() / trials.sum(), 1 - 1e-9)
     sizes = _grid(expected) / rate
     sizes = np.unique(np.concatenate([np.floor(sizes[:1]), np.ceil(sizes)]).clip(1))
     variance = spread.at(sizes * rate)
-    eta = Averaging(state.family).solve(np.full(len(sizes), rate), variance)
+    eta = averaging.solve(np.full(len(sizes), rate), variance)
     table = eta[:, None] + np.sqrt(variance)[:, None] * SCORES
     return sizes * rate, CountPredictive(state.family, table, sizes, [(state.posterior.centre.further, 1.0)])
 

@@ -12,7 +12,7 @@ from glmmvb.results.arguments import check_level
 from glmmvb.results.prediction.rows import Rows, fitted_rows
 from glmmvb.results.state import FitState
 from glmmvb.results.units.groupings import nested_in, weighted_codes
-from glmmvb.results.units.totals import UnitMeans
+from glmmvb.results.units.totals import Averaging, UnitMeans
 
 _FEWEST_DRAWS, _MOST_DRAWS = 500, 8000
 _VALUES = 1_000_000
@@ -44,11 +44,13 @@ def profile(state: FitState, factor: int, level: float, what: str) -> Profiled:
     nested = [term for other in nested_in(state, factor) for term in state.terms_of(other)]
     rows, codes = rows[weighted].redrawing(nested), np.flatnonzero(state.outcome.unit_rows[factor])
     units, count = np.searchsorted(codes, weighted_codes(state, factor)), len(codes)
-    own = UnitMeans.of(posterior, family, rows, units, count)
-    average = UnitMeans.of(posterior, family, rows.redrawing(nested + state.terms_of(factor)), units, count)
+    averaging = Averaging(family)
+    own = UnitMeans.of(posterior, averaging, rows, units, count)
+    redrawn = rows.redrawing(nested + state.terms_of(factor))
+    average = UnitMeans.of(posterior, averaging, redrawn, units, count)
     sample, parts = posterior.sample(int(np.clip(_VALUES // count, _FEWEST_DRAWS, _MOST_DRAWS)), 0), []
     for at in slices(count, _VALUES // len(sample.theta)):
-        predicted, expected = (each.draws(sample, family, at) for each in (own, average))
+        predicted, expected = (each.draws(sample, at) for each in (own, average))
         ratios = predicted - expected if family.link.linear else predicted / np.maximum(expected, 1e-300)
         limits = np.quantile(ratios, [(1 - level) / 2, (1 + level) / 2], axis=1)
         # Under a log link, an average over a loosely known SD has no posterior mean.

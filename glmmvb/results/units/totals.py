@@ -28,14 +28,14 @@ class Averaging:
     """`averaged_mean` for many values, from a table where it has no closed form."""
 
     def __init__(self, family: Family) -> None:
-        self._family, self._table = family, None
+        self.family, self._table = family, None
         if not (family.link.linear or family.link.multiplicative):
             means = averaged_mean(family, _TABLE[0][:, None], _TABLE[1] ** 2).clip(1e-300, 1 - 1e-16)
             self._table = family.link.eta(means)
 
     def __call__(self, eta: Floats, variance: Floats) -> Floats:
         if self._table is None:
-            return averaged_mean(self._family, eta, variance)
+            return averaged_mean(self.family, eta, variance)
         etas, sds = _TABLE
         eta, sd = np.broadcast_arrays(eta.clip(etas[0], etas[-2]), np.sqrt(variance.clip(0, sds[-2] ** 2)))
         i = ((np.arcsinh(eta) - np.arcsinh(etas[0])) / np.diff(np.arcsinh(etas[:2]))).astype(np.intp)
@@ -43,14 +43,14 @@ class Averaging:
         right = (eta - etas[i]) / np.diff(etas)[i]
         up, at, table = (sd**2 - sds[j] ** 2) / np.diff(sds**2)[j], i * len(sds) + j, self._table.ravel()
         low, high = (table[k] + right * (table[k + len(sds)] - table[k]) for k in (at, at + 1))
-        return self._family.link.mean(low + up * (high - low))
+        return self.family.link.mean(low + up * (high - low))
 
     def slope(self, eta: Floats, variance: Floats) -> Floats:
         return (self(eta + _NUDGE, variance) - self(eta - _NUDGE, variance)) / (2 * _NUDGE)
 
     def solve(self, mean: Floats, variance: Floats) -> Floats:
         """The eta that has that averaged `mean`."""
-        link = self._family.link
+        link = self.family.link
         if self._table is None:
             return link.eta(mean) - link.multiplicative * variance / 2
         low, high = np.full(len(mean), _TABLE[0][0]), np.full(len(mean), _TABLE[0][-1])
@@ -67,10 +67,8 @@ class UnitMeans:
     averaging: Averaging
     size: Floats
     """The real rows' trials or weights, in all."""
-    mean: Floats
-    """Their mean response, so per trial."""
     slope: Floats
-    """Of that, as all their etas move."""
+    """Of their mean response per trial, as all their etas move."""
     eta: Floats
     stretch: Floats
     """How far `eta` moves as theirs do."""
@@ -83,11 +81,11 @@ class UnitMeans:
     """The posterior variance of a real row's eta."""
 
     @staticmethod
-    def of(posterior: Posterior, family: Family, rows: Rows, units: Ints, count: int) -> UnitMeans:
+    def of(posterior: Posterior, averaging: Averaging, rows: Rows, units: Ints, count: int) -> UnitMeans:
         """`units` numbers each row's from 0. The terms that are redrawn are averaged over."""
         from scipy.sparse import csr_array
 
-        averaging, split = Averaging(family), Splitter(posterior)
+        family, split = averaging.family, Splitter(posterior)
         variances, parts = posterior.weights @ population_variances(posterior, family), []
         for at in slices(len(rows), _ROWS_AT_ONCE):
             own = split(rows[at])
@@ -110,9 +108,9 @@ class UnitMeans:
             levels, r = len(posterior.factors[posterior.terms[term.term].factor].seen), term.Z.shape[1]
             places = np.repeat(units, r), (term.codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()
             effects[term.term] = csr_array(((term.Z * shares[:, None]).ravel(), places), (count, levels * r))
-        return UnitMeans(averaging, size, mean, slope, eta, stretch, averages @ rows.X, effects, fresh, doubt)
+        return UnitMeans(averaging, size, slope, eta, stretch, averages @ rows.X, effects, fresh, doubt)
 
-    def draws(self, sample: Sample, family: Family, at: slice) -> Floats:
+    def draws(self, sample: Sample, at: slice) -> Floats:
         """(units, draws) mean responses."""
         posterior, count = sample.posterior, len(sample.theta)
         moves = self.X[at] @ (sample.beta - posterior.beta_mean).T
@@ -125,5 +123,5 @@ class UnitMeans:
         moves *= self.stretch[at, None]
         # What the rows' etas do not share of their doubt is averaged over.
         apart = np.maximum(self.doubt[at] - moves.var(axis=1), 0)
-        variances = self.fresh[at] @ population_variances(sample, family).T + apart[:, None]
+        variances = self.fresh[at] @ population_variances(sample, self.averaging.family).T + apart[:, None]
         return self.averaging(self.eta[at, None] + moves, variances)
