@@ -3,17 +3,28 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: example test bench bench-stochastic bench-large bench-hospitals accuracy calibrate hard clean
+.PHONY: example test test-long lint warm-up bench bench-stochastic bench-large bench-hospitals bench-structured accuracy calibrate hard clean
 
 example: $(VENV)/installed
 	$(RUN) glmmvb example epilepsy
 
 # Many tests start a process, which without bytecode would parse pandas and numba anew.
+TESTING := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
 test: $(VENV)/installed-dev
+	$(MAKE) --jobs 2 --no-print-directory lint warm-up
+	$(TESTING) $(RUN) pytest -n 2 -m "not long" $(ARGS)
+
+test-long: warm-up
+	$(TESTING) $(RUN) pytest -n 2 -m long $(ARGS)
+
+lint: $(VENV)/installed-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
-	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) pytest -n 2 $(ARGS)
+
+warm-up: $(VENV)/installed-dev
+	$(TESTING) $(RUN) tests.warm_up
 
 # For instance: make bench ARGS="--workloads epilepsy logit_10k"
 bench: $(VENV)/installed
@@ -27,6 +38,9 @@ bench-large: $(VENV)/installed-dev
 
 bench-hospitals: $(VENV)/installed
 	$(RUN) benchmarks.hospitals
+
+bench-structured: $(VENV)/installed
+	$(RUN) benchmarks.structured
 
 accuracy: $(VENV)/installed
 	$(RUN) benchmarks.accuracy

@@ -12,13 +12,19 @@ from benchmarks import peers, report, workloads
 from benchmarks.measure import Effort, Failure, measure
 from benchmarks.targets import PEERS, Results
 
-_PACKAGES = {"glmm": ("glmm", "glmm default"), "gpboost": ("GPBoost",), "lme4": ("lme4",)}
+_PACKAGES = {
+    "glmm": ("glmm", "glmm default"),
+    "gpboost": ("GPBoost",),
+    **{package: (contender,) for contender, package in peers.IN_R.items()},
+}
 _OURS = ("variational", "default", "two threads", "summary", "update")
 
 # Where each contender runs. lme4 needs minutes for the larger workloads, as every peer does for logit_10m.
 # It is the only peer that fits the maximal models as they are written.
 _MAXIMAL = ("maximal", "maximal_times")
-_WITH_PEERS = tuple(name for name in workloads.NAMES if name not in ("logit_10m", *_MAXIMAL))
+_BEYOND_LME4 = {"glmmTMB": ("owls_zinb", "zinb_100k", "ar1_20k"), "clmm": ("ordinal_100k",)}
+_LEFT_OUT = {"logit_10m", *_MAXIMAL}.union(*_BEYOND_LME4.values())
+_WITH_PEERS = tuple(name for name in workloads.NAMES if name not in _LEFT_OUT)
 _ENTRIES = {
     "variational": workloads.NAMES,
     "default": workloads.NAMES,
@@ -29,9 +35,10 @@ _ENTRIES = {
     "glmm default": ("epilepsy", "logit_10k"),
     "GPBoost": _WITH_PEERS,
     "lme4": ("epilepsy", "verbagg", "insteval", *_MAXIMAL, "brands", "districts"),
+    **_BEYOND_LME4,
 }
 # Multiples of the time limit, where one fit by a peer takes a minute or two.
-_PATIENCE = {"maximal": 6, "brands": 3}
+_PATIENCE = {"maximal": 6, "brands": 3, "zinb_100k": 5, "ordinal_100k": 2.5}
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -43,7 +50,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--peers-only", action="store_true", help="leave glmmvb out")
     program = peers.executable
     add("--python", type=program, help="a Python with glmm, gpboost and pandas; by default one is installed")
-    add("--rscript", type=program, help="an Rscript with lme4 and jsonlite; by default found or installed")
+    add("--rscript", type=program, help="an Rscript with R's peers and jsonlite; else found or installed")
     add("--repeats", type=int, default=Effort.repeats, help="timed runs at most (default: %(default)s)")
     add("--budget", type=float, default=Effort.budget, help="seconds that end the repeats (%(default)s)")
     longer = ", ".join(f"{times} times that on {name}" for name, times in _PATIENCE.items())
@@ -60,11 +67,12 @@ def _programs(arguments: argparse.Namespace, notes: list[str]) -> dict[str, str]
     for package in arguments.peers:
         if not set(arguments.workloads) & set(_ENTRIES[_PACKAGES[package][0]]):
             continue
-        given, find = (
-            (arguments.rscript, peers.rscript) if package == "lme4" else (arguments.python, peers.python)
-        )
         try:
-            programs |= dict.fromkeys(_PACKAGES[package], given or find())
+            if package in peers.IN_R.values():
+                program = arguments.rscript or peers.rscript(package)
+            else:
+                program = arguments.python or peers.python()
+            programs |= dict.fromkeys(_PACKAGES[package], program)
         except peers.UnavailableError as error:
             notes.append(f"{package} was left out: {error}.")
     return programs

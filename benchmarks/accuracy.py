@@ -24,6 +24,16 @@ def references() -> list[dict[str, Any]]:
     return [reference for reference in found if "parameters" in reference]
 
 
+def model_of(reference: dict[str, Any]) -> dict[str, Any]:
+    """`glmer_vb`'s arguments, but for the data and the prior."""
+    matrices = {
+        group: pd.read_csv(_TESTS / "data" / f"{name}.csv", index_col=0)
+        for group, name in reference.get("covariances", {}).items()
+    }
+    names = "formula", "family", "ziformula", "dispformula"
+    return {"covariances": matrices, **{name: reference[name] for name in names if name in reference}}
+
+
 def nuts_errors(table: pd.DataFrame, nuts: pd.DataFrame) -> tuple[float, float, float]:
     """The worst error of a mean in SDs, of an SD as a share, and of a 95% limit as a share of its reach.
 
@@ -47,12 +57,12 @@ def main() -> int:
             absent.append(f"Left out {reference['name']}: run `glmmvb datasets --download` first.")
             continue
         model, nuts = (
-            (reference["formula"], _data(reference["data"]), reference["family"]),
+            {**model_of(reference), "data": _data(reference["data"])},
             pd.DataFrame(reference["parameters"]).T,
         )
         covariance = "half-t" if "median" in nuts else "kass-natarajan"
         fit, chains = (
-            glmer_vb(*model, prior=Prior(covariance=covariance), method=m) for m in ("auto", "mcmc")
+            glmer_vb(**model, prior=Prior(covariance=covariance), method=m) for m in ("auto", "mcmc")
         )
         errors = [
             nuts_errors(table, nuts)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from benchmarks.calibration_further import DISPERSION_MEAN, THRESHOLDS
 from benchmarks.calibration_settings import EFFECT, Setting
 from benchmarks.tables import markdown
 
@@ -29,8 +30,12 @@ _COLUMNS = {
     "sd_x|g": "2nd SD",
     "sd_(Intercept)|c": "2nd SD",
     "cor_x.(Intercept)|g": "cor",
-    "sigma": "dispersion",
-    "theta": "dispersion",
+    **dict.fromkeys([*DISPERSION_MEAN, "disp_(Intercept)"], "dispersion"),
+    "disp_x": "disp x",
+    "nu": "nu",
+    "zi_(Intercept)": "zi",
+    "zi_x": "zi x",
+    **{name: name for name in THRESHOLDS},
     EFFECT: "effect",
 }
 _BLUE, _RED = "#0072B2", "#D55E00"
@@ -45,8 +50,14 @@ def coverage(rows: pd.DataFrame, column: str = "covered") -> pd.Series:
     return rows.groupby(rows["parameter"].map(_COLUMNS))[column].mean().dropna()
 
 
+def _names(results: Results) -> list[str]:
+    """The short names of the parameters that any of the settings has."""
+    found = {name for rows in results.values() for name in rows["parameter"].dropna()}
+    return list(dict.fromkeys(short for name, short in _COLUMNS.items() if name in found))
+
+
 def coverage_table(results: Results) -> str:
-    names, lines = list(dict.fromkeys(_COLUMNS.values())), []
+    names, lines = _names(results), []
     for setting, rows in results.items():
         refined = coverage(rows)
         shares = [*refined.reindex(names), refined.mean(), coverage(rows, "plain").min()]
@@ -116,8 +127,10 @@ def plot_ranks(results: Results) -> Figure:
     """A histogram for each setting and parameter, over the band that holds 99% of uniform ranks' bars."""
     from matplotlib.figure import Figure
 
-    names = [name for name in dict.fromkeys(_COLUMNS.values()) if name != "effect"]
-    figure = Figure(figsize=(10, 0.62 * len(results) + 0.4), dpi=100, layout="constrained")
+    names = [name for name in _names(results) if name != "effect"]
+    figure = Figure(
+        figsize=(2.8 + 0.9 * len(names), 0.62 * len(results) + 0.4), dpi=100, layout="constrained"
+    )
     grid = figure.subplots(len(results), len(names), squeeze=False)
     for line, (setting, rows) in zip(grid, results.items()):
         for axes, name in zip(line, names):

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from zlib import crc32
 
 import numpy as np
 import pandas as pd
 from scipy.stats import invwishart
 
-from benchmarks.responses import FAMILIES, draw_response
+from benchmarks.calibration_further import DISPERSION_MEAN, draw_further, is_faithful
+from benchmarks.responses import CLASSICAL, DISPERSIONS, FAMILIES, draw_response
 from glmmvb import Control, Fit, Prior, glmer_vb
 
 COEFFICIENTS = ("(Intercept)", "x", "treated")
 BETA_SD = 0.5
-DISPERSION_MEAN = {"gaussian": 1.0, "negative_binomial": 0.5}
-"""Of the exponential prior on sigma, or on 1 / sqrt(theta)."""
 EFFECT = "effect"
 """The name under which the first cluster's random intercept is calibrated."""
 
@@ -42,16 +42,26 @@ class Setting:
     """Whether each cluster lies within one of those instead."""
     tested: str = "g"
     """The factor whose conflicts are calibrated: the clusters, or the second one, "c"."""
+    zeros: bool = False
+    """Whether it has `ziformula="~ x"`: zero inflation, or a hurdle for a kind with no zeros of its own."""
+    varying: bool = False
+    """Whether it has `dispformula="~ x"`."""
     share: float = 1.0
     """Of the run's replicates. A costly setting takes fewer."""
 
     @property
     def name(self) -> str:
         kind = self.kind.replace("_", " ") + (f" ({self.trials} trials)" if self.trials > 1 else "")
+        kind += " + zi" * self.zeros + " + disp" * self.varying
         second = f" within {self.crossed}" if self.nested else f", crossed with {self.crossed}"
         extras = ", slopes" * self.slopes + second * bool(self.crossed)
         extras += f": the {self.crossed}" * (self.tested == "c")
         return f"{kind}, {self.clusters} x {self.rows}{extras}"
+
+    @property
+    def _coefficients(self) -> list[str]:
+        """Thresholds take the intercept's place."""
+        return list(COEFFICIENTS[self.kind.startswith("ordinal") :])
 
     @property
     def _terms(self) -> dict[str, tuple[str, ...]]:
@@ -60,14 +70,15 @@ class Setting:
     @property
     def prior(self) -> Prior:
         """Each variance is inverse gamma with shape 2 and scale 0.5: 95% of SDs lie from 0.3 to 1.44."""
-        counts = FAMILIES[self.kind][1] == "log"
+        means = {"(Intercept)": 1.0} if FAMILIES[self.kind][1] == "log" else {}
         return Prior(
-            beta_mean=[1.0 if counts else 0.0, 0.0, 0.0],
-            beta_variance=[BETA_SD**2] * len(COEFFICIENTS),
+            beta_mean=[means.get(name, 0.0) for name in self._coefficients],
+            beta_variance=[BETA_SD**2] * len(self._coefficients),
             autoscale=False,
+            covariance="kass-natarajan",
             df={group: 3 + len(columns) for group, columns in self._terms.items()},
             scale=1.0,
-            dispersion_scale=DISPERSION_MEAN.get(self.kind),
+            dispersion_scale=DISPERSION_MEAN[DISPERSIONS[self.kind]] if self.kind in DISPERSIONS else None,
         )
 
     def _design(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -78,9 +89,16 @@ class Setting:
 
     def draw(self, number: int, planted: float | None = None) -> Replicate:
         """Parameters from the prior, then data. `planted` sets the first tested unit's intercept, in SDs."""
-        rng, prior = np.random.default_rng([crc32(self.name.encode()), number]), self.prior
+        rng = np.random.default_rng([crc32(self.name.encode()), number])
+        while True:
+            replicate = self._draw(rng, planted)
+            if is_faithful(self.kind, replicate.data["y"].to_numpy(), replicate.data["g"].to_numpy()):
+                return replicate
+
+    def _draw(self, rng: np.random.Generator, planted: float | None) -> Replicate:
+        prior = self.prior
         data, beta = self._design(rng), rng.normal(prior.beta_mean, BETA_SD)
-        truth, eta = dict(zip(COEFFICIENTS, beta)), data[list(COEFFICIENTS)].to_numpy() @ beta
+        truth, eta = dict(zip(self._coefficients, beta)), data[self._coefficients].to_numpy() @ beta
         for group, columns in self._terms.items():
             scale = prior.scale * np.eye(len(columns))
             covariance = np.atleast_2d(invwishart.rvs(prior.df[group], scale, random_state=rng))
@@ -92,25 +110,41 @@ class Setting:
             truth |= {f"sd_{column}|{group}": value for column, value in zip(columns, sd)}
             if len(columns) == 2:
                 truth[f"cor_x.(Intercept)|{group}"] = covariance[0, 1] / sd.prod()
-        dispersion = None
-        if self.kind == "gaussian":
-            dispersion = truth["sigma"] = rng.exponential(DISPERSION_MEAN[self.kind])
-        elif self.kind == "negative_binomial":
-            dispersion = truth["theta"] = rng.exponential(DISPERSION_MEAN[self.kind]) ** -2
-        data["y"] = draw_response(rng, self.kind, eta, self.trials, dispersion)
-        return Replicate(data, pd.Series(truth))
+        x = data["x"].to_numpy()
+        further, arguments = draw_further(rng, self.kind, x, zeros=self.zeros, varying=self.varying)
+        data["y"] = draw_response(rng, self.kind, np.asarray(eta), self.trials, **arguments)
+        return Replicate(data, pd.Series(truth | further))
 
     def fit(self, data: pd.DataFrame, seed: int) -> Fit:
         family, link = FAMILIES[self.kind]
         response = f"cbind(y, {self.trials} - y)" if self.trials > 1 else "y"
         terms = ("(1 + x | g)" if self.slopes else "(1 | g)") + " + (1 | c)" * bool(self.crossed)
-        control = Control(threads=1, seed=seed)
-        formula = f"{response} ~ x + treated + {terms}"
-        return glmer_vb(formula, data, family, link=link, prior=self.prior, control=control)
+        return glmer_vb(
+            f"{response} ~ x + treated + {terms}",
+            data,
+            family,
+            link=link,
+            ziformula="~ x" if self.zeros else None,
+            dispformula="~ x" if self.varying else None,
+            prior=self.prior,
+            control=Control(threads=1, seed=seed),
+        )
+
+
+def _beyond_lme4(clusters: int, rows: int, share: float = 1.0) -> list[Setting]:
+    """Each family that lme4 lacks, then zero inflation, a hurdle and a dispersion that varies."""
+    setting = partial(Setting, clusters=clusters, rows=rows, share=share)
+    kinds = [kind for kind in FAMILIES if kind not in CLASSICAL]
+    return [
+        *(setting(kind, trials=10 if kind == "beta_binomial" else 1) for kind in kinds),
+        setting("poisson", zeros=True),
+        setting("truncated_poisson", zeros=True),
+        setting("gaussian", varying=True),
+    ]
 
 
 INTERVAL_SETTINGS = (
-    *(Setting(kind, 10, 6) for kind in FAMILIES),
+    *(Setting(kind, 10, 6) for kind in CLASSICAL),
     Setting("gaussian", 600, 3),
     Setting("poisson", 600, 3),
     Setting("negative_binomial", 150, 3),
@@ -120,6 +154,16 @@ INTERVAL_SETTINGS = (
     Setting("poisson", 15, 6, crossed=6),
     Setting("logit", 20, 8, crossed=8),
     Setting("logit", 320, 4, crossed=310, share=0.2),
+    *_beyond_lme4(10, 6),
+    Setting("gamma", 10, 6, zeros=True),
+    Setting("negative_binomial", 10, 6, zeros=True, varying=True),
+    # These rows are not log-concave, so a cluster's effect can have two modes.
+    Setting("poisson", 300, 3, zeros=True),
+    Setting("student_t", 600, 3),
+    Setting("beta", 15, 6, crossed=6, share=0.2),
+    Setting("negative_binomial_1", 24, 4, crossed=6, nested=True, share=0.2),
+    Setting("poisson", 15, 6, crossed=6, zeros=True, share=0.2),
+    Setting("ordinal_logit", 600, 3),
 )
 # Each replicate gives a p-value for every tested unit.
 CONFLICT_SETTINGS = (
@@ -130,4 +174,5 @@ CONFLICT_SETTINGS = (
     Setting("logit", 240, 3, crossed=12, nested=True, tested="c", share=0.2),
     Setting("logit", 16, 12, trials=4, crossed=12, share=0.2),
     Setting("logit", 16, 12, trials=4, crossed=12, tested="c", share=0.2),
+    *_beyond_lme4(12, 5, share=0.25),
 )

@@ -1,4 +1,4 @@
-"""Fit 2,000 hard random models: `python -m benchmarks.hard`, or `--only N` to replay one.
+"""Fit 2,600 hard random models: `python -m benchmarks.hard`, or `--only N` to replay one.
 
 Each must end in a finite fit, with or without a warning of ours, or in an error of ours. A crash, a hang,
 another library's warning or a figure that is not finite is a fault, and makes the exit status 1.
@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 from numba.core import event
 
-from benchmarks.hard_cases import HARDSHIPS, Case, make_case
+from benchmarks.hard_cases import CASES, CLASSICAL_CASES, HARDSHIPS, Case, make_case
 from benchmarks.tables import markdown
 from glmmvb import Fit, GlmmvbError, GlmmvbWarning, glmer_vb
 
@@ -70,8 +70,11 @@ def _not_finite(fit: Fit) -> list[str]:
 
 def _astray(fit: Fit, truth: dict[str, float]) -> dict[str, float]:
     table = fit.posterior()
-    # Every prior keeps an SD above 0 and theta finite, so such a truth lies outside any posterior.
-    reachable = {name: value for name, value in truth.items() if value and (name != "theta" or value < 1e3)}
+    # The priors keep an SD above 0, and a dispersion off its limit, which the data cannot tell from near it.
+    limit = any(abs(np.log(truth.get(name, 1))) > 7 for name in ("theta", "alpha", "phi"))
+    limit |= abs(truth.get("disp_(Intercept)", 0)) > 7
+    unknown = ("theta", "alpha", "phi", "disp_") if limit else ()
+    reachable = {name: value for name, value in truth.items() if value and not name.startswith(unknown)}
     distance = ((table["mean"] - pd.Series(reachable, dtype=float)) / table["sd"]).dropna()
     return distance[distance.abs() > ASTRAY_SDS].round(1).to_dict()
 
@@ -154,6 +157,7 @@ def _kind(message: str) -> str:
 def report(results: list[Result]) -> str:
     """Markdown tables of the endings by hardship, and of the messages."""
     groups = {"all models": results, "no hardship": [each for each in results if not each.hardships]}
+    groups["beyond lme4's families"] = [each for each in results if each.number >= CLASSICAL_CASES]
     groups |= {name: [each for each in results if name in each.hardships] for name in HARDSHIPS}
     endings = [
         [name, len(group), *(sum(each.ending == ending for each in group) for ending in ENDINGS)]
@@ -194,7 +198,7 @@ def _replay(number: int) -> Result:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=2000)
+    parser.add_argument("--models", type=int, default=CASES)
     parser.add_argument("--only", type=int, metavar="N", help="replay this model, and print its summary")
     parser.add_argument("--log", type=Path, default=Path("build/hard.jsonl"), help="a line for each model")
     options = parser.parse_args()

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.peers import last_line
+from benchmarks.peers import IN_R, last_line
 from benchmarks.worker import Estimates
 from benchmarks.workloads import ROOT, Workload
 
@@ -41,6 +41,8 @@ class Measurement:
 class Failure:
     reason: str
     timed_out: bool = False
+    cpu: float | None = None
+    """The CPU seconds that a fit had taken when it was stopped, if its worker noted when it began."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,21 @@ def _write_data(data: pd.DataFrame, path: Path) -> None:
     np.savez(path, **{name: a.astype(str) if a.dtype == object else a for name, a in columns.items()})
 
 
+def _children_cpu() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+def _unfinished(result: Path, process_cpu: float) -> float | None:
+    try:
+        return process_cpu - json.loads(result.read_text(encoding="utf-8"))["began"]
+    except (OSError, ValueError, KeyError):
+        return None
+
+
 def _run(command: list[str], result: Path, time_limit: float | None) -> dict[str, Any] | Failure:
+    result.unlink(missing_ok=True)
+    before = _children_cpu()
     try:
         done = subprocess.run(
             command,
@@ -72,7 +88,8 @@ def _run(command: list[str], result: Path, time_limit: float | None) -> dict[str
             timeout=time_limit,
         )
     except subprocess.TimeoutExpired:
-        return Failure(f"stopped after {time_limit:g} s", timed_out=True)
+        cpu = _unfinished(result, _children_cpu() - before)
+        return Failure(f"stopped after {time_limit:g} s", timed_out=True, cpu=cpu)
     except OSError as error:
         return Failure(f"{command[0]} cannot be run: {error.strerror}")
     if done.returncode:
@@ -84,14 +101,14 @@ def measure(
     contender: str, program: str, workload: Workload, folder: Path, effort: Effort
 ) -> Measurement | Failure:
     """`program` is a Python or an Rscript; `folder` is scratch space for this workload alone."""
-    in_r = contender == "lme4"
+    in_r = contender in IN_R
     data = folder / ("data.csv" if in_r else "data.npz")
     job, result = folder / "job.json", folder / "result.json"
     if not data.exists():
         _write_data(workload.data, data)
     request = {"contender": contender, "formula": workload.formula, "family": workload.family}
-    files = {"data": str(data), "result": str(result)}
-    job.write_text(json.dumps(request | files | vars(effort)), encoding="utf-8")
+    inputs = {"options": workload.options, "data": str(data), "result": str(result)}
+    job.write_text(json.dumps(request | inputs | vars(effort)), encoding="utf-8")
     worker = [str(ROOT / "benchmarks" / "worker.R")] if in_r else ["-m", "benchmarks.worker"]
     command = [program, *worker, str(job)]
     found = _run(command, result, effort.time_limit)

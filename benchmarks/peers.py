@@ -13,7 +13,9 @@ from pathlib import Path
 from benchmarks.workloads import ROOT
 
 _REQUIREMENTS = ["glmm==0.6.2", "gpboost==1.8.0", "pandas"]
-_R_REQUIREMENTS = ["r-lme4", "r-lmertest", "r-jsonlite"]
+_R_REQUIREMENTS = ["r-lme4", "r-lmertest", "r-glmmtmb", "r-ordinal", "r-jsonlite"]
+IN_R = {"lme4": "lme4", "glmmTMB": "glmmTMB", "clmm": "ordinal"}
+"""The contenders that run in R, with their packages."""
 
 
 class UnavailableError(Exception):
@@ -56,7 +58,7 @@ def _has(program: str, packages: Sequence[str]) -> bool:
 
 
 def rscript(package: str = "lme4") -> str:
-    """An Rscript that has `package`, lme4 or lmerTest, and jsonlite.
+    """An Rscript that has `package`, which is lmerTest or a contender's, and jsonlite.
 
     The user's own R library is never written to.
     """
@@ -67,7 +69,7 @@ def rscript(package: str = "lme4") -> str:
             return program
     if not shutil.which("micromamba"):
         raise UnavailableError(f"there is neither an Rscript with {package} and jsonlite nor micromamba")
-    print(f"Installing R, lme4 and lmerTest in {folder.name}", file=sys.stderr)
+    print(f"Installing R and its mixed-model packages in {folder.name}", file=sys.stderr)
     _run("micromamba", "create", "--yes", "--prefix", folder, "-c", "conda-forge", *_R_REQUIREMENTS)
     return own
 

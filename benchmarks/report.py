@@ -17,6 +17,7 @@ from benchmarks.measure import Failure, Measurement
 from benchmarks.targets import PEERS, RECOVERY_LIMIT, TARGETS, Goal, Results, largest_z
 
 _FITS = ("variational", "default", *PEERS)
+_SPREADS = r"sd_|cor_|rho_|(sigma|theta)$"
 
 
 def number(value: float) -> str:
@@ -97,16 +98,16 @@ def _errors(results: Results) -> str:
         source, reference = _reference(results, workload)
         if source == contender or not reference:
             return "reference"
-        fixed = {name: value for name, value in reference.items() if "|" not in name and name != "sigma"}
+        fixed = {name: value for name, value in reference.items() if not re.match(_SPREADS, name)}
         sds = {name: value for name, value in reference.items() if name.startswith("sd_") and value}
         z = largest_z(found.estimates, fixed)
         errors = np.array([found.estimates.get(name, [np.nan])[0] / value - 1 for name, value in sds.items()])
         return f"{z:.1f} / {errors[np.argmax(abs(errors))]:+.1%}" + ("" if z <= RECOVERY_LIMIT else " OFF")
 
     note = (
-        "The largest error of a fixed effect, in the contender's own standard errors (OFF above "
-        f"{RECOVERY_LIMIT:g}) / the largest relative error of a random effect's SD. Errors are from the "
-        "generating values, or, where none are known, from the contender marked as the reference."
+        "The largest error of a fixed effect or threshold, in the contender's own standard errors "
+        f"(OFF above {RECOVERY_LIMIT:g}) / the largest relative error of a random effect's SD. Errors are "
+        "from the generating values, or, where none are known, from the contender marked as the reference."
     )
     return section("Estimates", note, *_grid(results, _FITS, cell))
 
@@ -127,7 +128,10 @@ def _targets(results: Results) -> str:
         if target.workload in results.truths
     ]
     header = ["workload", "figure", "measured", "target", "verdict"]
-    note = "Each ratio is of two measurements of this run. Two calls of glmmvb on one workload alternate."
+    note = (
+        "Each ratio is of two measurements of this run. Two calls of glmmvb on one workload alternate. "
+        "Against a peer that was stopped, a ratio is a lower bound."
+    )
     return section("Targets", note, header, rows)
 
 
@@ -139,6 +143,7 @@ def markdown(results: Results, notes: Sequence[str]) -> str:
     }
     failures = [
         f"{contender} on {workload}: {outcome.reason}"
+        + (f", {number(outcome.cpu)} CPU seconds into a fit" if outcome.cpu else "")
         for (workload, contender), outcome in results.outcomes.items()
         if isinstance(outcome, Failure)
     ]

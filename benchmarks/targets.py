@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.measure import Failure, Measurement
 from benchmarks.worker import CALLS, Estimates
 
-PEERS = ("glmm", "glmm default", "GPBoost", "lme4")
+PEERS = ("glmm", "glmm default", "GPBoost", "lme4", "glmmTMB", "clmm")
 
 RECOVERY_LIMIT = 4.0
 """An estimate further than this from its generating value, in its own standard errors, is off."""
@@ -30,7 +30,8 @@ class Results:
         return outcome if isinstance(outcome, Measurement) else None
 
     def figure(self, workload: str, contender: str, kind: str) -> float | None:
-        return getattr(self.measured(workload, contender), kind, None)
+        """A peer that was stopped has only the `cpu` of its unfinished fit, which is a lower bound."""
+        return getattr(self.outcomes.get((workload, contender)), kind, None)
 
 
 @dataclass(frozen=True)
@@ -125,5 +126,9 @@ TARGETS = (
     _speed("brands", "default", "glmm", 2),
     *(_peak(name, 1000) for name in ("crossed_100k", "insteval", "verbagg", "brands")),
     *(_peak(name, 2000) for name in ("crossed_1m", "nested_1m")),
-    *(_recovery(name) for name in ("crossed_1m", "nested_1m")),
+    _speed("zinb_100k", "default", "glmmTMB", 30),
+    _speed("ordinal_100k", "default", "clmm", 50),
+    *(_peak(name, 500) for name in ("zinb_100k", "ordinal_100k")),
+    _speed("ar1_20k", "default", "glmmTMB", 0.5),
+    *(_recovery(name) for name in ("crossed_1m", "nested_1m", "zinb_100k", "ordinal_100k", "ar1_20k")),
 )

@@ -12,7 +12,7 @@ import re
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module, metadata
 from pathlib import Path
@@ -30,11 +30,14 @@ class Model:
     formula: str
     family: str
     data: pd.DataFrame
+    options: dict[str, str] = field(default_factory=dict)
 
 
 def _glmmvb_fit(model: Model, **control: Any) -> Any:
     api = import_module("glmmvb")
-    return api.glmer_vb(model.formula, model.data, model.family, control=api.Control(**control))
+    return api.glmer_vb(
+        model.formula, model.data, model.family, control=api.Control(**control), **model.options
+    )
 
 
 def _glmmvb_estimates(fit: Any) -> tuple[Estimates, bool]:
@@ -166,7 +169,7 @@ def _repeat(call: Call, model: Model, repeats: int, budget: float) -> dict[str, 
 
 def _measure(call: Call, job: dict[str, Any]) -> dict[str, Any]:
     with np.load(job["data"]) as arrays:
-        model = Model(job["formula"], job["family"], pd.DataFrame(dict(arrays), copy=False))
+        model = Model(job["formula"], job["family"], pd.DataFrame(dict(arrays), copy=False), job["options"])
     before = peak_megabytes()
     result = _repeat(call, model, job["repeats"], job["budget"])
     peak = peak_megabytes()

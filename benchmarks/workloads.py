@@ -38,6 +38,8 @@ class Workload:
     """By the row names of `Fit.posterior`; empty where they are not known, as for a real response."""
     twin: bool = False
     """Whether a simulated twin stands in for real data that is not at hand."""
+    options: dict[str, str] = field(default_factory=dict)
+    """Further formulas, by the names that glmmvb and glmmTMB both give them."""
 
 
 def _teaching_data(name: str) -> tuple[pd.DataFrame, bool]:
@@ -229,13 +231,60 @@ def _districts() -> Workload:
     return Workload(formula, "gaussian", data, beta | truth | {"sigma": 1.0})
 
 
+def _owls_zinb() -> Workload:
+    formula = "SiblingNegotiation ~ FoodTreatment*SexParent + offset(log(BroodSize)) + (1 | Nest)"
+    data = pd.read_csv(ROOT / "tests" / "data" / "owls.csv")
+    return Workload(formula, "negative_binomial", data, options={"ziformula": "~ FoodTreatment"})
+
+
+def _tens(rng: Generator) -> pd.DataFrame:
+    """10,000 clusters of ten rows, with two covariates that vary by row."""
+    x1, x2 = rng.standard_normal((2, 100_000))
+    return pd.DataFrame({"id": np.arange(x1.size) // 10, "x1": x1, "x2": x2})
+
+
+def _zinb_100k() -> Workload:
+    """Negative binomial counts that depend on x1, with extra zeros that depend on x2."""
+    rng, theta, zeros = default_rng(10), 2.0, {INTERCEPT: -1.0, "x2": 0.5}
+    data = _tens(rng)
+    formula, eta, truth = _with_intercepts(rng, data, {INTERCEPT: 1.0, "x1": 0.3}, {"id": 0.6})
+    y = rng.poisson(rng.gamma(theta, np.exp(eta) / theta))
+    y *= 1 - _coin(rng, 1 / (1 + np.exp(-_linear(data, zeros))), len(data))
+    truth |= {"theta": theta} | {f"zi_{name}": value for name, value in zeros.items()}
+    return Workload(formula, "negative_binomial", data.assign(y=y), truth, options={"ziformula": "~ x2"})
+
+
+def _ordinal_100k() -> Workload:
+    """Five categories, cut from a logistic variable."""
+    rng, thresholds = default_rng(11), {"1|2": -2.0, "2|3": -0.5, "3|4": 0.5, "4|5": 2.0}
+    data = _tens(rng)
+    formula, eta, truth = _with_intercepts(rng, data, {"x1": 0.5, "x2": -0.3}, {"id": 1.0})
+    y = 1 + np.searchsorted(list(thresholds.values()), rng.logistic(eta))
+    return Workload(formula, "ordinal", data.assign(y=y), truth | thresholds)
+
+
+def _ar1_20k() -> Workload:
+    """Counts of 1,000 people in 20 weeks."""
+    rng, sd, rho, weeks = default_rng(12), 0.6, 0.7, np.arange(20)
+    beta, cov = {INTERCEPT: 1.0, "x1": 0.3}, sd**2 * rho ** np.abs(weeks[:, None] - weeks)
+    data = pd.DataFrame({"id": np.arange(20_000) // 20, "week": np.tile(weeks, 1_000)})
+    data["x1"] = rng.standard_normal(len(data))
+    eta = _linear(data, beta) + rng.multivariate_normal(0 * weeks, cov, 1_000, method="cholesky").ravel()
+    formula, truth = _formula(beta, ["ar1(0 + factor(week) | id)"]), {"sd_ar1|id": sd, "rho_ar1|id": rho}
+    return Workload(formula, "poisson", data.assign(y=rng.poisson(np.exp(eta))), beta | truth)
+
+
 _BUILDERS: dict[str, Callable[[], Workload]] = {
     "epilepsy": _epilepsy,
     "verbagg": _verbagg,
     "maximal": partial(_maximal, "sim_maximal.csv", "binomial"),
     "maximal_times": partial(_maximal, "sim_maximal_times.csv", "gaussian"),
+    "owls_zinb": _owls_zinb,
     "logit_10k": _logit_10k,
     "poisson_25k": _poisson_25k,
+    "zinb_100k": _zinb_100k,
+    "ordinal_100k": _ordinal_100k,
+    "ar1_20k": _ar1_20k,
     "insteval": _insteval,
     "brands": _brands,
     "districts": _districts,

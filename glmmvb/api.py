@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -29,9 +30,12 @@ def glmer_vb(
     family: str,
     *,
     link: str | None = None,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
     offset: Any = None,
     weights: Any = None,
     contrasts: Mapping[str, Any] | None = None,
+    covariances: Mapping[str, pd.DataFrame] | None = None,
     prior: Prior | None = None,
     method: str = "auto",
     control: Control | None = None,
@@ -41,18 +45,32 @@ def glmer_vb(
     Parameters
     ----------
     formula
-        An lme4 formula, such as "y ~ x + (1 + x | id)". With no random term the fit is a Bayesian GLM.
+        An lme4 formula, such as "y ~ x + (1 + x | id)", whose terms may be us(), diag(), cs() or ar1().
+        With no random term the fit is a Bayesian GLM.
     data
         A pandas, Polars or Arrow table, a dict of columns, the path of a file or folder, or a Dask frame.
     family
-        "poisson", "binomial" (or "bernoulli"), "negative_binomial" or "gaussian".
+        For measurements "gaussian", "student_t", "gamma" or "lognormal". For counts "poisson",
+        "negative_binomial", "negative_binomial_1", "truncated_poisson" or "truncated_negative_binomial".
+        For proportions "binomial" (or "bernoulli"), "beta_binomial" or "beta". For ordered categories
+        "ordinal". R's spellings serve too, such as "nbinom2" and 'binomial(link="probit")'.
     link
-        By default the family's usual one. The binomial also takes "probit" and "cloglog".
+        By default the family's usual one. The binomial and the ordinal also take "probit" and "cloglog".
+    ziformula
+        Such as "~ 1" or "~ x", for the logit of an extra zero. With a truncated count, or a gamma, lognormal
+        or beta response, it is that of any zero: a hurdle.
+    dispformula
+        The same for the log of the family's dispersion. Both take fixed effects and offsets. For a Gaussian
+        response, "~ 0 + offset(log(se))" gives known standard errors, and "~ 0" makes a term such as
+        us(0 + visit | id) the residual.
     offset, weights
         A column's name or an array, as in lme4. An `offset(...)` in the formula adds to `offset`.
     contrasts
         By factor: "treatment" (the default), "sum", "helmert", "poly", a matrix, or a contrast object
         of formulaic's or patsy's.
+    covariances
+        By grouping factor, a known covariance between its units, as from a pedigree or a phylogeny: a square
+        DataFrame, labelled by unit on both sides.
     prior, control
         A `Prior` and a `Control`.
     method
@@ -61,6 +79,7 @@ def glmer_vb(
         Algorithms 1 and 2.
     """
     arguments = {"family": family, "link": link, "offset": offset, "weights": weights, "contrasts": contrasts}
+    arguments |= {"ziformula": ziformula, "dispformula": dispformula, "covariances": covariances}
     return Fit(fit_state(formula, data, {**arguments, "prior": prior, "method": method, "control": control}))
 
 
@@ -69,16 +88,27 @@ def lmer_vb(
     formula: str,
     data: Any,
     *,
+    dispformula: str | None = None,
     offset: Any = None,
     weights: Any = None,
     contrasts: Mapping[str, Any] | None = None,
+    covariances: Mapping[str, pd.DataFrame] | None = None,
     prior: Prior | None = None,
     method: str = "auto",
     control: Control | None = None,
 ) -> Fit:
     """Fit a Bayesian linear mixed model: `glmer_vb` with family="gaussian"."""
-    arguments = {"offset": offset, "weights": weights, "contrasts": contrasts}
-    return glmer_vb(formula, data, "gaussian", prior=prior, method=method, control=control, **arguments)
+    arguments = {"dispformula": dispformula, "offset": offset, "weights": weights, "contrasts": contrasts}
+    return glmer_vb(
+        formula,
+        data,
+        "gaussian",
+        prior=prior,
+        method=method,
+        control=control,
+        covariances=covariances,
+        **arguments,
+    )
 
 
 @explained
@@ -88,13 +118,26 @@ def build_design(
     family: str,
     *,
     link: str | None = None,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
     offset: Any = None,
     weights: Any = None,
     contrasts: Mapping[str, Any] | None = None,
+    covariances: Mapping[str, pd.DataFrame] | None = None,
 ) -> Design:
-    """The arrays of a model, without fitting it, like lme4's `glFormula`. The arguments are `glmer_vb`'s."""
+    """The arrays of a model, without fitting it, like lme4's `glFormula`. The arguments are `glmer_vb`'s.
+
+    An ordinal model has thresholds in place of an intercept.
+    """
     arguments = {"family": family, "link": link, "offset": offset, "weights": weights, "contrasts": contrasts}
-    return InMemory.of(data, Call.of(formula, {**arguments, "control": Control(threads=1)}, Plan())).design
+    arguments |= {"ziformula": ziformula, "dispformula": dispformula, "covariances": covariances}
+    call = Call.of(formula, {**arguments, "control": Control(threads=1)}, Plan())
+    design = InMemory.of(data, call).design
+    return (
+        replace(design, X=design.X[:, 1:], fixed_names=design.fixed_names[1:])
+        if call.family.ordered
+        else design
+    )
 
 
 def _state_of(fit: Any, call: str) -> FitState:
@@ -119,7 +162,7 @@ def compare(*fits: Fit, names: Sequence[str] | None = None, group: str | None = 
 
     `elpd` is the log predictive density of each unit of `group` given the others, and the best comes first.
     It does the ranking because evidence under a vague prior punishes every added term. `names` label the
-    rows, in place of the formulas.
+    rows, in place of the formulas and whatever else tells the fits apart. The families may differ.
 
     `group` may be a factor of any of the fits. By default it is the coarsest that the fits with random terms
     share, or else the first one's coarsest. If none has a random term, single rows are left out.

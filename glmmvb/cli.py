@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from glmmvb.fit import Fit
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_FAMILIES = (
+    "gaussian, student_t, gamma, lognormal, poisson, negative_binomial, negative_binomial_1, "
+    "truncated_poisson, truncated_negative_binomial, binomial, beta_binomial, beta or ordinal"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -93,8 +97,10 @@ def _example_options(add: Any) -> None:
 def _fit_options(add: Any) -> None:
     add("formula", help="in quotes, such as 'y ~ x + (1 | id)'")
     add("data", help="a CSV, xlsx, Stata, SPSS, SAS, R, Parquet or Feather file, or a folder")
-    add("--family", required=True, help="poisson, binomial, negative_binomial or gaussian")
-    add("--link", help="for binomial: logit (default), probit or cloglog")
+    add("--family", required=True, help=_FAMILIES)
+    add("--link", help="for binomial and ordinal: logit (default), probit or cloglog")
+    add("--ziformula", metavar="FORMULA", help="of extra zeros or a hurdle, such as '~ 1'")
+    add("--dispformula", metavar="FORMULA", help="of the log dispersion, such as '~ x'")
     add("--offset", metavar="COLUMN")
     add("--weights", metavar="COLUMN")
     add("--method", choices=["auto", "mcmc", "ncvmp", "sncvmp"], default="auto")
@@ -107,7 +113,8 @@ def _fit_options(add: Any) -> None:
 def _predict_options(add: Any) -> None:
     add("fit", help="a file that --save or Fit.save wrote")
     add("data", help="the rows to predict")
-    add("--type", choices=["link", "response"], default="link", help="the scale (default link)")
+    types = ["link", "response", "conditional", "zero", "probability"]
+    add("--type", choices=types, default="link", help="what to predict (default link)")
     add("--re-form", metavar="TERMS", help="'~0', 'marginal' or some random terms (default: all)")
     add("--allow-new-levels", action="store_true", help="accept units that the fit has not seen")
     add("--interval", choices=["credible", "prediction"])
@@ -133,7 +140,8 @@ def _fit(options: argparse.Namespace) -> None:
     """Fit a model to a file, and print its summary."""
     _check_report(options, options.data)
     control = glmmvb.Control(seed=options.seed, threads=options.threads, memory_limit=options.memory_limit)
-    given = {name: getattr(options, name) for name in ("link", "offset", "weights", "method")}
+    names = "link", "ziformula", "dispformula", "offset", "weights", "method"
+    given = {name: getattr(options, name) for name in names}
     _report(glmmvb.glmer_vb(options.formula, options.data, options.family, control=control, **given), options)
 
 

@@ -57,6 +57,7 @@ def with_remedy(found: Finding, minutes: float) -> Finding:
     if found.severity is not Severity.FIT:
         return found
     time = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:.0f} hours"
+    time = "a minute" if minutes < 1.5 else time
     cost = "given the memory to hold the data" if math.isinf(minutes) else f"in about {time}"
     return Finding(found.code, {**found.values, "remedy": f' method="mcmc" would settle this, {cost}.'})
 
@@ -67,15 +68,14 @@ def warn_of(findings: Iterable[Finding]) -> None:
             warn(str(each), each.severity.value)
 
 
-def _prior(variance: float | None, autoscale: bool, covariance: str | None, changed: str) -> str:
+def _prior(variance: float | None, autoscale: bool, covariance: str, changed: str) -> str:
     if variance is None:
         fixed = "normal fixed effects as given"
     else:
         fixed = f"N(0, {variance:g}) fixed effects{' on whitened columns' if autoscale else ''}"
-    if covariance is None:
+    if not covariance:
         return f"Prior: {fixed}."
-    name = covariance if covariance == "half-t" else covariance.title()
-    return f"Prior: {fixed}; {name} covariances{f' with {changed} as given' if changed else ''}."
+    return f"Prior: {fixed}; {covariance} covariances{f' with {changed} as given' if changed else ''}."
 
 
 def _poor_weights(effective: float, draws: int, k: float) -> str:
@@ -126,6 +126,11 @@ _DATA_DOUBTS = {
     "prior_decides": _DOMINANCE,
     "prior_drags_sd": "The prior largely decides an SD of {groups}: the data say little of it, and the "
     "prior's tiny scale may pull it far too low. " + _COMPARE,
+    "unbounded_sd": "{term} can fit nearly every response, so the data give the ratios of its SD and the "
+    "fixed effects, and the prior gives their size. Signs and population-averaged predictions stand. For "
+    "odds ratios within a unit, give a firmer prior, such as Prior(beta_variance=4).",
+    "no_scatter": "Given its other visits, {term} leaves a unit's response next to no variance, so the fit "
+    "cannot be trusted. Look for a visit whose responses are constant, or copy another's.",
     "saved_doubt": "{sentence}",
 }
 _FIT_DOUBTS: dict[str, Any] = {
@@ -145,14 +150,19 @@ _FIT_DOUBTS: dict[str, Any] = {
     "unsettled": _UNSETTLED + ", and may be off by {error:.1f} posterior SDs.",
     "unsettled_tail": _UNSETTLED + " where their SDs are large, so the upper limits of those may be too low.",
     "entangled_variances": _INACCURATE + "the data can hardly tell some of the variances apart.",
-    "thin_units": _INACCURATE + "more than one grouping factor has many units with few events each. Only "
-    "the largest factor is integrated exactly, so the others' SDs may be too low.",
+    "thin_units": _INACCURATE + "many effects that have few events each were taken as normal, as they belong "
+    "to a further grouping factor, a series or related units. Their SDs may be too low.",
+    "convex_rows": _INACCURATE
+    + "many responses lie far from their means, as outliers or extra zeros do, and "
+    "the fixed effects' intervals may be too narrow.",
     "missed_links": _INACCURATE + "the grouping factors are too large to be held jointly, and their units "
     "depend strongly on each other. SDs may be too low, and the units' intervals too narrow.",
     "poor_mixing": _MIXING + _REMEDY,
     "no_time_to_mix": _MIXING + "Raise max_time.",
     "divergences": _INACCURATE + "{share:.1%} of the chains' trajectories diverged, so they may miss a "
     "narrow part of it. " + _REMEDY,
+    "sole_units": "Only one unit of {group} has the lowest or the highest category, so the others cannot "
+    "predict it, and its result is rough. Merge that category with its neighbour.",
     "rough_units": "Leaving out {count} of the units of {group} changes the fit too much for reweighting, "
     "and refitting for each would take too long. Their results are rough.",
 }

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from glmmvb.errors import ArgumentError
+from glmmvb.families.further import DISP, ZI
 from glmmvb.habits import with_explained_methods
 from glmmvb.results import plots, tables
 from glmmvb.results.effects import anova, emmeans
@@ -54,6 +55,16 @@ class Fit:
     def formula(self) -> str:
         """The formula, as R would print it."""
         return self._state.formula
+
+    @property
+    def ziformula(self) -> str | None:
+        """The formula of the extra zeros or the hurdle, if there is one."""
+        return self._state.recipe.formula.further_text.get(ZI)
+
+    @property
+    def dispformula(self) -> str | None:
+        """The formula of the dispersion, if that varies."""
+        return self._state.recipe.formula.further_text.get(DISP)
 
     @property
     def family(self) -> str:
@@ -117,21 +128,21 @@ class Fit:
     ) -> Summary:
         """The estimates and the divergent units, to print or to turn into Markdown, HTML or LaTeX.
 
-        `exponentiate` shows the fixed effects as rate, odds or hazard ratios, by their posterior medians.
+        `exponentiate` shows the coefficients as rate, odds or hazard ratios, by their posterior medians.
         `alternative` is that of `conflict`.
         """
         return summaries.summary(self._state, level=level, exponentiate=exponentiate, alternative=alternative)
 
     def posterior(self, level: float = 0.95, *, variational: bool = False) -> pd.DataFrame:
-        """An estimate table of the coefficients, the SDs and correlations, and `sigma` or `theta`.
+        """An estimate table of the coefficients, the SDs and correlations, and the family's parameters.
 
-        Rows have R's names, such as `Base:Trt`, `sd_(Intercept)|id` and `cor_Visit.(Intercept)|id`.
+        Rows have R's names, such as `Base:Trt`, `sd_(Intercept)|id`, `sigma`, `zi_x` and `low|high`.
         `variational` gives the plain variational fit, from before the refinement.
         """
         return tables.posterior(self._state, level, variational=variational)
 
     def fixef(self) -> pd.Series:
-        """The coefficients' posterior means."""
+        """The posterior means of the main formula's coefficients. `posterior` has all the others."""
         return tables.fixef(self._state)
 
     def vcov(self) -> pd.DataFrame:
@@ -194,7 +205,7 @@ class Fit:
         expected. `rate, rate_lower, rate_upper` are that times the overall rate. Both totals average over the
         units nested in it, and keep the crossed and enclosing effects.
 
-        A Gaussian response has means in place of totals, and a `difference` in place of each ratio.
+        A Gaussian, Student or ordinal response has means for totals, and a `difference` for each ratio.
         """
         return standardized.standardized(self._state, group, level=level)
 
@@ -211,7 +222,11 @@ class Fit:
         trials: Any = None,
         weights: Any = None,
     ) -> pd.Series | pd.DataFrame:
-        """Each row's posterior mean on the "link" or "response" scale, as a Series on `newdata`'s index.
+        """Each row's posterior mean, as a Series on `newdata`'s index.
+
+        `type` is "link" or "response" (the expected response). Under a `ziformula`, "zero" is the chance of
+        an extra zero and "conditional" the mean without those. "probability" gives a column for each ordinal
+        category, and with an interval `["fit"]`, `["lower"]` and `["upper"]` are such tables.
 
         `re_form` is None (all effects), "~0" (none: the typical unit), some terms such as "~(1 | item)", or
         "marginal" (averaged over the population of units). With `allow_new_levels`, a new unit's effect
@@ -245,7 +260,10 @@ class Fit:
         seed: int = 0,
         offset: Any = None,
     ) -> pd.DataFrame:
-        """The draws behind `predict`, rows by draws. Column k goes with row k of `draws(n, seed=seed)`."""
+        """The draws behind `predict`, rows by draws. Column k goes with row k of `draws(n, seed=seed)`.
+
+        With `type="probability"` the index gains a level, `category`.
+        """
         return simulation.predict_draws(
             self._state,
             newdata,
@@ -272,6 +290,7 @@ class Fit:
         """New responses, rows by `nsim`, each column from one posterior draw. Binomial: counts of successes.
 
         The terms that `re_form` leaves out get new effects: "~0" redraws all, and None keeps the units' own.
+        An ordinal response comes as its own whole numbers, or as ordered categories.
         """
         return simulation.simulate(
             self._state,
@@ -292,8 +311,8 @@ class Fit:
     def residuals(self, type: str | None = None, *, seed: int = 0) -> pd.Series:
         """Residuals about `fitted`: "deviance", "pearson", "response", "working" or "quantile".
 
-        As in lme4, the default is "response" for a Gaussian model and "deviance" for the others. `seed`
-        serves the quantile residuals of counts, which are randomized.
+        The default is "response" for a Gaussian or Student model, else "deviance" if the family has one, else
+        "quantile". `seed` serves the quantile residuals of counts, categories and zeros, which are random.
         """
         return residuals.residuals(self._state, type, seed=seed)
 
@@ -306,7 +325,7 @@ class Fit:
     ) -> pd.DataFrame:
         """An estimate table, with `p_positive`, of linear combinations such as "Trt + 1.77*Base:Trt".
 
-        Give one text, a list of them, or a dict of them by label.
+        Give one text, a list of them, or a dict of them by label. Thresholds, `zi_` and `disp_` rows count.
         """
         return _hypotheses.hypothesis(self._state, hypotheses, level=level)
 
@@ -327,7 +346,8 @@ class Fit:
 
         Contrasts are made within each combination of `by`. `at` sets predictors' values. Other factors weigh
         equally, covariates sit at their mean, and two-valued columns count as factors. `type="response"` also
-        undoes a transform such as sqrt(y). Its contrasts are ratios under logs and logits.
+        undoes a transform such as sqrt(y). Its contrasts are ratios under logs and logits. As in R, the
+        means leave out any extra zeros and truncation, and the printed result says what they are.
         """
         return emmeans.emmeans(self._state, specs, by=by, at=at, type=type, level=level)
 
@@ -345,7 +365,10 @@ class Fit:
         return _hypotheses.icc(self._state, level=level)
 
     def check(self, *, seed: int = 0) -> pd.DataFrame:
-        """Posterior predictive checks of dispersion and of zeros: `observed, expected, p, verdict`."""
+        """Posterior predictive checks of dispersion, zeros and shape: `observed, expected, p, verdict`.
+
+        Where another model may mend the fit, the verdict names the call.
+        """
         return checking.check(self._state, seed=seed)
 
     def plot(self, kind: str, *, group: str | None = None, term: str | None = None, ax: Any = None) -> Any:

@@ -25,10 +25,14 @@ if TYPE_CHECKING:
 
 def _shape(recipe: Recipe) -> tuple[Any, ...]:
     return (
-        type(recipe.family),
+        recipe.family.name,
+        recipe.family.key,
+        [name for each in recipe.family.further for name in each.names],
+        recipe.further_names,
         recipe.formula.text,
+        recipe.formula.further_text,
         recipe.fixed_names,
-        [term.columns for term in recipe.terms],
+        [(term.columns, term.structure) for term in recipe.terms],
     )
 
 
@@ -73,7 +77,7 @@ def restore_checks(state: FitState, draws: SamplerDraws | None) -> UnitChecks:
 
     call, design = Call.of(state.formula, state.arguments, Plan()), state.require_design("This check")
     with single_blas, np.errstate(all="ignore"):
-        data = InMemory(call, state.recipe, design)
+        data = InMemory(call, state.recipe, design, relations=state.posterior.parameters.relations)
         summary, layout = data.describe()
         layout = replace(layout, parameters=state.posterior.parameters)
         rows = data.source(summary, layout), layout, summary

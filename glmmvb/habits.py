@@ -34,6 +34,14 @@ SHARED_ARGUMENTS: Advice = (
     ),
     ("optimizer start start_params", "Leave it out: the fit chooses its own start and steps."),
     ("exposure", "Add offset(log(exposure)) to the formula."),
+    ("zi hu exog_infl", 'Extra zeros and hurdles go in ziformula, as in "~ 1" or "~ x".'),
+    (
+        "disp dispersion sigma_formula exog_precision",
+        'A dispersion that varies goes in dispformula, as in "~ x".',
+    ),
+    ("threshold nominal", "An ordinal fit has free thresholds, and each effect is the same at all of them."),
+    ("Hess", "Leave it out: every fit has its posterior covariance."),
+    ("distr", 'An ordinal fit takes the link "logit", "probit" or "cloglog".'),
 )
 """Advice that holds on the command line too."""
 FIT_ARGUMENTS: Advice = (
@@ -44,6 +52,10 @@ FIT_ARGUMENTS: Advice = (
     ("chains iter draws", 'Use method="mcmc", with control=Control(effective_draws=...).'),
     ("cores", "Use control=Control(threads=...)."),
     ("freq_weights var_weights", "Use weights=."),
+    (
+        "ziformula",
+        'It is ziformula="~ x" in glmer_vb, for counts and for gamma, lognormal or beta responses.',
+    ),
     ("family link", "For a response that is not Gaussian, use glmer_vb(formula, data, family)."),
 )
 _OTHER_ARGUMENTS: Advice = (
@@ -52,6 +64,11 @@ _OTHER_ARGUMENTS: Advice = (
     ("alpha conf_level", "Intervals take level=, such as 0.95."),
     ("adjust", "Contrasts are posterior intervals, with no adjustment for their number."),
     ("ddf test test_statistic", "Leave it out: anova() gives Wald tests, and compare() ranks fits by elpd."),
+    (
+        "component mode",
+        "fixef(), anova() and emmeans() describe the main formula. posterior() has the other rows, and "
+        'predict() takes type="conditional", "zero" or "probability".',
+    ),
     ("condVar", "ranef_table() has each effect's SD and interval."),
 )
 _FITTING = ("glmer_vb", "lmer_vb", "build_design")
@@ -66,7 +83,7 @@ _USAGE: Advice = (
 )
 ATTRIBUTES: Advice = (
     ("params fe_params coefs coefficients", f"Use fit.fixef(). {_POSTERIOR}"),
-    ("bse bse_fe tvalues sigma scale", _POSTERIOR),
+    ("bse bse_fe tvalues sigma scale thresholds zeta cutpoints family_params", _POSTERIOR),
     (
         "pvalues",
         'fit.anova() tests each term, and fit.hypothesis("x") gives the probability that x is positive.',

@@ -16,7 +16,7 @@ from glmmvb.errors import ArgumentError, DataError
 from glmmvb.findings import Finding, finding
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.model import elicit
-from glmmvb.model.layout import DataSummary, Layout
+from glmmvb.model.layout import TRACE_OF_RESIDUAL, DataSummary, Layout
 from glmmvb.model.model import Model
 from glmmvb.model.source import Source
 from glmmvb.monitor import Monitor
@@ -28,6 +28,7 @@ from glmmvb.samplers.sampler import Effort, Refinement
 from glmmvb.samplers.variational import variational_globals, variational_posterior
 from glmmvb.variational.links import missed_links
 from glmmvb.variational.methods import Hints, fit_variational, make_run
+from glmmvb.variational.own_glm import fit_own_glm
 from glmmvb.variational.pooled import Pooled, fit_pooled
 from glmmvb.variational.separation import Separation, find_separation
 from glmmvb.variational.start import glm_start, point_globals, precision_floor
@@ -36,6 +37,8 @@ from glmmvb.variational.subsample import Subsample, head_start
 
 _OVERFLOW = "The fit overflowed. Check the offset, and look for extreme values in the data."
 _WIDEST_ETA = 9.0
+_SHARPEST_RESIDUAL = (5 * TRACE_OF_RESIDUAL) ** -2
+"""A whitened precision past which the trace of a residual would count."""
 _SMALLEST_SD_SHARE = 0.25
 """The paper's parametrizations lose up to 70% of an SD on its own models."""
 
@@ -72,8 +75,8 @@ def _build_model(
     beta_prior = elicit.beta_prior(prior, layout, summary, recipe.fixed_names)
     scale = elicit.further_scale(prior, layout, summary)
     elicit.check_groups(prior, recipe.groups)
-    pooled = fit_pooled(source, layout, beta_prior, summary.rows, summary.residual_unit, subsample)
-    if pooled.repeated and layout.family.quadratic:
+    pooled = fit_pooled(source, layout, beta_prior, summary, subsample)
+    if pooled.repeated and not layout.family.discrete:
         raise DataError(str(finding("repeated_response", group=recipe.groups[layout.lead])))
     choices = [
         elicit.term_choice(prior, layout, summary, at, term.group, term.columns, information)
@@ -81,7 +84,7 @@ def _build_model(
     ]
     model = Model(layout, beta_prior, scale, summary.rows, summary.constant, summary.tally)
     model = model.with_priors(term.covariance.elicit(choice) for term, choice in zip(layout.terms, choices))
-    return model, pooled, choices
+    return model, pooled if layout.family.classical else fit_own_glm(source, model, pooled), choices
 
 
 def _fit(source: Source, layout: Layout, request: Request) -> _Variational:
@@ -130,15 +133,23 @@ def _findings(
     refined, chained = refinement.posterior is not None, refinement.r_hat is not None
     call, recipe, monitor, globals_ = request.call, request.recipe, request.monitor, fit.state.globals
     layout, names = globals_.model.layout, np.array(recipe.fixed_names, dtype=object)
+    names[: layout.parameters.hidden] = "the thresholds"
     if (separation := fit.separation) is not None:
         code = "complete_separation" if separation.complete else "separation"
         yield finding(code, columns=list(names[separation.columns]))
     if fit.pooled.repeated:
         yield finding("repeated_response", group=recipe.groups[layout.lead])
-    yield priors.description(call.prior, recipe.groups)
+    yield priors.description(call.prior, layout.terms)
+    texts = [recipe.model.bars[term.bar].text for term in recipe.terms]
+    for at in recipe.residual_terms:
+        term = layout.terms[at]
+        if term.covariance.precision(posterior.centre.hyper[0, term.coordinates]).max() > _SHARPEST_RESIDUAL:
+            yield finding("no_scatter", term=texts[at])
+            break
     if fit.capped:
         yield finding("capped_scale", groups=fit.capped)
     yield from priors.on_sds(call.prior, recipe.groups, posterior)
+    yield from priors.on_scale(call.prior, layout.family, texts, posterior)
     rows = layout.parameters.names(recipe.fixed_names, [(term.columns, term.group) for term in recipe.terms])
     yield from priors.sensitivity(globals_.model, posterior, rows, coefficients=separation is None)
     if not (layout.blocks.exact or refined):

@@ -91,13 +91,13 @@ def _positions(recipe: Recipe, settings: Mapping[str, Any]) -> Iterator[tuple[tu
     if (prior := settings.get("prior")) is not None:
         for name in ("beta_mean", "beta_variance"):
             if _is_positional(getattr(prior, name)):
-                yield ("prior", f"prior {name}"), recipe.fixed_names
+                yield ("prior", f"prior {name}"), recipe.fixed_names[recipe.family.ordered :]
         for group in recipe.groups:
             if _is_positional(prior.scale.get(group) if isinstance(prior.scale, Mapping) else prior.scale):
                 columns = [name for term in recipe.terms if term.group == group for name in term.columns]
                 yield ("prior", f"prior scale of {group}"), columns
     for key, choice in (settings.get("contrasts") or {}).items():
         if _is_positional(choice) or isinstance(getattr(choice, "index", None), pd.RangeIndex):
-            for node in named_factors(key, recipe.model.fixed.variables):
+            for node in named_factors(key, recipe.model.fixed_variables):
                 if (levels := recipe.codings[node.text].levels) is not None:
                     yield ("contrasts", f"contrast matrix of {key}"), list(as_labels(levels.values))

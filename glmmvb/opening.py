@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from glmmvb.call import Call
+from glmmvb.covariances.relation import Relation
 from glmmvb.errors import ArgumentError
 from glmmvb.formula.design.arrays import Design
 from glmmvb.formula.design.recipe import Recipe
@@ -21,7 +22,7 @@ from glmmvb.model.source import MemorySource
 from glmmvb.monitor import Monitor
 from glmmvb.outcome import Outcome
 from glmmvb.results.fingerprint import DesignFingerprint
-from glmmvb.results.state import ROW_ARGUMENTS, FitState
+from glmmvb.results.state import ROW_ARGUMENTS, FitState, matrix_tables
 from glmmvb.sources.categories import Decoder
 from glmmvb.sources.chunks import estimate_extent, has_files, read_chunks, sample_rows
 from glmmvb.sources.dask_reads import checked_frame
@@ -49,6 +50,7 @@ class InMemory:
     """The columns that the model uses."""
     origin: Any = None
     """The data, as the fit keeps it for `update`."""
+    relations: Mapping[int, Relation] = field(default_factory=dict)
 
     @staticmethod
     def of(data: Any, call: Call, origin: Any = None) -> InMemory:
@@ -56,18 +58,29 @@ class InMemory:
         if call.inheritance is not None:
             call.inheritance.check_rows(table)
         recipe, design = make_design(
-            call.formula, table, call.family, threads=call.threads, **call.design_options
+            call.formula,
+            table,
+            call.family,
+            threads=call.threads,
+            related=call.related,
+            **call.design_options,
         )
         wanted = set(call.own_columns(list(map(str, table.columns))))
         frame = table.iloc[:, [at for at, name in enumerate(table.columns) if str(name) in wanted]]
-        return InMemory(call, recipe, design, frame, origin)
+        each = call.related.items()
+        relations = {recipe.groups.index(name): own.relation(recipe.groupings[name]) for name, own in each}
+        return InMemory(call, recipe, design, frame, origin, relations)
 
     def describe(self) -> tuple[DataSummary, Layout]:
-        design, family = self.design, self.call.family
+        design, family = self.design, self.recipe.family
         summary = DataSummary.of(design, family, self.call.threads)
         kept = row_sizes(design, family) > 0 if summary.rows < len(design.y) else slice(None)
         return summary, plan_layout(
-            summary, family, [codes[kept] for codes in factor_codes(design)], self.call.plan
+            summary,
+            self.recipe,
+            [codes[kept] for codes in factor_codes(design)],
+            self.call.plan,
+            self.relations,
         )
 
     def source(self, summary: DataSummary, layout: Layout) -> MemorySource:
@@ -76,7 +89,8 @@ class InMemory:
 
     def state(self, outcome: Outcome) -> FitState:
         held = DesignFingerprint(self.design), self.frame, self.design, self.origin
-        return FitState(self.recipe, outcome, self.call.arguments, *held)
+        arguments = {**self.call.arguments, "covariances": matrix_tables(self.recipe, self.relations)}
+        return FitState(self.recipe, outcome, arguments, *held)
 
 
 def _guessed_row_bytes(path: Any, call: Call) -> int:
@@ -112,6 +126,8 @@ def _in_pieces(data: Any, call: Call, origin: Any, monitor: Monitor) -> Iterator
     from glmmvb.streaming.scratch import Scratch
     from glmmvb.streaming.streamed import Streamed, in_memory_advice
 
+    if feature := call.needs_memory:
+        raise ArgumentError(f"{feature} cannot take data that is read in pieces. {in_memory_advice(origin)}")
     for name in ROW_ARGUMENTS:
         if not isinstance(call.arguments[name], str | None):
             advice = in_memory_advice(origin)

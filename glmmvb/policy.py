@@ -1,7 +1,7 @@
 """Which route a fit takes, and every threshold behind that choice.
 
 *Work* is counted in evaluations of a row at a quadrature node. A core does about `WORK_A_SECOND` of them.
-Work stands in for time, so that a seed gives the same fit on any machine. *Skew* is the gap between the
+Work stands in for time, so that a fit takes the same route on any machine. *Skew* is the gap between the
 posterior's mean and its mode, in posterior SDs.
 """
 
@@ -34,6 +34,8 @@ class Costs:
     """Of one step of the chains."""
     chains: float
     """Of as many as they usually take. Infinite if the rows cannot be held in memory."""
+    bounded: float = 0.0
+    """Of drawing from a bounded normal and checking it, which grows fast with the variance parameters."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Plan:
     Past that, the blocks are families of nested units, and the fit measures what they miss."""
     cached_block: int = 300
     """A larger block does not stay in the cache, so it is visited by column rather than by cluster."""
+    short_series: int = 4
+    """Quadrature serves so many times a unit. A longer series joins b, where a row has one entry for it."""
     least_budget: int = 32_000_000
     """Streaming in fewer bytes would cost much time, and save nothing beside the interpreter's own memory."""
     kept_whole_bytes: int = 16_000_000
@@ -75,6 +79,8 @@ class Plan:
     """With more to a draw, importance sampling takes over a few seconds."""
     quick_importance: float = WORK_A_SECOND
     """So little is not worth saving by a bounded normal."""
+    bounded_saving: float = 2
+    """It may fail its check, so it must promise to be so many times as quick."""
     most_sampled_effects: int = 300
     """Importance weights degenerate with more further effects, so they are not tried. A Gaussian response
     has an exact profile, so it samples a third as many."""
@@ -145,12 +151,17 @@ class Plan:
         if not effects:
             if costs.chains > self.slow_chains:
                 sampled = [Route.IMPORTANCE]
-            bounded = [Route.BOUNDED] if costs.importance > self.quick_importance else []
+            saves = costs.importance > max(self.quick_importance, self.bounded_saving * costs.bounded)
+            bounded = [Route.BOUNDED] if saves else []
             return [Route.NORMAL, *bounded, *sampled] if clusters > self.few_clusters else sampled
         few = effects <= self.most_sampled_effects // (3 if exact_profile else 1)
         if few and costs.chains <= self.quick_chains:
             return sampled
         return [*sampled, Route.PROFILE] if few and costs.draw < self.quick_work else [Route.PROFILE]
+
+    def linked_routes(self, costs: Costs) -> list[Route]:
+        """The same with long series or related units, whose effects are too many to weigh."""
+        return [] if costs.chains < self.quick_importance else [Route.PROFILE]
 
     def worth_chains(self, costs: Costs, *, doubt: bool) -> bool:
         """After a route that ended in a `doubt`, or else in a slight error."""

@@ -1,7 +1,7 @@
 """The default, refined posterior against NUTS, brute-force integration and a Gibbs sampler."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from oracles.sampling import gibbs
 from oracles.simulation import COVARIATES, response, simulate
 from plans import KASS_NATARAJAN, NO_CHAINS, fit_with
 
-from benchmarks.accuracy import AGREEMENT, nuts_errors
+from benchmarks.accuracy import AGREEMENT, model_of, nuts_errors
 from glmmvb import Control, Prior, build_design, glmer_vb
 
 ONE_FACTOR = (
@@ -33,6 +33,10 @@ SEVERAL_FACTORS = ("penicillin", "verbagg", "grouseticks")
 HALF_T = (
     *(f"{name}_half_t" for name in ("bristol", "cbpp", "epilepsy_2", "penicillin", "sleepstudy", "toenail")),
     *("maximal", "maximal_times", "slopes", "crossed_binary", "crossed_counts", "schools"),
+    *("wine", "gasoline_beta", "cbpp_beta_binomial"),
+    *(f"sleepstudy_{name}" for name in ("gamma", "student", "dispersion")),
+    *(f"owls_{name}" for name in ("zip", "zinb", "hurdle", "linear")),
+    *("machines_cs", "epilepsy_ar1", "ovary_ar1", "animals"),
 )
 
 
@@ -58,17 +62,18 @@ def test_against_nuts(fit, reference, name):
 @pytest.mark.parametrize("name", HALF_T)
 def test_the_default_fit_and_the_chains_against_nuts(load, reference, name):
     about = reference(name)
-    model = (about["formula"], load(about["data"]), about["family"])
+    fitting = partial(glmer_vb, data=load(about["data"]), **model_of(about))
     nuts = pd.DataFrame(about["parameters"]).T
-    assert_agrees(fit := glmer_vb(*model), nuts)
+    fit, left_out = fitting(), ["sigma"] * ("left_out" in about)
+    assert set(fit.posterior().index) == {*nuts.index, *left_out}
+    assert_agrees(fit, nuts)
     if fit.r_hat is None:
-        assert_agrees(chains := glmer_vb(*model, method="mcmc"), nuts)
+        assert_agrees(chains := fitting(method="mcmc"), nuts)
         assert chains.log_evidence is None or chains.log_evidence == pytest.approx(fit.log_evidence, abs=0.3)
 
 
 def assert_agrees(fit, nuts):
     assert fit.effective_draws >= 1000
-    assert set(fit.posterior().index) == set(nuts.index)
     errors = nuts_errors(fit.posterior(), nuts)
     assert (np.array(errors) <= AGREEMENT).all(), errors
 

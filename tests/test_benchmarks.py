@@ -7,12 +7,16 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 
 from benchmarks import __main__ as command
-from benchmarks import calibrate, calibration_designs, peers, report, worker, workloads
+from benchmarks import calibrate, calibration_designs, calibration_report, peers, report, worker, workloads
 from benchmarks import calibration_comparison as comparison
 from benchmarks.calibration_designs import DESIGNS, Design
-from benchmarks.measure import Effort, Failure, Measurement, measure
+from benchmarks.calibration_further import THRESHOLDS, draw_further, is_faithful
+from benchmarks.calibration_settings import CONFLICT_SETTINGS, INTERVAL_SETTINGS, Setting
+from benchmarks.measure import Effort, Failure, Measurement, _unfinished, measure
+from benchmarks.responses import CLASSICAL, FAMILIES
 from benchmarks.targets import PEERS, TARGETS, Results, largest_z
 
 
@@ -58,6 +62,25 @@ def test_a_gaussian_workload_has_the_spread_that_its_generating_values_imply(nam
     assert workload.data[list(levels)].nunique().to_dict() == levels
     assert workload.data["y"].var() == pytest.approx(sum(v**2 for v in workload.truth.values()), rel=0.05)
     pd.testing.assert_frame_equal(workload.data, workloads.load(name).data)
+
+
+def test_zero_inflated_counts_have_the_mean_that_the_generating_values_imply():
+    workload = workloads.load("zinb_100k")
+    data, truth = workload.data, workload.truth
+    kept = special.expit(-truth["zi_(Intercept)"] - truth["zi_x2"] * data["x2"])
+    rate = np.exp(truth["(Intercept)"] + truth["x1"] * data["x1"] + truth["sd_(Intercept)|id"] ** 2 / 2)
+    ratios = (data["y"] / (kept * rate)).groupby([data["x1"] > 0, data["x2"] > 0]).mean()
+    np.testing.assert_allclose(ratios, 1, atol=0.04)
+
+
+def test_ordered_categories_have_the_shares_that_the_generating_values_imply():
+    workload = workloads.load("ordinal_100k")
+    data, truth = workload.data, workload.truth
+    effects = np.random.default_rng(0).normal(0, truth["sd_(Intercept)|id"], len(data))
+    eta = truth["x1"] * data["x1"] + truth["x2"] * data["x2"] + effects
+    for k in range(1, 5):
+        errors = (data["y"] <= k) - special.expit(truth[f"{k}|{k + 1}"] - eta)
+        assert errors.groupby([data["x1"] > 0, data["x2"] > 0]).mean().abs().max() < 0.015
 
 
 def test_only_lme4_is_asked_to_fit_the_maximal_models():
@@ -110,6 +133,16 @@ def test_a_reference_sd_of_zero_has_no_relative_error():
     assert "| maximal | 0.0 / +0.0% | reference |" in report.markdown(results, [])
 
 
+def test_a_stopped_peer_bounds_its_ratio_by_the_cpu_time_of_its_fit(tmp_path):
+    result = tmp_path / "result.json"
+    assert _unfinished(result, 122.0) is None
+    result.write_text('{"began": 2}')
+    stopped = Failure("stopped after 150 s", timed_out=True, cpu=_unfinished(result, 122.0))
+    outcomes = {("ordinal_100k", "clmm"): stopped, ("ordinal_100k", "default"): measurement(2)}
+    text = report.markdown(Results(outcomes, {"ordinal_100k": {"x": 0.5, "sd_(Intercept)|id": 1.0}}), [])
+    assert "| CPU time, clmm / default | 60 | at least 50 | met |" in text
+
+
 def test_an_absent_estimate_meets_no_target():
     z = largest_z({"a": (1.0, 0.5)}, {"a": 1.0, "b": 2.0})
     assert not any(target.goal.met(z) for target in TARGETS)
@@ -121,6 +154,7 @@ def test_a_full_run_measures_what_every_target_needs():
     assert [target.what for target in TARGETS if target.figure(results) is None] == []
 
 
+@pytest.mark.long
 def test_a_drift_in_speed_cancels_between_calls_that_alternate(monkeypatch):
     clock, slowness = [0.0], iter([9, 9, 1, 1, 2, 2, 4, 4])
 
@@ -286,6 +320,43 @@ def test_calibration_runs_without_r_and_rereads_its_rows(monkeypatch, tmp_path, 
     assert [path.name for path in tmp_path.iterdir()] == ["default_growth.csv"]
     assert calibrate.main(["--only", "nothing", "--folder", str(tmp_path)]) == 0
     assert capsys.readouterr().out == first.out
+
+
+def test_calibration_has_a_setting_for_every_kind_of_response():
+    assert {setting.kind for setting in INTERVAL_SETTINGS} == set(FAMILIES)
+    assert {setting.kind for setting in CONFLICT_SETTINGS} >= set(FAMILIES) - set(CLASSICAL)
+    for settings in (INTERVAL_SETTINGS, CONFLICT_SETTINGS):
+        assert len({setting.name for setting in settings}) == len(settings)
+
+
+def test_each_true_value_of_a_setting_has_its_own_coverage():
+    for setting in INTERVAL_SETTINGS:
+        rows = pd.DataFrame({"parameter": setting.draw(0).truth.index, "covered": 1.0})
+        assert len(calibration_report.coverage(rows)) == len(rows), setting.name
+
+
+def test_the_priors_of_a_formulas_coefficients_are_on_whitened_columns():
+    rng, x = np.random.default_rng(0), np.array([7.0, 13.0])
+    draws = [draw_further(rng, "gamma", x, zeros=True, varying=True) for _ in range(1000)]
+    logits = special.logit([arguments["zero"] for _, arguments in draws])
+    logs = np.log([arguments["dispersion"] for _, arguments in draws])
+    truth = pd.DataFrame([values for values, _ in draws])
+    np.testing.assert_allclose(truth[["disp_(Intercept)", "disp_x"]] @ np.array([[1, 1], x]), logs)
+    for values, law in [
+        (logits.mean(axis=1), stats.norm(0, 2.5)),
+        (truth["zi_x"] * x.std(), stats.norm(0, 2.5)),
+        (np.exp(-logs.mean(axis=1) / 2), stats.expon()),
+        (truth["disp_x"] * x.std(), stats.norm()),
+    ]:
+        assert stats.kstest(values, law.cdf).pvalue > 0.001
+
+
+def test_data_that_a_fit_would_read_as_another_model_is_drawn_again():
+    for number in range(3):
+        clusters = Setting("ordinal_probit", 10, 6).draw(number).data.groupby("y")["g"].nunique()
+        assert len(clusters) == len(THRESHOLDS) + 1 and clusters.min() > 1
+    assert is_faithful("beta", np.array([0, 0.2, 0.9]), np.arange(3))
+    assert not is_faithful("beta", np.array([0.2, 1 - 1e-16]), np.arange(2))
 
 
 def test_the_default_fit_has_an_interval_for_every_true_value():

@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,11 @@ from results.example_fits import E, data_of, example, quietly
 import glmmvb
 from glmmvb import DataError
 from glmmvb.cli import main
+from glmmvb.families import FAMILIES
 from glmmvb.sources import chunks
 from glmmvb.sources.tables import read_table
 
+TESTS = Path(__file__).parent
 FIT = ["fit", E, "visits.csv", "--family", "poisson"]
 PREDICT = ["predict", "fit.zip", "visits.csv"]
 
@@ -202,7 +205,7 @@ def test_a_late_chunk_names_the_right_line():
         (["fit", "y ~ (1 | id", *FIT[2:]], "^"),
         (["fit", E, "visit.csv", *FIT[3:]], "visits.csv"),
         (FIT[:3], "--family"),
-        ([*FIT[:4], "gamma"], "Unknown family"),
+        ([*FIT[:4], "tweedie"], "Unknown family"),
         ([*FIT, "--format", "pdf"], "invalid choice"),
         ([*FIT, "--level", "95"], "between 0 and 1"),
         ([*FIT, "--threads", "0"], "threads"),
@@ -254,3 +257,27 @@ def test_a_closed_pipe_is_no_error():
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert process.stderr.read() == b"" and process.wait() == 141
+
+
+def test_further_formulas(run):
+    options = ["--family", "nbinom2", "--ziformula", "~ 1", "--dispformula", "~Trt", "--format", "json"]
+    record = json.loads(run("fit", E, "visits.csv", *options))
+    assert [record[key] for key in ("family", "ziformula", "dispformula")] == [
+        "negative_binomial",
+        "~1",
+        "~Trt",
+    ]
+    assert list(record["posterior"])[-3:] == ["disp_(Intercept)", "disp_Trt", "zi_(Intercept)"]
+
+
+def test_the_help_names_every_family(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    assert {family.name for family in FAMILIES} <= set(capsys.readouterr().out.replace(",", " ").split())
+
+
+def test_predicting_categories_and_zeros(run):
+    for name, data, kind in (("ordinal", "wine", "probability"), ("zeros", "owls", "zero")):
+        fit, rows = TESTS / "saved" / f"v2_{name}.zip", TESTS / "data" / f"{data}.csv"
+        found = pd.read_csv(io.StringIO(run("predict", str(fit), str(rows), "--type", kind)))
+        np.testing.assert_allclose(found, pd.DataFrame(glmmvb.load(fit).predict(rows, type=kind)), 1e-6)

@@ -94,6 +94,7 @@ def test_the_pilot_runs_do_not_run_away_under_separation(name):
 
 
 @pytest.mark.parametrize(("name", "most"), [("dear_refits", 1), ("separated_refits", 0)])
+@pytest.mark.long
 def test_many_dear_draws_or_separation_leave_few_refits(name, most, monkeypatch):
     refits = []
     monkeypatch.setattr(LeaveOut, "_refit", lambda _, unit: refits.append(unit) or _Refit())

@@ -111,7 +111,7 @@ def test_the_core_never_asks_which_covariance_or_coupling_it_has():
     def users(name):
         return {module for module in TREES if name in ours(module)}
 
-    assert users("covariances.unstructured") == {"model.layout", "results.storage.posterior"}
+    assert users("covariances.unstructured") == {"covariances.structures"}
     assert (
         users("variational.coupling.dense")
         == users("variational.coupling.sparse")
@@ -135,7 +135,7 @@ def test_returned_objects_show_only_their_promised_names():
     rows = {"rows", "y", "trials", "offset", "weights", "X"}
     assert public(glmmvb) == set(glmmvb.__all__)
     assert public(datasets) == set(datasets.__all__)
-    assert public(design) == rows | {"fixed_names", "terms", "clusters"}
+    assert public(design) == rows | {"fixed_names", "terms", "further", "clusters"}
     assert public(design.terms[0]) == {"group", "columns", "Z", "levels", "codes"}
     assert public(next(design.clusters())) == rows | {"label", "Z"}
     assert public(fit.emmeans("Trt")) == {"means", "contrasts"}

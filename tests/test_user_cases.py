@@ -335,6 +335,7 @@ def test_a_period_with_no_cases_is_separated(cbpp):
     assert_estimate(fit, "factor(period)2", -0.98, 0.30)
 
 
+@pytest.mark.long
 def test_a_copy_of_the_response_is_separated(toenail):
     fit = separated_fit("leak", f"{TOENAIL} + leak", toenail.assign(leak=1 * toenail.sick), "binomial")
     assert fit.fixef()["leak"] > 0

@@ -36,12 +36,14 @@ def test_a_gauge_studys_tiny_components_stay_tiny():
     assert fit.posterior().loc["sd_(Intercept)|part:rater", "upper"] < 0.04
 
 
+@pytest.mark.long
 def test_slopes_that_do_not_vary_do_not_widen_the_effect():
     fits = (lmer_vb("y ~ a + (a | subject) + (a | item)", designs.maximal(number)) for number in range(3))
     assert np.mean([fit.posterior().loc["a", "sd"] for fit in fits]) <= 0.019
 
 
 @pytest.mark.parametrize("number", range(3))
+@pytest.mark.long
 def test_an_sd_of_zero_among_four_has_an_interval_from_near_zero(number):
     fit = lmer_vb("y ~ a*b + (a*b | g)", designs.zero_sds(number), prior=Prior(covariance="huang-wand"))
     assert fit.posterior().loc["sd_a|g", "lower"] < 0.15
@@ -128,7 +130,10 @@ def test_many_clusters_with_a_variance_near_zero_need_no_sampling(kind, terms, s
     model = f"y ~ x1 + {terms}", simulate(kind, 600, 4, sd=sd), family_arguments(kind)["family"]
     fit, sampled = (
         fit_with(plan, *model)
-        for plan in (replace(NO_CHAINS, quick_importance=0), replace(NO_CHAINS, few_clusters=1000))
+        for plan in (
+            replace(NO_CHAINS, quick_importance=0, bounded_saving=0),
+            replace(NO_CHAINS, few_clusters=1000),
+        )
     )
     assert fit.effective_draws is None and not fit._state.posterior.normal and sampled.effective_draws > 500
     assert (np.array(nuts_errors(fit.posterior(), sampled.posterior())) < AGREEMENT).all()
@@ -138,6 +143,15 @@ def test_many_clusters_with_a_variance_near_zero_need_no_sampling(kind, terms, s
     )
 
 
+def test_a_variance_near_zero_does_not_magnify_rounding():
+    frame = simulate("poisson", 600, 4, sd=0.6)
+    plan = replace(NO_CHAINS, quick_importance=0, bounded_saving=0)
+    nudged = (frame.assign(x1=frame.x1 + nudge) for nudge in (0, 1e-13))
+    fits = (fit_with(plan, "y ~ x1 + (x1 | g)", each, "poisson") for each in nudged)
+    assert_allclose(*(fit.posterior()["mean"] for fit in fits), atol=1e-5)
+
+
+@pytest.mark.long
 def test_three_factors_with_slopes_that_all_vary():
     rng, (viewer, clip, second) = np.random.default_rng(0), np.indices((60, 20, 20)).reshape(3, -1)
     y = rng.normal(size=len(clip))

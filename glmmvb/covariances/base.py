@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from glmmvb._arrays import Floats, batch_inverse
+from glmmvb._arrays import Floats, Ints, batch_inverse
 from glmmvb._lazy import cached_property
 from glmmvb.covariances.priors import PriorChoice
 from glmmvb.whitening import Moments, Whitening
@@ -25,10 +25,12 @@ class Report(NamedTuple):
     """(S, k)"""
     correlations: dict[tuple[int, int], Floats]
     """(S,) values, by the SDs' places, the later first."""
+    rho: Floats
+    """(S, 1) if a pattern has that parameter, and else (S, 0)."""
 
 
 class ChainedCovariance(Protocol):
-    """Compiled. Each array has a last axis of chains, and the term starts at column `first` of its factor."""
+    """Each array has a last axis of chains, and the term starts at column `first` of its factor."""
 
     def write_root(self, positions: Floats, root: Floats, first: int) -> None:
         """Write the Cholesky factor of D into the factor's `root` (width, width)."""
@@ -47,6 +49,11 @@ class Covariance(ABC):
     whitening: Whitening
     prior: Any = None
     """None until the pooled GLM has scaled it, and in a fit that was loaded."""
+
+    conjugate: ClassVar[bool] = False
+    """Whether it takes the inverse Wishart priors. The others have half-t SDs."""
+    serial: ClassVar[bool] = False
+    """Whether its effects are a series: each row has just one of them, and Lambda is tridiagonal."""
 
     @classmethod
     def of(cls, columns: Moments, unit: float) -> Self:
@@ -73,9 +80,15 @@ class Covariance(ABC):
     def coordinates(self, D: Floats) -> Floats:
         """Those of D, or of the nearest matrix that has this structure."""
 
-    def root_coordinates(self, root: Floats) -> Floats:
-        """The inverse of `root`."""
-        return self.coordinates(root @ np.swapaxes(root, -1, -2))
+    def precision(self, coordinates: Floats) -> Floats:
+        """Lambda, (..., r, r)."""
+        inverse = batch_inverse(self.root(coordinates))
+        return np.swapaxes(inverse, -1, -2) @ inverse
+
+    def precision_entries(self, coordinates: Floats) -> tuple[Ints, Ints, Floats]:
+        """The rows, columns and values (..., entries) of all of Lambda that need not be 0."""
+        rows, columns = np.indices((self.size, self.size)).reshape(2, -1)
+        return rows, columns, self.precision(coordinates)[..., rows, columns]
 
     @abstractmethod
     def log_precision(self, coordinates: Floats) -> Floats:
@@ -123,7 +136,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def in_chains(self) -> ChainedCovariance:
-        """D and its prior as a function of the positions, compiled."""
+        """D and its prior as a function of the positions."""
 
     # Its variational distribution, which the coordinates of (E Lambda)^-1 stand for
 
@@ -152,18 +165,36 @@ class Covariance(ABC):
         """`log_prior` less `prior_share`, and its gradient."""
 
     @abstractmethod
-    def spread_share(self, units: int) -> float:
+    def spread_share(self, at: TermCovariance, units: int) -> float:
         """What the spread of q(D) adds to the bound."""
 
     @abstractmethod
-    def variational_draws(self, coordinates: Floats, units: int, normals: Floats) -> Floats:
+    def variational_draws(self, at: TermCovariance, units: int, normals: Floats) -> Floats:
         """Coordinates drawn from q(D), one set for each row of `normals` (S, count)."""
+
+    # Its place in predictions, for `coordinates` (S, count)
+
+    def variances(self, coordinates: Floats) -> Floats:
+        """(S, F): times a row's `features`, the variance that its effects give eta."""
+        root = self.root(coordinates)
+        return np.einsum("sik,sjk->sij", root, root).reshape(len(root), -1)
+
+    def features(self, columns: Floats) -> Floats:
+        """(rows, F), from whitened columns."""
+        return np.einsum("ni,nj->nij", columns, columns).reshape(len(columns), self.size**2)
+
+    def mean_covariance(self, coordinates: Floats, weights: Floats) -> Floats:
+        return (weights @ self.variances(coordinates)).reshape(self.size, self.size)
+
+    def effects(self, coordinates: Floats, noise: Floats) -> Floats:
+        """Some units' whitened effects, from standard normal `noise` (units, r, S)."""
+        return np.einsum("sik,nks->nis", self.root(coordinates), noise)
 
     # Its rows in the tables
 
     @abstractmethod
     def names(self, columns: list[str], group: str) -> list[str]:
-        """Of the `report`'s SDs, then of its correlations."""
+        """Of the `report`'s SDs, then of its correlations or its rho."""
 
     @abstractmethod
     def report(self, coordinates: Floats) -> Report:
@@ -171,13 +202,16 @@ class Covariance(ABC):
 
 
 class TermCovariance:
-    """One term's D at one point: its Cholesky factor, its inverse and its derivatives."""
+    """One term's D at one point: its inverse, its derivatives and, but for a series, its Cholesky factor."""
 
     def __init__(self, covariance: Covariance, coordinates: Floats) -> None:
         self._covariance, self.coordinates = covariance, coordinates
-        self.root = covariance.root(coordinates)
-        self.inverse_root = batch_inverse(self.root)
-        self.Lambda = self.inverse_root.T @ self.inverse_root
+        if covariance.serial:
+            self.Lambda = covariance.precision(coordinates)
+        else:
+            self.root = covariance.root(coordinates)
+            self.inverse_root = batch_inverse(self.root)
+            self.Lambda = self.inverse_root.T @ self.inverse_root
 
     @cached_property
     def tangents(self) -> Floats:

@@ -97,6 +97,27 @@ class HuangWand(WishartPrior):
         return HuangWand(self.nu, factor * self.columns)
 
 
+@dataclass(frozen=True)
+class HalfT:
+    """Independent SDs, each with its own scale."""
+
+    df: float
+    scales: Floats
+
+    def widened(self, factor: float) -> HalfT:
+        return HalfT(self.df, factor * self.scales)
+
+    def terms(self, log_sds: Floats) -> Floats:
+        """(3, ..., k): each log SD's log density, its slope and its information."""
+        df, logs = self.df, log_sds - np.log(self.scales)
+        constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + 0.5 * math.log(4 / (df * math.pi))
+        fall = np.logaddexp(0, 2 * logs - math.log(df))
+        tail = -np.expm1(-fall)
+        return np.array(
+            [constant + logs - (df + 1) / 2 * fall, 1 - (df + 1) * tail, 2 * (df + 1) * tail * (1 - tail)]
+        )
+
+
 def positive_definite(argument: str, value: Any, size: int) -> Floats:
     """The matrix that the user gave as that argument of the prior. A scalar or a vector is the diagonal."""
     matrix = np.asarray(value, dtype=float)
@@ -127,6 +148,17 @@ class PriorChoice:
     """The default scale of a half-t prior on each of the user's SDs."""
     unit: float
     """The unit of eta, in which the whitened effects are measured."""
+
+    def half_t(self, to_user: Floats) -> HalfT:
+        """As a prior on a pattern's SDs, which those factors take to the user's. It has no other kind."""
+        if self.scale is None:
+            return HalfT(self.df or 2.0, np.full(len(to_user), HALF_T_SCALE))
+        if self.scale.shape not in ((), to_user.shape):
+            many = f" or {len(to_user)} numbers" * (len(to_user) > 1)
+            raise ArgumentError(
+                f"A structured term has half-t SDs, so the scale for {self.group} must be a number{many}."
+            )
+        return HalfT(self.df or 2.0, self.scale / to_user)
 
     def wishart(self, to_user: Floats) -> WishartPrior:
         """As a prior on an unstructured D, whose effects that matrix takes to the user's."""

@@ -55,6 +55,8 @@ def _pairs(r: int) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True)
 class Unstructured(Covariance):
+    conjugate = True
+
     @property
     def count(self) -> int:
         return self.size * (self.size + 1) // 2
@@ -69,9 +71,6 @@ class Unstructured(Covariance):
 
     def coordinates(self, D: Floats) -> Floats:
         return _from_root(np.linalg.cholesky(D))
-
-    def root_coordinates(self, root: Floats) -> Floats:
-        return _from_root(root)
 
     def log_precision(self, coordinates: Floats) -> Floats:
         return -2 * coordinates @ self.log_sds
@@ -96,8 +95,7 @@ class Unstructured(Covariance):
         return InverseWishart(_FAINT, _FAINT * root @ root.T)
 
     def log_prior(self, coordinates: Floats) -> Floats:
-        inverse = batch_inverse(self.root(coordinates))
-        Lambda = np.swapaxes(inverse, -1, -2) @ inverse
+        Lambda = self.precision(coordinates)
         return self.prior.log_kernel(Lambda, self.log_precision(coordinates)) + self.prior_gap(coordinates)[0]
 
     def positions(self, coordinates: Floats) -> Floats:
@@ -161,18 +159,18 @@ class Unstructured(Covariance):
         slope = -1.0 * rows * diagonal
         return self.size * math.log(2) + coordinates @ slope, slope
 
-    def spread_share(self, units: int) -> float:
+    def spread_share(self, at: TermCovariance, units: int) -> float:
         df = self.prior.df + units
         return log_multigamma(df / 2, self.size) + 0.5 * df * self.size * (1 - math.log(df / 2))
 
-    def variational_draws(self, coordinates: Floats, units: int, normals: Floats) -> Floats:
+    def variational_draws(self, at: TermCovariance, units: int, normals: Floats) -> Floats:
         """By Bartlett's decomposition."""
         r, df, (rows, columns, _) = self.size, self.prior.df + units, _triangle(self.size)
         lower = np.zeros((len(normals), r, r))
         lower[:, rows, columns] = normals
         for a in range(r):
             lower[:, a, a] = np.sqrt(chi_square(lower[:, a, a], df - r + a + 1))
-        return _from_root(np.sqrt(df) * self.root(coordinates) @ batch_inverse(lower))
+        return _from_root(np.sqrt(df) * at.root @ batch_inverse(lower))
 
     def names(self, columns: list[str], group: str) -> list[str]:
         correlations = [f"cor_{columns[i]}.{columns[j]}|{group}" for i, j in _pairs(self.size)]
@@ -182,5 +180,7 @@ class Unstructured(Covariance):
         root = self.whitening.to_user @ self.root(coordinates)
         D = np.einsum("sik,sjk->sij", root, root)
         sd = np.sqrt(np.einsum("sii->si", D))
-        pairs = _pairs(self.size)
-        return Report(sd, {(i, j): np.clip(D[:, i, j] / sd[:, i] / sd[:, j], -1, 1) for i, j in pairs})
+        correlations = {
+            (i, j): np.clip(D[:, i, j] / sd[:, i] / sd[:, j], -1, 1) for i, j in _pairs(self.size)
+        }
+        return Report(sd, correlations, sd[:, :0])

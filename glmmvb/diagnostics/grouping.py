@@ -59,9 +59,11 @@ class UnitGrouping:
     def of_factor(layout: Layout, factor: int, name: str, unit_rows: Ints) -> UnitGrouping:
         grouping = UnitGrouping(name, unit_rows > 0, factor)
         if factor != layout.lead:
-            further, levels = list(layout.further_columns), np.zeros(layout.sparse_count, np.int64)
-            levels[layout.further_columns[factor][:, 0]] = np.flatnonzero(unit_rows)
-            place = sum(map(layout.parameters.width, further[: further.index(factor)]))
+            levels = np.zeros(layout.sparse_count, np.int64)
+            levels[layout.further_columns[factor]] = np.flatnonzero(layout.with_effects(factor, unit_rows))[
+                :, None
+            ]
+            place = next(at.start for term, at in layout.entries if term.factor == factor)
             grouping = replace(grouping, place=place, levels=levels)
         return grouping
 
@@ -74,7 +76,20 @@ class UnitGrouping:
         return UnitGrouping(name, seen, levels=levels.astype(np.int64), firsts=np.cumsum(counts) - counts)
 
     def with_owners(self, source: Source, layout: Layout) -> UnitGrouping:
-        return replace(self, owners=source.read(_owners, None, self).units) if layout.sparse_count else self
+        if not layout.sparse_count:
+            return self
+        owners = source.read(_owners, None, self).units
+        for factor in layout.linked:
+            # A series leaves whole, with the times that it missed.
+            own = owners[columns := layout.further_columns[factor]]
+            units = own.max(axis=1)
+            units[((own != units[:, None]) & (own != _UNSEEN)).any(axis=1)] = _SHARED
+            if factor in layout.parameters.relations and factor != self.factor:
+                # A related unit leaves given all its relatives, so no two can leave together.
+                alone = np.bincount(units[units >= 0], minlength=len(self.seen))[units.clip(0)] == 1
+                units[~alone | (self.place is not None)] = _SHARED
+            owners[columns] = units[:, None]
+        return replace(self, owners=owners)
 
     @property
     def of_clusters(self) -> bool:

@@ -44,17 +44,22 @@ class Factorized:
 
 
 class InnerOrder:
-    """Some of b's columns, with the finest factor's first."""
+    """The columns of b of the units that have some of those `columns`. The finest factor's come first."""
 
     def __init__(self, layout: Layout, grouping: UnitGrouping, columns: Ints, units: Ints) -> None:
-        chosen = np.zeros(layout.sparse_count, bool)
+        self._parameters, chosen = layout.parameters, np.zeros(layout.sparse_count, bool)
         chosen[columns] = True
         factors = sorted(layout.further_columns, key=lambda factor: -layout.units[factor])
-        each = {f: own[chosen[own[:, 0]]] for f in factors for own in [layout.further_columns[f]]}
-        self.columns = np.concatenate([own.ravel() for own in each.values()])
+        self.members = {f: np.flatnonzero(chosen[layout.further_columns[f]].any(axis=1)) for f in factors}
+        """By factor, their places among its `Layout.units`."""
+        each = {f: layout.further_columns[f][own] for f, own in self.members.items() if len(own)}
+        # With a series first, eliminating it fills nothing in.
+        series = [each[term.factor][:, term.columns] for term in layout.series if term.factor in each]
+        ordered = np.concatenate([own.ravel() for own in (*series, *each.values())])
+        self.columns = ordered[np.sort(np.unique(ordered, return_index=True)[1])]
         self.place = np.zeros(layout.sparse_count, np.int64)
         self.place[self.columns] = np.arange(len(self.columns))
-        self.factors = {factor: self.place[own] for factor, own in each.items() if len(own)}
+        self.factors = {factor: self.place[own] for factor, own in each.items()}
         """By factor, (units, r) places."""
         self.holders = np.searchsorted(units, grouping.owners[self.columns])
         """Each column's place among the sorted `units`."""
@@ -62,6 +67,28 @@ class InnerOrder:
     def pairs(self, keys: Ints) -> tuple[Ints, Ints]:
         """The places of the pairs of columns that `InnerTerms` has under those keys."""
         return self.place[keys // len(self.place)], self.place[keys % len(self.place)]
+
+    def tightness(self, factor: int) -> Floats:
+        """(units,): how many times Lambda each one's prior precision is, given its relatives."""
+        relation, members = self._parameters.relations.get(factor), self.members[factor]
+        return np.ones(len(members)) if relation is None else relation.own_precisions[members]
+
+    def prior(self, factor: int, hyper: Floats) -> tuple[Ints, Ints, Floats]:
+        """The places and the values (..., entries) of a factor's prior precision."""
+        (rows, columns, values), places = (
+            self._parameters.precision_entries(hyper, factor),
+            self.factors[factor],
+        )
+        values = self.tightness(factor)[:, None] * values[..., None, :]
+        return places[:, rows].ravel(), places[:, columns].ravel(), values.reshape(*hyper.shape[:-1], -1)
+
+
+def own_parts(layout: Layout, factor: int, draws: Draws) -> Floats:
+    """(S, units, r): a factor's effects, less what each unit's relatives predict of them."""
+    effects = draws.gamma[:, layout.p + layout.further_columns[factor]]
+    if (relation := layout.parameters.relations.get(factor)) is None:
+        return effects
+    return relation.solve(effects.swapaxes(0, 1)).swapaxes(0, 1) / relation.own_precisions[:, None]
 
 
 class _System(NamedTuple):
@@ -71,7 +98,7 @@ class _System(NamedTuple):
     precision: Factorized
     """The draws' matrices lie along one diagonal."""
     effects: Floats
-    """(S, m), like the rest."""
+    """(S, m), like the rest. They are measured from their prior's mean."""
     slope: Floats
     step: Floats
     """From the effects to the mean."""
@@ -82,19 +109,28 @@ class _System(NamedTuple):
 def _systems(layout: Layout, order: InnerOrder, terms: InnerTerms, draws: Draws) -> Iterator[_System]:
     from scipy.sparse import csc_array
 
-    m, parameters = len(order.columns), layout.parameters
-    first, second = order.pairs(terms.precisions.keys)
-    by_column = np.argsort(first * m + second)
-    keys, columns = (first * m + second)[by_column], np.searchsorted(terms.slopes.keys, order.columns)
+    m, parameters, (first, second) = len(order.columns), layout.parameters, order.pairs(terms.precisions.keys)
+    patterns = [order.prior(factor, draws.hyper[0])[:2] for factor in order.factors]
+    pairs = [first * m + second, *(rows * m + columns for rows, columns in patterns)]
+    keys = np.unique(np.concatenate(pairs))
+    of_rows, *of_priors = (np.searchsorted(keys, own) for own in pairs)
+    totals = [summing(rows, m).tocsr() for rows, _ in patterns]
     for at in slices(len(draws), _ENTRIES // len(keys)):
         hyper, w = draws.hyper[at], draws.gamma[at, layout.p + order.columns]
-        entries, slope = terms.precisions.values[by_column, at].T, terms.slopes.values[columns, at].T
-        S, log_prior = len(hyper), np.empty_like(w)
-        for factor, places in order.factors.items():
-            Lambdas, volume = parameters.precision(hyper, factor), parameters.log_precision(hyper, factor)
-            entries[:, np.searchsorted(keys, places[:, :, None] * m + places[:, None])] += Lambdas[:, None]
-            slope[:, places] -= (pull := w[:, places] @ Lambdas)
-            log_prior[:, places] = volume[:, None, None] / places.shape[1] - pull * w[:, places]
+        S = len(hyper)
+        entries, slope, log_prior = np.zeros((S, len(keys))), np.zeros_like(w), np.empty_like(w)
+        entries[:, of_rows] = terms.precisions.values[:, at].T
+        slope[:, order.place[terms.slopes.keys]] = terms.slopes.values[:, at].T
+        for (factor, places), own, total in zip(order.factors.items(), of_priors, totals):
+            if factor in parameters.relations:
+                w[:, places] = own_parts(layout, factor, draws[at])[:, order.members[factor]]
+            _, columns, values = order.prior(factor, hyper)
+            entries[:, own] += values
+            slope -= (pull := (total @ (values * w[:, columns]).T).T)
+            volume = parameters.log_precision(hyper, factor)[:, None] / places.shape[1] + np.log(
+                order.tightness(factor)
+            )
+            log_prior[:, places] = volume[:, :, None] - (pull * w)[:, places]
         counts, rows = np.tile(np.bincount(keys // m), S), keys % m + m * np.arange(S)[:, None]
         precision = Factorized(csc_array((entries.ravel(), rows.ravel(), np.append(0, np.cumsum(counts)))))
         yield _System(at, precision, w, slope, precision.solve(slope.ravel()).reshape(S, m), log_prior)
@@ -112,7 +148,10 @@ def log_ratios(
 
 
 class OwnMessages(NamedTuple):
-    """What each unit's rows say of its own effects at each draw: exp(t'u - u'Hu / 2)."""
+    """What each unit's rows say of its own effects at each draw: exp(t'u - u'Hu / 2).
+
+    A related unit's u is measured from what its relatives predict.
+    """
 
     H: Floats
     """(units, S, r, r)"""
@@ -127,17 +166,19 @@ def own_messages(
     """Of a further factor's sorted `units`, with the effects that are nested in them integrated out."""
     assert grouping.factor is not None
     order, parts = InnerOrder(layout, grouping, terms.slopes.keys, units), []
-    own, (first, second) = order.factors[grouping.factor], order.pairs(terms.noises.keys)
+    own, noisy = order.factors[grouping.factor], terms.noises.values.any(axis=1)
+    first, second = order.pairs(terms.noises.keys[noisy])
     by_unit, r = summing(order.holders[first], len(units)), own.shape[1]
     for at, precision, w, _, step, _ in _systems(layout, order, terms, draws):
         picks = np.zeros((*w.shape, r))
         picks[:, own] = np.eye(r)
         covs = precision.solve(picks.reshape(-1, r)).reshape(picks.shape).swapaxes(0, 1)
         whole = batch_inverse(covs[own].transpose(0, 2, 1, 3))
-        shares = (terms.noises.values[:, at, None] * covs[first])[..., None] * covs[second][:, :, None]
+        shares = (terms.noises.values[noisy, at, None] * covs[first])[..., None] * covs[second][:, :, None]
         noise = (by_unit @ shares.reshape(len(first), whole[0].size)).reshape(whole.shape)
         t = np.einsum("nsab,snb->nsa", whole, (w + step)[:, own])
+        Lambdas = layout.parameters.precision(draws.hyper[at], grouping.factor)
         parts.append(
-            (whole - layout.parameters.precision(draws.hyper[at], grouping.factor), t, whole @ noise @ whole)
+            (whole - np.multiply.outer(order.tightness(grouping.factor), Lambdas), t, whole @ noise @ whole)
         )
     return OwnMessages(*(np.concatenate(each, axis=1) for each in zip(*parts)))

@@ -114,9 +114,9 @@ class InnerRows:
             covs = batch_inverse(sites[:, None] + Lambdas[at])
             slope = np.multiply(shard.base_means(draws.gamma[at], layout.p).T, -f[:, None], order="C")
             slope += self._locals.natural_mean[:, None]
-            effects = np.einsum("nsab,nbs->nas", covs, pulls(slope).reshape(n, r, -1))
-            slopes[:, at] = self._totals @ slope - through @ effects.reshape(n * r, -1)
-            taken[:, at] = squares @ covs.transpose(0, 2, 3, 1).reshape(n * r * r, -1)
+            effects = np.einsum("nsab,nbs->nas", covs, pulls(slope).reshape(n, r, slope.shape[1]))
+            slopes[:, at] = self._totals @ slope - through @ effects.reshape(n * r, slope.shape[1])
+            taken[:, at] = squares @ covs.transpose(0, 2, 3, 1).reshape(n * r * r, slope.shape[1])
         precisions, noises = scales * (self._plain - taken[:count]), scales * taken[count:]
         return InnerTerms(
             Keyed(self._columns, scales * slopes), *(Keyed(self._keys, each) for each in (precisions, noises))
@@ -136,7 +136,7 @@ class InnerRows:
         Z = shard.Z * cells.split[cells.of_rows, None]
         own = summing(cells.of_rows, len(cells), Z).tocsr()[(used[:, None] * r + np.arange(r)).ravel()]
         sites = self._locals.site[cells.clusters[used]] - (own @ (Z * self._locals.f[:, None])).reshape(
-            -1, r, r
+            len(used), r, r
         )
         lines = (cells.clusters[used, None] * r + np.arange(r)).ravel()
         return self._terms(

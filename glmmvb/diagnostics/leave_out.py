@@ -16,9 +16,9 @@ from glmmvb._arrays import Floats, Ints
 from glmmvb.diagnostics.cavity import each_cluster, moved_draws, touched_draws
 from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.joint_draws import JointDraws
-from glmmvb.diagnostics.refits import refit_without
+from glmmvb.diagnostics.refits import indispensable, refit_without
 from glmmvb.diagnostics.reweighting import FEWEST, held_out
-from glmmvb.diagnostics.simulation import OfClusters, OfFurther, Simulation
+from glmmvb.diagnostics.simulation import OfClusters, OfFurther, OfSeries, Simulation
 from glmmvb.findings import Finding, finding, warn_of
 from glmmvb.model.shards import Shard
 from glmmvb.outcome import Conflicts, RowUnits, SamplerDraws
@@ -63,7 +63,11 @@ class LeaveOut:
         return {**vars(self), "_groupings": self._groupings.copy(), "_refits": self._refits.copy()}
 
     def refusal(self, factor: int) -> str | None:
-        return None
+        return (
+            None
+            if self.has_densities(factor)
+            else f"{self.groups[factor]} has only one unit, so no others can predict it"
+        )
 
     @property
     def density(self) -> Density:
@@ -132,7 +136,8 @@ class LeaveOut:
 
     def _refitted(self, grouping: UnitGrouping, table: Ints) -> Iterator[tuple[int, _Refit]]:
         """The units whose weights are poor, worst first, within the budget."""
-        poor = table[table["poor"]]
+        if len(poor := table[table["poor"]]):
+            poor = poor[~np.isin(poor["code"], list(indispensable(self.density, grouping)))]
         # If this fit needed chains, so will the refits.
         left = self.effort.plan.refit_work * _USUAL_DRAWS - self.refinement.chain_work
         for code in poor["code"][np.argsort(poor["share"], kind="stable")][: self._affordable()].tolist():
@@ -153,7 +158,9 @@ class LeaveOut:
 
     def _doubt(self, grouping: UnitGrouping, rough: set[int]) -> None:
         if rough:
-            self.report([finding("rough_units", count=len(rough), group=grouping.name)])
+            sole = rough & indispensable(self.density, grouping)
+            kinds = ("rough_units", rough - sole), ("sole_units", sole)
+            self.report([finding(code, count=len(own), group=grouping.name) for code, own in kinds if own])
 
     def _in_stages(
         self, codes: Ints, stages: list[tuple[Sampled, float]], run: Callable[[Sampled, Ints], Ints]
@@ -176,11 +183,13 @@ class LeaveOut:
         plan, layout, grouping = self.effort.plan, self.density.model.layout, self.grouping(factor)
         if grouping.of_clusters:
             # The clusters that are asked about have few of the rows, so they can have ample draws at once.
-            work = _EFFECT_DRAW * layout.sparse_count + _GRIDS / (5 if layout.family.quadratic else 1)
+            work = _EFFECT_DRAW * layout.sparse_count + _GRIDS / (5 if layout.quadratic else 1)
             stages = self._stages(grouping, plan.conflict_work / work, plan.ample_check_draws)
             return OfClusters(self.density, grouping, self.refinement.condensed), stages
         many = self.refinement.sampled is None and layout.units[factor] > plan.few_clusters
         stages = self._stages(grouping, plan.conflict_work / self._pass_work(grouping), plan.few_check_draws)
+        if any(term.factor == factor for term in layout.series):
+            return OfSeries(self.density, grouping), stages
         return OfFurther(self.density, grouping, self._joint().centre, by_messages=many), stages
 
     def simulated(self, factor: int, codes: Ints, *, leave_out: bool) -> Conflicts:
@@ -232,7 +241,7 @@ class LeaveOut:
         return densities
 
     def has_densities(self, factor: int) -> bool:
-        return True
+        return bool(np.count_nonzero(self.unit_rows[factor]) > 1)
 
     def leave_one_out(self, factor: int, *, by_pairs: bool = False) -> Floats:
         """`by_pairs` is a quicker way for clusters, whose errors cancel over many shards."""

@@ -8,14 +8,18 @@ import numpy as np
 
 from glmmvb._arrays import Floats, batch_inverse
 from glmmvb.covariances.priors import HALF_T_SCALE, InverseWishart, WishartPrior
+from glmmvb.families.base import Family
 from glmmvb.findings import Finding, finding
 from glmmvb.model.model import BetaPrior, Model
 from glmmvb.model.options import Prior
+from glmmvb.model.parameters import TermMap
 from glmmvb.montecarlo.weighted import normalized, weighted_moments, weighted_quantiles
 from glmmvb.posterior.draws import Posterior
 
 _TINY_SCALE = 0.05
 """On the scale of eta, or in SDs of a Gaussian response."""
+_DWARFING = 10.0
+"""Beside effects with this SD, the logistic's own noise is 3% of the variance."""
 _REPORTED = np.array([0.025, 0.5, 0.975])
 _NOTICEABLE = 0.15
 """A share of the 95% interval's width, which is 0.6 SD of a normal."""
@@ -28,14 +32,17 @@ def _is_shaped(prior: Prior) -> bool:
     return any(isinstance(value, Mapping) or np.ndim(value) for value in given) or prior.beta_mean != 0
 
 
-def description(prior: Prior, groups: Sequence[str]) -> Finding:
+def description(prior: Prior, terms: Sequence[TermMap]) -> Finding:
     changed = [name for name in ("df", "scale") if getattr(prior, name) is not None]
     if prior.inflation != 1:
         changed.append("inflation")
     variance = None if _is_shaped(prior) else prior.beta_variance
-    covariance = prior.covariance if groups else None
+    kinds = [
+        prior.covariance if isinstance(term.covariance.prior, WishartPrior) else "half-t" for term in terms
+    ]
+    names = dict.fromkeys(kind if kind == "half-t" else str(kind).title() for kind in kinds)
     return finding(
-        "prior", variance=variance, autoscale=prior.autoscale, covariance=covariance, changed=changed
+        "prior", variance=variance, autoscale=prior.autoscale, covariance=" and ".join(names), changed=changed
     )
 
 
@@ -67,13 +74,30 @@ def on_sds(prior: Prior, groups: Sequence[str], posterior: Posterior) -> Iterato
     That may be an effect's SD given the others, which shows as a correlation of 1 or -1.
     """
     dragged = []
-    for term, report, roots in zip(posterior.terms, posterior.reports, posterior.roots):
-        if prior.scale is None and _is_tiny(term.covariance.prior):
-            sds = np.hstack([report.sds, 1 / np.linalg.norm(batch_inverse(roots), axis=1)])
+    for term, report in zip(posterior.terms, posterior.reports):
+        if prior.scale is None and isinstance(own := term.covariance.prior, WishartPrior) and _is_tiny(own):
+            sds = np.hstack([report.sds, 1 / np.linalg.norm(batch_inverse(posterior.root(term)), axis=1)])
             if weighted_moments(np.log(sds), posterior.weights)[1].max() > 0.45**2:
                 dragged.append(groups[term.factor])
     if dragged:
         yield finding("prior_drags_sd", groups=dragged)
+
+
+def on_scale(prior: Prior, family: Family, texts: Sequence[str], posterior: Posterior) -> Iterator[Finding]:
+    """With one 0/1 or ordinal row an effect, a series or related units can fit every response.
+
+    The likelihood then levels off as the SD and the coefficients grow together. A user who has set their
+    prior has chosen the scale.
+    """
+    chosen = prior.scale is not None or _is_shaped(prior)
+    if chosen or prior.beta_variance < Prior.beta_variance or not (family.has_trials or family.ordered):
+        return
+    for term, text, report in zip(posterior.terms, texts, posterior.reports):
+        relation = posterior.parameters.relations.get(term.factor)
+        if relation is not None or term.covariance.serial:
+            sds = report.sds[:, :1] * (1 if relation is None else np.sqrt(relation.mean_variance))
+            if weighted_quantiles(sds, posterior.weights, _REPORTED).max() > _DWARFING:
+                yield finding("unbounded_sd", term=text)
 
 
 def _other_priors(model: Model, posterior: Posterior, *, coefficients: bool) -> Iterator[Floats]:
@@ -84,9 +108,11 @@ def _other_priors(model: Model, posterior: Posterior, *, coefficients: bool) -> 
             own, covariance = hyper[:, term.coordinates], term.covariance
             other = covariance.with_prior(covariance.prior.widened(factor))
             yield other.log_prior(own) - covariance.log_prior(own)
-        for each, values in zip(model.parameters.further, psi.T):
-            wider, given = (each.log_prior(values, times * model.further_scale)[0] for times in (factor, 1))
-            yield wider - given
+        for each, values in model.parameters.each_further(psi):
+            wider, given = (
+                own.log_prior(values, model.further_scale)[0] for own in (each.widened(factor), each)
+            )
+            yield (wider - given).sum(axis=1)
         if coefficients:
             yield (factor**-2 - 1) * model.beta_prior.log_density(beta)
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmmvb._arrays import Ints
+from glmmvb._arrays import Floats, Ints
 from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.families.base import merge_tally
 from glmmvb.model.options import Control
 from glmmvb.model.shards import Shard, join_shards
 from glmmvb.model.source import MemorySource
 from glmmvb.monitor import Monitor
-from glmmvb.samplers.density import Density, Draws
+from glmmvb.samplers.density import Density, Draws, Integrand
 from glmmvb.samplers.refine import refine
 from glmmvb.samplers.sampler import Effort, Refinement
 from glmmvb.variational import start
@@ -24,6 +24,18 @@ def _rows(shard: Shard, _: object, __: object, grouping: UnitGrouping, code: int
     """The unit's `own` rows, or all the others."""
     kept = (grouping.units_of(shard) == code) == own
     return [shard] if kept.all() else [shard.keeping(kept)] if kept.any() else []
+
+
+def _essential_shares(shard: Shard, _: object, integrand: Integrand, grouping: UnitGrouping) -> Floats:
+    units, shares = grouping.units_of(shard), integrand.model.layout.family.essential(shard.y)
+    return np.array([np.bincount(units, own, len(grouping.seen)) for own in shares])
+
+
+def indispensable(density: Density, grouping: UnitGrouping) -> set[int]:
+    """The units without which the posterior has no bound, so that no refit can leave them out."""
+    if not len(density.model.layout.family.essential(np.zeros(0))):
+        return set()
+    return set(np.nonzero(density.read(_essential_shares, grouping) > 1 - 1e-9)[1].tolist())
 
 
 def refit_without(
@@ -42,7 +54,7 @@ def refit_without(
     )
     units, rows = list(layout.units), list(unit_rows)
     units[layout.lead] = sum(shard.clusters for shard in others)
-    if rows:
+    if layout.r:
         rows[layout.lead] = rows[layout.lead].copy()
         rows[layout.lead][unit.codes] -= np.diff(unit.starts)
     if not others:

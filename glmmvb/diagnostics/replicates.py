@@ -8,6 +8,7 @@ it moves almost linearly with gamma, so its shape is found for a few draws and s
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -18,7 +19,6 @@ from scipy.special import ndtr, ndtri, softmax
 from glmmvb._arrays import Floats, slices
 from glmmvb.diagnostics.inner_effects import OwnMessages
 from glmmvb.diagnostics.message import chi_square_conflicts
-from glmmvb.families.base import Family
 from glmmvb.kernels import rows
 from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
@@ -30,6 +30,8 @@ from glmmvb.variational.clusters import Locals
 _EVALUATIONS = 60_000
 """Rows times grid points times draws to spend on one unit's shapes."""
 _CHUNK = 200_000
+_KNOTS = 64
+"""An expected information may be a sum over many categories, so a larger grid interpolates it."""
 _WIDEST_ETA = 8.0
 """With several effects, a unit without events or with separated rows has a replicate that runs along thin
 ridges. Where it gives a row's eta a larger SD than this, the grid is too coarse for them."""
@@ -50,6 +52,16 @@ def _grid(k: int) -> tuple[Floats, Floats]:
     return 2 * np.sinh(steps / 2), np.log(np.cosh(steps / 2)).sum(axis=1)
 
 
+def _interpolated(function: Callable[[Floats], Floats], eta: Floats) -> Floats:
+    """A positive function of each row's `eta` (points, rows), from its logs at evenly spaced knots."""
+    low, step = eta.min(axis=0), np.maximum(np.ptp(eta, axis=0), 1e-9) / _KNOTS
+    logs = np.log(np.maximum(function(low + step * np.arange(_KNOTS + 2)[:, None]), 1e-300))
+    places = np.nan_to_num((eta - low) / step)
+    knots = places.astype(np.intp)
+    entries = knots * eta.shape[1] + np.arange(eta.shape[1])
+    return np.exp(logs.take(entries) + (places - knots) * np.diff(logs, axis=0).take(entries))
+
+
 class Shape(NamedTuple):
     """One effect's likelihood replicate at the posterior mean of the globals."""
 
@@ -64,36 +76,45 @@ class Shape(NamedTuple):
 class _Unit:
     """One unit's rows, with Z cut down to the combinations of effects that they identify."""
 
-    family: Family
-    y: Floats
-    size: Floats
+    model: Model
+    shard: Shard
     Z: Floats
 
-    def _evaluate(self, at: slice, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
+    def _evaluate(self, at: slice, eta: Floats, hyper: Floats) -> tuple[Floats, Floats]:
         """The log-likelihood and the expected information at `eta` (points, rows)."""
-        loops = self.family.loops
+        family, loops, shard = self.model.layout.family, self.model.layout.family.loops, self.shard
+        psi = self.model.row_psi(shard.further[at], hyper)
+        psi = np.tile(psi, (len(eta), 1)) if loops.psi_step else psi
         work = loops.work_array(eta.size)
         lines = [
             work[line, : eta.size].reshape(eta.shape)
             for line in (rows.Y, rows.SIZE, rows.MEAN, rows.VALUE, rows.F)
         ]
         y, size, mean, value, f = lines
-        y[:], size[:], mean[:] = self.y[at], self.size[at], eta
+        y[:], size[:], mean[:] = shard.y[at], shard.size[at], eta
         loops.evaluate(work, eta.size, psi, at_mean=True)
         total = value.sum(axis=1)
-        if not self.family.canonical:
-            y[:] = self.family.expected(self.family.link.mean(eta), size)
+        if not family.classical:
+            further = self.model.parameters.row_values(hyper, psi[: eta.shape[1]])
+
+            def information(at: Floats) -> Floats:
+                found = family.information(y[: len(at)], family.link.mean(at), size[: len(at)], further)
+                return np.nan_to_num(found, posinf=0.0)
+
+            return total, _interpolated(information, eta) if len(eta) > 2 * _KNOTS else information(eta)
+        if not family.canonical:
+            y[:] = family.expected(family.link.mean(eta), size, {})
             loops.evaluate(work, eta.size, psi, at_mean=True)
         return total, f
 
-    def masses(self, bases: Floats, psi: Floats, points: Floats) -> tuple[Floats, Floats]:
+    def masses(self, bases: Floats, hyper: Floats, points: Floats) -> tuple[Floats, Floats]:
         """For `bases` (B, rows) and grids (B, P, k): the replicate's probabilities, and each row's mean
         information under the first."""
         (B, P, k), weights = points.shape, []
         log_mass, information = np.tile(_grid(k)[1], B), np.zeros((B * P, k * k))
-        for at in slices(len(self.y), _CHUNK // (B * P)):
+        for at in slices(self.shard.rows, _CHUNK // (B * P)):
             value, f = self._evaluate(
-                at, (bases[:, None, at] + points @ self.Z[at].T).reshape(B * P, -1), psi
+                at, (bases[:, None, at] + points @ self.Z[at].T).reshape(B * P, -1), hyper
             )
             log_mass += value
             information += f @ (self.Z[at, :, None] * self.Z[at, None, :]).reshape(-1, k * k)
@@ -106,7 +127,7 @@ class _Unit:
         return masses, np.concatenate([masses[0, held] @ f[held] for f in weights])
 
     def locate(
-        self, base: Floats, psi: Floats, centre: Floats, root: Floats
+        self, base: Floats, hyper: Floats, centre: Floats, root: Floats
     ) -> tuple[Floats, Floats, Floats] | None:
         """Move the grid onto the replicate: its mean, a root of its covariance, and the rows' information.
 
@@ -115,7 +136,7 @@ class _Unit:
         ridged = len(centre) > 1
         standard = _grid(len(centre))[0]
         for _ in range(40):
-            (mass,), f = self.masses(base[None], psi, (centre + standard @ root.T)[None])
+            (mass,), f = self.masses(base[None], hyper, (centre + standard @ root.T)[None])
             mean, cov = weighted_moments(standard, mass)
             values, vectors = np.linalg.eigh(cov)
             centre, root = centre + root @ mean, root @ vectors * np.sqrt(np.maximum(values, 0.02))
@@ -128,7 +149,7 @@ class _Unit:
 
 def joint_conflict(gap: Floats, cov: Floats, roots: Floats, weights: Floats) -> tuple[float, float]:
     """z and p, from the mean and covariance of the likelihood replicate and each draw's root of D."""
-    cov = cov + np.einsum("s,sak,sbk->ab", weights, roots, roots)
+    cov = cov + np.tensordot(weights[:, None, None] * roots, roots, ([0, 2], [0, 2]))
     found = chi_square_conflicts(np.array([gap @ np.linalg.solve(cov, gap)]), len(gap))
     return float(found.z[0]), float(found.p[0])
 
@@ -175,19 +196,23 @@ def unit_conflict(
 ) -> tuple[float, float]:
     """The z-score and the two-sided p-value of the one cluster in `shard`. NaN if they cannot be found."""
     layout, p = model.layout, model.layout.p
-    values, vectors = np.linalg.eigh((shard.Z.T * shard.size) @ shard.Z)
+    if layout.family.unbounded(shard.y):
+        return np.nan, np.nan
+    values, vectors = np.linalg.eigh(
+        (shard.Z.T * layout.family.pooled_rows(shard.y, shard.size)[1]) @ shard.Z
+    )
     basis = vectors[:, values > 1e-9 * values[-1]] if layout.r > 1 else np.ones((1, int(values[0] > 0)))
     if basis.size == 0:
         return 0.0, 1.0
-    unit, k = _Unit(layout.family, shard.y, shard.size, shard.Z @ basis), basis.shape[1]
+    unit, k = _Unit(model, shard, shard.Z @ basis), basis.shape[1]
     # In the order of psi, each of a few draws stands for its neighbours.
     order = np.lexsort(draws.hyper.T)
     order = order[weights[order] > 1e-9]
     draws, weights = draws[order], weights[order] / weights[order].sum()
-    mean, psis = Draws(weights[None] @ draws.gamma, weights[None] @ draws.hyper), model.psi(draws.hyper)
+    mean = Draws(weights[None] @ draws.gamma, weights[None] @ draws.hyper)
     root = np.linalg.cholesky(np.linalg.inv(basis.T @ locals_.precision[0] @ basis))
     located = unit.locate(
-        shard.base_means(mean.gamma, p)[0], weights @ psis, locals_.effects[0] @ basis, 1.5 * root
+        shard.base_means(mean.gamma, p)[0], mean.hyper[0], locals_.effects[0] @ basis, 1.5 * root
     )
     if located is None:
         return np.nan, np.nan
@@ -202,7 +227,9 @@ def unit_conflict(
     bases = shard.base_means(draws.gamma[chosen], p)
     # The rows' loops take one psi at a time.
     batches, grids = slices(count, 1 if layout.family.further else count), points + shifts[chosen, None]
-    masses = np.vstack([unit.masses(bases[at], psis[chosen[at.start]], grids[at])[0] for at in batches])
+    masses = np.vstack(
+        [unit.masses(bases[at], draws.hyper[chosen[at.start]], grids[at])[0] for at in batches]
+    )
     roots = basis.T @ model.parameters.root(draws.hyper, layout.lead)
 
     if layout.r > 1:

@@ -67,7 +67,14 @@ def _own_rows(
     spread, crossed = np.einsum("na,nab->nb", Z, covs[own]), cells.split[own]
     offset = base[at] + crossed * np.sum(spread * pulls[own], axis=1)
     alone = Shard(
-        cells.units[kept], starts, shard.y[at], shard.size[at], offset, Z[:, :0], Z * ~crossed[:, None]
+        cells.units[kept],
+        starts,
+        shard.y[at],
+        shard.size[at],
+        offset,
+        Z[:, :0],
+        Z * ~crossed[:, None],
+        shard.further[at],
     )
     inner, variances = inner_columns(shard, grouping.inner(wanted))[at], crossed * np.sum(spread * Z, axis=1)
     return [_Rows(alone, inner, crossed, variances, locals_.f[at], locals_.natural_mean[at])]
@@ -108,14 +115,10 @@ class _Walk:
         self._blank = Locals.blank(shard, self._Lambda)
         # The units' own effects, which come last, have a flat prior.
         self.own = order.factors[grouping.factor][:, 0]  # type: ignore[index]
-        priors = {f: layout.parameters.precision(centre.hyper[0], f) for f in order.factors}
-        self._prior = sparse.block_diag(
-            [
-                sparse.kron(sparse.eye_array(len(at)), priors[f] * (f != grouping.factor))
-                for f, at in order.factors.items()
-            ],
-            format="csr",
-        )
+        self._prior = sparse.csr_array((len(order.columns),) * 2)
+        for factor in set(order.factors) - {grouping.factor}:
+            first, second, values = order.prior(factor, centre.hyper[0])
+            self._prior += sparse.csr_array((values, (first, second)), shape=self._prior.shape)
         self._nested = np.flatnonzero(self._prior.diagonal())
         variances = np.einsum("na,ab,nb->n", shard.Z, np.linalg.inv(self._Lambda), shard.Z)
         variances += self._W[:, self._nested] ** 2 @ (1 / self._prior.diagonal()[self._nested])
@@ -136,7 +139,9 @@ class _Walk:
         if crossed.any():
             work = load_rows(shard, family, rows.MEAN, offset)
             work[rows.VARIANCE, : shard.rows] = self._variances
-            family.loops.evaluate(work, shard.rows, self._integrand.model.psi(self._draw.hyper[0]))
+            family.loops.evaluate(
+                work, shard.rows, self._integrand.model.row_psi(shard.further, self._draw.hyper[0])
+            )
             each = np.where(crossed, work[rows.VALUE : rows.F + 1, : shard.rows], 0.0)
             values, g, bends = values + shard.per_cluster(each[0]), g + each[1], bends + each[2]
         return values, *np.nan_to_num([g, bends], posinf=0.0, neginf=0.0), eta

@@ -9,17 +9,20 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints, batch_inverse, slices
 from glmmvb.diagnostics.cavity import cluster_slopes, each_cluster, touched_draws
 from glmmvb.diagnostics.grouping import UnitGrouping
-from glmmvb.diagnostics.inner_effects import OwnMessages, own_messages
+from glmmvb.diagnostics.inner_effects import OwnMessages, own_messages, own_parts
 from glmmvb.diagnostics.replicates import Shape, message_conflict, unit_conflict
 from glmmvb.diagnostics.reweighting import Reweighted
 from glmmvb.diagnostics.shapes import replicate_grids
 from glmmvb.diagnostics.unit_likelihood import replicate_terms, unit_terms
 from glmmvb.model.shards import Shard
+from glmmvb.montecarlo.weighted import resample
 from glmmvb.samplers.density import Density, Draws, Sampled
 from glmmvb.variational.clusters import Locals
 
 _AT_ONCE = 4_000_000
 """Units times draws times the entries of a message."""
+_MESSAGE_WORK, _MESSAGE_DRAWS = 400_000, (8, 128)
+"""A series' draws times the cube of its times, and the fewest and most draws."""
 
 
 class Simulation(ABC):
@@ -78,7 +81,7 @@ class OfClusters(Simulation):
         layout = self._layout
         if not np.isfinite(weights.sum()):
             return
-        if layout.family.quadratic:
+        if layout.quadratic:
             scales = self._density.integrand.curvature_scale(draws.hyper)[:, None]
             H, t = scales[:, None] * locals_.site[0], scales * cluster_slopes(unit, locals_, draws, layout.p)
             roots = layout.parameters.root(draws.hyper, layout.lead)
@@ -116,7 +119,7 @@ class OfFurther(Simulation):
         """
         super().__init__(density, grouping)
         self._centre, self._by_messages = centre, by_messages
-        self._shaped = not self._layout.family.quadratic and self._layout.parameters.width(self._factor) == 1
+        self._shaped = not self._layout.quadratic and self._layout.parameters.width(self._factor) == 1
         self._grids: dict[int, tuple[Floats, Floats] | None] = {}
 
     def _shapes(self, codes: Ints, centre: OwnMessages) -> list[Shape | None]:
@@ -124,8 +127,12 @@ class OfFurther(Simulation):
             self._grids |= zip(
                 new.tolist(), replicate_grids(self._density, self._centre, self._grouping, new)
             )
-        each = zip(map(self._grids.get, codes.tolist()), centre.H.ravel(), centre.t.ravel())
-        return [grid and Shape(*grid, t / H, 1 / H) for grid, H, t in each]  # type: ignore[misc]
+        layout, predicted = self._layout, np.zeros(len(codes))
+        if self._factor in layout.parameters.relations:
+            effects = self._centre.gamma[0, layout.p + layout.further_columns[self._factor][codes, 0]]
+            predicted = effects - own_parts(layout, self._factor, self._centre)[0, codes, 0]
+        each = zip(map(self._grids.get, codes.tolist()), predicted, centre.H.ravel(), centre.t.ravel())
+        return [grid and Shape(grid[0] - origin, grid[1], t / H, 1 / H) for grid, origin, H, t in each]  # type: ignore[misc]
 
     def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
         layout, grouping, draws, found = self._layout, self._grouping, sampled.draws + self._centre, None
@@ -141,7 +148,34 @@ class OfFurther(Simulation):
             found = self._reweighted(self._density, sampled, codes)
         weights = [sampled.weights] * len(codes) if found is None else found.weights
         shapes = self._shapes(codes, centre) if self._shaped else [None] * len(codes)
+        relation = layout.parameters.relations.get(self._factor)
         for code, own, shape, *message in zip(codes, weights, shapes, *messages):
             if np.isfinite(own.sum()) and (shape or not self._shaped):
-                self.found[code] = message_conflict(OwnMessages(*message), roots, own, shape)
+                given = roots if relation is None else roots / np.sqrt(relation.own_precisions[code])
+                self.found[code] = message_conflict(OwnMessages(*message), given, own, shape)
+        return None if found is None else found.table
+
+
+class OfSeries(Simulation):
+    """A message has a row and a column for each time, so it is found for only a few of each unit's draws."""
+
+    def _batches(self, sampled: Sampled, codes: Ints) -> list[Ints]:
+        each = len(sampled.draws) * self._layout.parameters.width(self._factor)
+        return [codes[at] for at in slices(len(codes), _AT_ONCE // each)]
+
+    def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
+        layout, grouping, order = self._layout, self._grouping, np.lexsort(sampled.draws.hyper.T)
+        found = self._reweighted(self._density, sampled, codes) if reweight else None
+        count = int(np.clip(_MESSAGE_WORK // layout.parameters.width(self._factor) ** 3, *_MESSAGE_DRAWS))
+        for code, own in zip(
+            codes[:, None], [sampled.weights] * len(codes) if found is None else found.weights
+        ):
+            if np.isfinite(own.sum()):
+                draws = sampled.draws[order[resample(own[order], count)]]
+                terms = self._density.read(replicate_terms, draws, grouping, grouping.marking(code))
+                message = OwnMessages(
+                    *(part[0] for part in own_messages(layout, grouping, terms, draws, code))
+                )
+                roots = layout.parameters.root(draws.hyper, self._factor)
+                self.found[code] = message_conflict(message, roots, np.full(count, 1 / count), None)
         return None if found is None else found.table

@@ -47,7 +47,8 @@ def _cell_values(shard: Shard, locals_: Locals, integrand: Integrand, draws: Dra
     r, Q, bounds = layout.r, rule.shape[1], np.searchsorted(cells.clusters, np.arange(shard.clusters + 1))
     rows = (part[cells.order] for part in (shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean))
     bases = shard.base_means(draws.gamma, layout.p).take(cells.order, axis=1)
-    Lambdas, psis = model.parameters.precision(draws.hyper, layout.lead), model.psi(draws.hyper).copy()
+    Lambdas = model.parameters.precision(draws.hyper, layout.lead)
+    psis = model.row_psi(shard.further[cells.order], draws.hyper)
     globals_ = bases, Lambdas, psis, integrand.curvature_scale(draws.hyper)
     nodes = rule, rule[r] - 0.5 * np.sum(rule[:r] ** 2, axis=0), layout.family.loops.at_nodes
     values, most = np.empty((len(draws), len(cells))), np.diff(bounds).max()

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb._lazy import special
-from glmmvb.families.base import Family, Further, Size
+from glmmvb.families.base import ADD_ZEROS, Family, Further, Size, refit
 from glmmvb.families.counts import COUNTS
 from glmmvb.families.links import CLOGLOG, LOGIT, PROBIT
 from glmmvb.kernels.rowwise import (
@@ -21,9 +22,22 @@ from glmmvb.kernels.rowwise import (
     approximation,
     exp,
     log,
+    through,
     through_softplus,
     where,
 )
+
+_WIDER = refit(family="beta_binomial", link="logit")
+
+
+def log_chance(terms: Callable[[Lanes], Terms]) -> Callable[[Lanes], Lanes]:
+    """As a function that densities can call, from a row function's value, g and f."""
+
+    def derivatives(x: Lanes) -> Terms:
+        value, g, f = terms(x)
+        return value, g, -f
+
+    return through(derivatives)
 
 
 class Binomial(Family):
@@ -32,10 +46,15 @@ class Binomial(Family):
     name = "binomial"
     support = COUNTS
     size = Size.TRIALS
-    advice: ClassVar[Mapping[str, str]] = dict.fromkeys(
-        ("dispersion", "zeros"), "try a random effect for each row"
-    )
+    advice = MappingProxyType({"dispersion": f"try {_WIDER}", "zeros": f"try {_WIDER}, or {ADD_ZEROS}"})
+    classical = True
     _latent_variance: ClassVar[float]
+
+    def log_density(self, y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Lanes:
+        return log_chance(lambda eta: self.row_function.point(y, size, eta, ()))(eta)
+
+    def sharpness(self, psi: Any) -> Lanes:
+        return self.row_function.sharpness(psi)
 
     def start(self, y: Floats, size: Floats) -> Floats:
         return self.link.eta((y + 0.5) / (size + 1))
@@ -107,7 +126,7 @@ def _probit(y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Terms:
 
 class Probit(Binomial):
     link = PROBIT
-    row_function = RowFunction(_probit, sharpness=1.4)
+    row_function = RowFunction(_probit, sharpness=lambda psi: 1.4)
     effort = 4.0
     _latent_variance = 1.0
 
@@ -128,6 +147,11 @@ def _cloglog(y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Terms:
 
 class Cloglog(Binomial):
     link = CLOGLOG
-    row_function = RowFunction(_cloglog, sharpness=2.4)
+    row_function = RowFunction(_cloglog, sharpness=lambda psi: 2.4)
     effort = 4.0
     _latent_variance = math.pi**2 / 6
+
+
+log_normal_cdf = log_chance(lambda x: _probit(1.0, 1.0, x, ()))
+log_any_event = log_chance(lambda x: _cloglog(1.0, 1.0, x, ()))
+"""log(1 - exp(-rate)), from the log of the rate."""

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb._lazy import special
-from glmmvb.families.base import Family, Further, Support
+from glmmvb.families.base import ADD_ZEROS, VARY_DISPERSION, Family, Further, Support, refit
 from glmmvb.families.further import Dispersion
 from glmmvb.families.links import LOG
-from glmmvb.kernels.rowwise import Lanes, RowFunction, Terms, exp, through_softplus
+from glmmvb.families.log_gamma import log_rising
+from glmmvb.kernels.rowwise import Lanes, RowFunction, Terms, exp, log, softplus, through_softplus, where
 
 COUNTS = Support(lambda y: y < 0, "cannot be negative", whole=True)
 _CELLS = 1_000_000
@@ -35,10 +36,24 @@ class Poisson(Family):
     link = LOG
     row_function = RowFunction(_poisson, _poisson_expected)
     support = COUNTS
-    advice: ClassVar[Mapping[str, str]] = dict.fromkeys(
-        ("dispersion", "zeros"), 'try family="negative_binomial"'
+    advice = MappingProxyType(
+        {
+            "dispersion": f"try {refit(family='negative_binomial')}",
+            "zeros": f"try {refit(family='negative_binomial')}, or {ADD_ZEROS}",
+            "few zeros": f"try a hurdle, {refit(family='truncated_poisson', ziformula='~ 1')}",
+        }
     )
-    canonical = curvature_is_mean = True
+    classical = canonical = curvature_is_mean = True
+
+    def log_density(self, y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Lanes:
+        return y * eta - exp(eta)
+
+    def sharpness(self, psi: Any) -> Lanes:
+        return 2.4
+
+    def log_rate(self, eta: Lanes, psi: Any) -> Lanes:
+        """The log of minus the log chance of a zero."""
+        return eta
 
     def start(self, y: Floats, size: Floats) -> Floats:
         return np.log(y + 0.5)
@@ -56,6 +71,14 @@ class Poisson(Family):
 
     def sample(self, rng: np.random.Generator, mean: Floats, size: Floats, further: Further) -> Floats:
         return rng.poisson(np.minimum(mean, _LARGEST_POISSON_RATE))
+
+    def rate(self, mean: Floats, further: Further) -> Floats:
+        """Minus the log chance of a zero."""
+        return mean
+
+    def sample_later(self, rng: np.random.Generator, mean: Floats, first: Floats, further: Further) -> Floats:
+        """The events that follow one, given the `rate` that had gathered when that came."""
+        return self.sample(rng, np.maximum(mean - first, 0), np.ones(1), further)
 
     def cdf(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
         return np.where(y < 0, 0.0, special().gammaincc(np.maximum(y, 0) + 1, mean))
@@ -81,12 +104,26 @@ class NegativeBinomial(Poisson):
     name = "negative_binomial"
     row_function = through_softplus(lambda eta, psi: eta - psi[0], _negative_binomial)
     further = (Dispersion("theta", power=-0.5),)
-    advice: ClassVar[Mapping[str, str]] = {
-        "dispersion": "look for outliers or a missing term",
-        "zeros": "the data may be zero-inflated",
-    }
+    advice = MappingProxyType(
+        {
+            "dispersion": f"look for outliers, or try {VARY_DISPERSION}",
+            "zeros": f"try {ADD_ZEROS}",
+            "few zeros": f"try a hurdle, {refit(family='truncated_negative_binomial', ziformula='~ 1')}",
+        }
+    )
     canonical = curvature_is_mean = False
     effort = 2.0
+
+    def log_density(self, y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Lanes:
+        x = eta - psi[0]
+        return log_rising(psi[0], y) + y * x - (y + exp(psi[0])) * softplus(x)
+
+    def sharpness(self, psi: Any) -> Lanes:
+        return 1.0
+
+    def log_rate(self, eta: Lanes, psi: Any) -> Lanes:
+        x = eta - psi[0]
+        return psi[0] + where(x < -40.0, x, log(softplus(x)))
 
     def tally_entries(self, y: Floats, size: Floats) -> tuple[Floats, Floats]:
         return y, size * (y > 0)
@@ -116,6 +153,14 @@ class NegativeBinomial(Poisson):
     def sample(self, rng: np.random.Generator, mean: Floats, size: Floats, further: Further) -> Floats:
         return super().sample(rng, rng.gamma(further["theta"], mean / further["theta"]), size, {})
 
+    def rate(self, mean: Floats, further: Further) -> Floats:
+        return further["theta"] * np.log1p(mean / further["theta"])
+
+    def sample_later(self, rng: np.random.Generator, mean: Floats, first: Floats, further: Further) -> Floats:
+        theta = further["theta"]
+        left = np.maximum(np.expm1((self.rate(mean, further) - first) / theta), 0)
+        return super().sample(rng, rng.gamma(theta + 1, left), np.ones(1), {})
+
     def cdf(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
         theta = further["theta"]
         return np.where(y < 0, 0.0, special().betainc(theta, np.maximum(y, 0) + 1, theta / (theta + mean)))
@@ -129,3 +174,40 @@ class NegativeBinomial(Poisson):
 
     def of_total(self, further: Further, rows: float) -> Further:
         return {"theta": further["theta"] * rows}
+
+
+class LinearNegativeBinomial(Family):
+    """Variance mean (1 + alpha): a negative binomial whose theta is mean / alpha."""
+
+    name = "negative_binomial_1"
+    link = LOG
+    support = COUNTS
+    further = (Dispersion("alpha", power=0.5),)
+    advice = NegativeBinomial.advice
+    effort = 4.0
+
+    def log_density(self, y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Lanes:
+        log_theta = eta - psi[0]
+        return log_rising(log_theta, y) - exp(log_theta) * softplus(psi[0]) - y * softplus(-psi[0])
+
+    def sharpness(self, psi: Any) -> Lanes:
+        return 2.4
+
+    def constants(self, y: Floats, size: Floats) -> Floats:
+        return Poisson().constants(y, size)
+
+    def pooled(self) -> Family:
+        return Poisson()
+
+    def variance(self, mean: Floats, size: Floats, further: Further) -> Floats:
+        return mean * (1 + further["alpha"])
+
+    def sample(self, rng: np.random.Generator, mean: Floats, size: Floats, further: Further) -> Floats:
+        return Poisson().sample(rng, rng.gamma(mean / further["alpha"], further["alpha"]), size, {})
+
+    def cdf(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
+        mean = np.maximum(mean, 1e-200)
+        return NegativeBinomial().cdf(y, mean, size, {"theta": mean / further["alpha"]})
+
+    def latent_variance(self, mean: Floats, further: Further) -> Floats:
+        return np.log1p((1 + further["alpha"]) / mean)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,8 @@ LOG = Link(
     multiplicative=True,
     exponential=True,
 )
+LOG_MEDIAN = replace(LOG, name="identity", ratio="ratio", exponential=False)
+"""The identity for log y, which makes its inverse the median of y."""
 LOGIT = Link(
     "logit",
     lambda mean: np.log(mean / (1 - mean)),

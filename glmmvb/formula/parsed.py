@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -11,9 +11,11 @@ from typing import Any
 
 from glmmvb._lazy import cached_property
 from glmmvb.errors import FormulaError
+from glmmvb.families.further import DISP
 from glmmvb.formula.functions.catalogue import FACTOR_MAKERS, FUNCTIONS, TEXT_MAKERS, bind, match_arguments
 from glmmvb.formula.functions.contrasts import CONTRAST_NAMES
 from glmmvb.formula.grammar.algebra import Bar, Block, Expander, Side, is_bar
+from glmmvb.formula.grammar.further import one_sided
 from glmmvb.formula.grammar.syntax import Node, check_text, error_at, parse_expression
 from glmmvb.formula.limits import MAX_BARS
 from glmmvb.habits import FORMULA_FUNCTIONS, advice, suggestion
@@ -71,6 +73,10 @@ def _uses(node: Node, as_label: bool) -> Iterator[tuple[str, bool]]:
         yield from _uses(child, labels)
 
 
+Parts = tuple[tuple[str, str], ...]
+"""The further formulas, each after its part: ZI or DISP."""
+
+
 @dataclass(frozen=True, eq=False)
 class ResolvedFormula:
     """A formula's parts, with `.` expanded. `unused` variables only take part in dropping rows."""
@@ -81,12 +87,37 @@ class ResolvedFormula:
     offsets: tuple[Node, ...]
     bars: tuple[Bar, ...]
     unused: tuple[Node, ...]
+    further: Mapping[str, Side]
+    """The further formulas, by part."""
+
+    @property
+    def lacks_residual(self) -> bool:
+        """Whether dispformula is "~ 0"."""
+        side = self.further.get(DISP)
+        return side is not None and not (side.block.terms or side.block.intercept or side.offsets)
+
+    @cached_property
+    def further_variables(self) -> tuple[Node, ...]:
+        return _distinct(node for side in self.further.values() for node in side.block.variables)
+
+    @cached_property
+    def fixed_variables(self) -> tuple[Node, ...]:
+        """Of the fixed effects of all the formulas, which `contrasts=` reaches."""
+        return _distinct([*self.fixed.variables, *self.further_variables])
+
+    @cached_property
+    def further_offsets(self) -> tuple[Node, ...]:
+        return _distinct(node for side in self.further.values() for node in side.offsets)
+
+    @cached_property
+    def all_offsets(self) -> tuple[Node, ...]:
+        return *self.offsets, *self.further_offsets
 
     @cached_property
     def coded(self) -> tuple[Node, ...]:
-        """The variables that become columns of X or of a Z."""
+        """The variables that become columns of X, of a Z or of a further formula."""
         slopes = (node for bar in self.bars for node in bar.block.variables)
-        return _distinct([*self.fixed.variables, *slopes])
+        return _distinct([*self.fixed.variables, *slopes, *self.further_variables])
 
     @cached_property
     def groups(self) -> dict[str, tuple[Node, ...]]:
@@ -98,7 +129,7 @@ class ResolvedFormula:
 
     @cached_property
     def variables(self) -> tuple[Node, ...]:
-        nodes = [self.response, *self.coded, *self.offsets, *self.unused, *self.group_parts]
+        nodes = [self.response, *self.coded, *self.all_offsets, *self.unused, *self.group_parts]
         return _distinct(nodes)
 
     @cached_property
@@ -109,7 +140,7 @@ class ResolvedFormula:
     def label_columns(self) -> list[str]:
         """The columns that are used only as groups, inside factor() and its kin, or as text."""
         uses = [use for node in self.group_parts for use in _uses(node, True)]
-        for node in (self.response, *self.coded, *self.offsets):
+        for node in (self.response, *self.coded, *self.all_offsets):
             uses += _uses(node, False)
         values = {name for name, as_label in uses if not as_label}
         return list(dict.fromkeys(name for name, _ in uses if name not in values))
@@ -118,14 +149,14 @@ class ResolvedFormula:
     def id_columns(self) -> list[str]:
         """The columns that only name units. No estimate depends on the order of their levels."""
         computed = (node for node in self.group_parts if node.kind != "name")
-        others = set(columns_of([self.response, *self.coded, *self.offsets, *computed]))
+        others = set(columns_of([self.response, *self.coded, *self.all_offsets, *computed]))
         return [name for name in columns_of(self.group_parts) if name not in others]
 
     @cached_property
     def predictors(self) -> dict[str, bool]:
-        """The columns behind X and the offset, and whether the formula makes a factor of each."""
+        """The columns behind all fixed effects and offsets, and whether each is made a factor."""
         found: dict[str, bool] = {}
-        for node in (*self.fixed.variables, *self.offsets):
+        for node in (*self.fixed_variables, *self.all_offsets):
             for name, as_label in _uses(node, False):
                 found[name] = found.get(name, False) or as_label
         return found
@@ -138,20 +169,44 @@ class ResolvedFormula:
 
 
 class Formula:
-    """A checked formula. `text` is R's reprint of it."""
+    """A checked formula. `text` is R's reprint of it, and `further_text` that of each further formula.
 
-    def __init__(self, source: str) -> None:
-        self.source = source
+    With `intercept` the fixed effects have one, whatever the formula says.
+    """
+
+    def __init__(self, source: str, parts: Parts = (), intercept: bool = False) -> None:
+        self.source, self.parts, self.intercept = source, parts, intercept
+        self._further = {part: (text, one_sided(text, part)) for part, text in parts}
+        self.further_text = {part: tree.text for part, (_, tree) in self._further.items()}
         self._tree = _two_sided(source)
         self.text = self._tree.text
-        self._names = columns_of([self._tree])
-        self._outline = _build(source, _with_constants(self._tree, set(self._names)), None)
+        self._names = columns_of([self._tree, *(tree for _, tree in self._further.values())])
+        self._outline = self._model(set(self._names), None)
+
+    def _model(self, columns: set[str], dot: Sequence[str] | None) -> ResolvedFormula:
+        further = {
+            part: (text, _with_constants(tree, columns)) for part, (text, tree) in self._further.items()
+        }
+        model = _build(self.source, _with_constants(self._tree, columns), dot)
+        sides = {part: _further_side(*found, part, model.response) for part, found in further.items()}
+        fixed = model.fixed
+        return replace(
+            model, further=sides, fixed=replace(fixed, intercept=fixed.intercept or self.intercept)
+        )
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return parse, (self.source,)
+        return _parse, (self.source, self.parts, self.intercept)
+
+    @property
+    def lacks_residual(self) -> bool:
+        return self._outline.lacks_residual
+
+    @property
+    def bars(self) -> tuple[Bar, ...]:
+        return self._outline.bars
 
     @property
     def group_columns(self) -> list[str]:
@@ -183,30 +238,41 @@ class Formula:
         return model
 
     def _unknown_column(self, name: str, available: Iterable[str]) -> FormulaError:
-        node = next(n for n in self._tree.walk() if n.kind == "name" and n.value == name)
+        trees = (self.source, self._tree), *self._further.values()
+        source, node = next(
+            (s, n) for s, tree in trees for n in tree.walk() if n.kind == "name" and n.value == name
+        )
         kind = "grouping column" if name in self.group_columns else "column"
         names = list(available)
         listing = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
         hint = suggestion(name, names) or f" Its columns are: {listing or 'none'}."
-        return error_at(self.source, node.start, node.end, f"The data has no {kind} {name!r}.{hint}")
+        return error_at(source, node.start, node.end, f"The data has no {kind} {name!r}.{hint}")
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, parts: Parts = (), *, intercept: bool = False) -> Formula:
     """Read a formula in lme4's notation."""
     check_text(text, "formula")
-    return _parse(text)
+    return _parse(text, parts, intercept)
 
 
 @lru_cache(maxsize=128)
-def _parse(text: str) -> Formula:
-    return Formula(text)
+def _parse(text: str, parts: Parts, intercept: bool) -> Formula:
+    return Formula(text, parts, intercept)
 
 
 @lru_cache(maxsize=128)
 def _resolve(formula: Formula, available: tuple[str, ...]) -> ResolvedFormula:
-    tree = _with_constants(formula._tree, set(available))
-    on_left = columns_of([tree.args[0]])
-    return _build(formula.source, tree, [name for name in available if name not in on_left])
+    on_left = columns_of([_with_constants(formula._tree, set(available)).args[0]])
+    return formula._model(set(available), [name for name in available if name not in on_left])
+
+
+def _further_side(source: str, tree: Node, part: str, response: Node) -> Side:
+    side = (expander := Expander(source)).side(tree.args[0])
+    for node in (*side.block.variables, *side.offsets):
+        if node.text == response.text:
+            raise expander.fail(node, f"The response {node.text} is also in {part}formula.")
+        _check_variable(expander, node)
+    return side
 
 
 def _two_sided(source: str) -> Node:
@@ -258,7 +324,7 @@ def _build(source: str, tree: Node, dot: Sequence[str] | None) -> ResolvedFormul
     used = {node.text for block in (side.block, *(bar.block for bar in bars)) for node in block.variables}
     mentioned = [*side.mentioned, *(node for bar in bars for node in bar.mentioned)]
     unused = _distinct(node for node in mentioned if node.text not in used)
-    model = ResolvedFormula(source, response, side.block, side.offsets, tuple(bars), unused)
+    model = ResolvedFormula(source, response, side.block, side.offsets, tuple(bars), unused, {})
     for node in model.coded:
         if node.text == response.text:
             raise expander.fail(node, f"The response {node.text} is also on the right of the ~.")

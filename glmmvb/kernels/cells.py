@@ -13,7 +13,7 @@ from glmmvb._arrays import LANES, Floats, Ints
 from glmmvb.kernels.compiling import Kernel
 from glmmvb.kernels.lanes import call, load, pointer, spread, store
 from glmmvb.kernels.matrices import add_multiple, clear, dot, invert, quadratic_form, span
-from glmmvb.kernels.quadrature import fill_eta, normalize, place_cluster, place_nodes
+from glmmvb.kernels.quadrature import fill_eta, normalize, place_cluster, place_nodes, row_psi
 
 
 @Kernel
@@ -58,7 +58,7 @@ def integrate_cells(
     )
     missed, spare, chunk = lines[0], lines[1], len(eta) // Q
     for s in range(len(bases)):
-        base, Lambda, psi, scale = bases[s], Lambdas[s], pointer(psis, s * psis.shape[1]), curvature_scale[s]
+        base, Lambda, scale = bases[s], Lambdas[s], curvature_scale[s]
         for i in range(len(cells) - 1):
             first_cell, last_cell = span(cells, i)
             rows = Z, f, natural_means, base, starts[first_cell], starts[last_cell], sites[i]
@@ -77,7 +77,7 @@ def integrate_cells(
                     high = min(low + chunk, last)
                     fill_eta(base, Z, low, high, u, eta, r)
                     memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(own, 0)
-                    call(family, (*memory, high - low, Q, 0, psi))
+                    call(family, (*memory, high - low, Q, 0, row_psi(psis, s, low)))
                     for j in range(low, high):
                         middle = base[j] + dot(Z[j], centre, r)
                         slope, bend = scale * (natural_means[j] - f[j] * middle), scale * f[j]

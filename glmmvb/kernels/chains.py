@@ -178,6 +178,7 @@ def visit_clusters(
     natural_mean: Floats,
     sites: Floats,
     family: int,
+    psi_step: int,
     p: int,
     gamma: Floats,
     L: Floats,
@@ -194,7 +195,8 @@ def visit_clusters(
     """Place some clusters' effects `u`, and write the slope in their positions `z`.
 
     The lines of `sums` get the slopes in gamma, in L and in the log of `scale`; the units' own log density
-    and the rows'; and the slopes in psi. `scale` multiplies the rows' quadratic approximations.
+    and the rows'; and the slopes in psi. `scale` multiplies the rows' quadratic approximations. With a
+    `psi_step`, each row has so many lines of `psi`, which get its slopes in them.
     """
     r, c, root, slab = Z.shape[1], get(scale, 0), _from(L, 0), _from(work, 0)
     L_slope = _from(sums, len(gamma))
@@ -223,7 +225,7 @@ def visit_clusters(
             for j in range(first, last):
                 add(own_eta, j, Z[j, a] * effect)
         rows = pointer(y, first), pointer(size, first), pointer(eta, 0), last - first
-        call(family, (*rows, pointer(psi, 0), totals, task))
+        call(family, (*rows, _from(psi, (first - starts[0]) * psi_step), totals, task))
         for a in range(r):
             put(u_slope, a, _column_sum(Z, a, own_eta, first, last))
         add(L_slope, r * r, _pull_unit(root, own_z, u_slope, _from(z_slope, i * r), L_slope, slab, r))
@@ -240,7 +242,7 @@ def visit_clusters(
 
 
 # The columns of the table of further units, which come in the order that they are placed.
-WIDTH, COLUMN, POSITION, ROOT, SITE, WORK = range(6)
+WIDTH, COLUMN, POSITION, ROOT, SITE, WORK, SCALED = range(7)
 
 
 @Kernel
@@ -270,8 +272,8 @@ def place_globals(
 
     beta is `mean` plus `axes` times `sds` times its positions. An axis has the variance `own_shares` /
     `scale` plus `shares` times the D's entries, each of which `entries` gives as two rows of `roots` and a
-    length. A further effect's t is its entry of `messages`, less its row of a CSR matrix times gamma. To
-    LOCATE, `z_beta` comes in times `sds`.
+    length. A further effect's t is its entry of `messages`, less its row of a CSR matrix times gamma. A
+    SCALED unit's t and H follow `scale`. To LOCATE, `z_beta` comes in times `sds`.
     """
     p, total = len(mean), spread(0.0)
     for j in range(p):
@@ -293,14 +295,15 @@ def place_globals(
             add(gamma, k, axes[j, k] * move)
     for i in range(len(units)):
         r, at, own = units[i, WIDTH], units[i, POSITION], _from(work, units[i, WORK])
+        c = get(scale, 0) if units[i, SCALED] else spread(1.0)
         for a in range(r):
             first, last = span(bounds, at + a)
             t, other = spread(messages[at + a]), spread(0.0)
             for k in range(first, last):
                 t, other = other - links[k] * get(gamma, linked[k]), t
-            put(own, a, t + other)
+            put(own, a, c * (t + other))
         L, H, u = _from(roots, units[i, ROOT]), pointer(sites, units[i, SITE]), _from(gamma, units[i, COLUMN])
-        total += _place_unit(L, H, spread(1.0), _from(z, at), u, own, r, task)
+        total += _place_unit(L, H, c, _from(z, at), u, own, r, task)
     put(value, 0, total)
 
 
@@ -345,9 +348,12 @@ def pull_globals(
         r, at, own = units[i, WIDTH], units[i, POSITION], _from(work, units[i, WORK])
         L, L_slope = _from(roots, units[i, ROOT]), _from(root_slopes, units[i, ROOT])
         u_slope = _from(gamma_slope, units[i, COLUMN])
-        _pull_unit(L, _from(z, at), u_slope, _from(z_slope, at), L_slope, own, r)
+        c, by_scale = spread(1.0), _pull_unit(L, _from(z, at), u_slope, _from(z_slope, at), L_slope, own, r)
+        if units[i, SCALED]:
+            c = get(scale, 0)
+            add(scale_slope, 0, by_scale)
         for a in range(r):
-            t_slope = -get(u_slope, a)
+            t_slope = -c * get(u_slope, a)
             for k in range(*span(bounds, at + a)):
                 add(gamma_slope, linked[k], links[k] * t_slope)
     for j in range(p):
@@ -365,34 +371,3 @@ def pull_globals(
         for k in range(entries[e, 2]):
             add(root_slopes, entries[e, 0] + k, slope * get(roots, entries[e, 1] + k))
             add(root_slopes, entries[e, 1] + k, slope * get(roots, entries[e, 0] + k))
-
-
-@Kernel
-def leapfrog(
-    root: Floats,
-    sds: Floats,
-    gradient: Floats,
-    steps: Floats,
-    kick: float,
-    drift: float,
-    momentum: Floats,
-    x: Floats,
-) -> None:
-    """Move the momentum by `kick` of each chain's step, then the position `x` by `drift` of it.
-
-    The metric has the square `root` on the leading positions, and `sds` on the others.
-    """
-    d, push, move = len(root), kick * get(steps, 0), drift * get(steps, 0)
-    for j in range(d):
-        force = spread(0.0)
-        for k in range(d):
-            force += root[k, j] * get(gradient, k)
-        add(momentum, j, push * force)
-    for j in range(d):
-        velocity = spread(0.0)
-        for k in range(d):
-            velocity += root[j, k] * get(momentum, k)
-        add(x, j, move * velocity)
-    for j in range(len(sds)):
-        add(momentum, d + j, push * (sds[j] * get(gradient, d + j)))
-        add(x, d + j, move * (sds[j] * get(momentum, d + j)))

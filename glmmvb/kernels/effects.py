@@ -13,6 +13,7 @@ from glmmvb.kernels.matrices import dot, effect_count, invert, quadratic_form, s
 from glmmvb.kernels.rows import (
     BASE_MEAN,
     BASE_VARIANCE,
+    EXCESS,
     F_BEND,
     F_SLOPE,
     MEAN,
@@ -80,18 +81,31 @@ def _spread_gain(goal: Floats, cov: Floats, change: Floats, r: int) -> float:
 
 
 @inlined
-def _extrapolate(work: Floats, Z: Floats, first: int, last: int, u: Floats, cov: Floats, r: int) -> None:
+def _extrapolate(
+    work: Floats, Z: Floats, first: int, last: int, u: Floats, cov: Floats, r: int, concave: bool
+) -> None:
     """Move the rows to a nearby (u, cov) along their Taylor series, in place of a new quadrature."""
     for j in range(first, last):
         shift = work[BASE_MEAN, j] + dot(Z[j], u, r) - work[MEAN, j]
         half = 0.5 * (work[BASE_VARIANCE, j] + quadratic_form(cov, Z[j], r) - work[VARIANCE, j])
-        g, f = work[G, j], work[F, j]
+        g, f = work[G, j], work[F, j] if concave else work[F, j] - work[EXCESS, j]
         new_g = g - f * shift - work[F_SLOPE, j] * half
-        new_f = max(f + work[F_SLOPE, j] * shift + work[F_BEND, j] * half, 0.0)
+        new_f = f + work[F_SLOPE, j] * shift + work[F_BEND, j] * half
         work[VALUE, j] += 0.5 * ((g + new_g) * shift - (f + new_f) * half)
-        work[G, j], work[F, j] = new_g, new_f
+        work[G, j], work[F, j] = new_g, max(new_f, 0.0)
+        if not concave:
+            work[EXCESS, j] = max(-new_f, 0.0)
         work[MEAN, j] += shift
         work[VARIANCE, j] += 2.0 * half
+
+
+@inlined
+def _drift(work: Floats, Z: Floats, first: int, last: int, cov: Floats, r: int) -> float:
+    """What the rows' convex parts have gained since the cluster had `cov`, which its steps do not follow."""
+    gain = 0.0
+    for j in range(first, last):
+        gain += work[EXCESS, j] * (work[VARIANCE, j] - work[BASE_VARIANCE, j] - quadratic_form(cov, Z[j], r))
+    return 0.5 * gain
 
 
 @Kernel
@@ -138,6 +152,7 @@ def update_effects(
     family: int,
     psi: Floats,
     rules: Floats,
+    concave: bool,
     at_mean: bool,
     steps: int,
     near: float,
@@ -184,7 +199,7 @@ def update_effects(
                     for b in range(r):
                         precision[a, b], cov[a, b] = goal[a, b], next_cov[a, b]
                 determinant = goal_determinant
-                _extrapolate(work, Z, first, last, u, cov, r)
+                _extrapolate(work, Z, first, last, u, cov, r, concave)
                 extrapolated += 1
                 continue
             slack = 1e-12 * abs(value) + 2e-6 * (last - first)
@@ -202,7 +217,8 @@ def update_effects(
                 evaluate_rows(family, work, first, first - last if at_mean else last - first, psi, rules)
                 reached = _likelihood(work, first, last)
                 reached -= _penalty(Lambda, trial_u, trial_cov, determinant, at_mean, r)
-                if reached >= value - slack or halving == _HALVINGS:
+                drift = 0.0 if concave or at_mean else _drift(work, Z, first, last, cov, r)
+                if reached - drift >= value - slack or halving == _HALVINGS:
                     value = reached
                     break
                 share *= 0.5 if halving < 8 else 0.125

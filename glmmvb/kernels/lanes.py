@@ -19,6 +19,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from glmmvb._arrays import LANES
 from glmmvb.kernels import rowwise
+from glmmvb.kernels.jets import Jet
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(64), LANES)
@@ -30,16 +31,16 @@ class _VectorType(types.Type):
         super().__init__(name)
 
 
-_lanes, _mask = _VectorType("Lanes"), _VectorType("LaneMask")
+KIND, _mask = _VectorType("Lanes"), _VectorType("LaneMask")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES if kind == _lanes else ir.VectorType(ir.IntType(1), LANES))
+        super().__init__(manager, kind, _DOUBLES if kind == KIND else ir.VectorType(ir.IntType(1), LANES))
 
 
-def _constant(value: float, kind: Any = _DOUBLES) -> Any:
+def constant(value: float, kind: Any = _DOUBLES) -> Any:
     return ir.Constant(kind, [value] * LANES)
 
 
@@ -49,63 +50,102 @@ def _shuffle(builder: Any, vector: Any, order: Sequence[int]) -> Any:
     )
 
 
-def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+def vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     """The values, with each scalar copied into all lanes."""
-    vectors = []
+    found = []
     for kind, value in zip(kinds, values):
         if not isinstance(kind, _VectorType):
             scalar = context.cast(builder, value, kind, types.float64)
             first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), scalar, ir.IntType(32)(0))
             value = _shuffle(builder, first, [0] * LANES)
-        vectors.append(value)
-    return vectors
+        found.append(value)
+    return found
 
 
 def _define_operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
     @type_callable(symbol)
     def infer(context: Any) -> Any:
-        return lambda a, b: result if _lanes in (a, b) else None
+        return lambda a, b: result if KIND in (a, b) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_vectors(context, builder, signature.args, values))
+        return emit(builder, *vectors(context, builder, signature.args, values))
 
     for pair in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
         lower_builtin(symbol, *pair)(lower)
 
 
-for _symbol in (operator.add, operator.iadd):
-    _define_operator(_symbol, _lanes, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
-for _symbol in (operator.sub, operator.isub):
-    _define_operator(_symbol, _lanes, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
-_define_operator(operator.mul, _lanes, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
-_define_operator(operator.truediv, _lanes, lambda builder, a, b: builder.fdiv(a, b))
-_define_operator(operator.lt, _mask, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
-_define_operator(operator.gt, _mask, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "add": lambda builder, a, b: builder.fadd(a, b, flags=_FUSE),
+    "sub": lambda builder, a, b: builder.fsub(a, b, flags=_FUSE),
+    "mul": lambda builder, a, b: builder.fmul(a, b, flags=_FUSE),
+    "truediv": lambda builder, a, b: builder.fdiv(a, b),
+    "lt": lambda builder, a, b: builder.fcmp_ordered("<", a, b),
+    "gt": lambda builder, a, b: builder.fcmp_ordered(">", a, b),
+}
+for _name in (*OPERATORS, "iadd", "isub"):
+    _result = _mask if _name in ("lt", "gt") else KIND
+    _define_operator(getattr(operator, _name), _result, OPERATORS[_name.removeprefix("i")])
+
+
+def _operator(name: str, *, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Traced, other: Any) -> Any:
+        if isinstance(other, Jet):
+            return NotImplemented
+        pair = self.vector, vector_of(other)
+        return Traced(self.builder, OPERATORS[name](self.builder, *pair[:: -1 if reflected else 1]))
+
+    return method
+
+
+class Traced(rowwise.Symbol):
+    __array_ufunc__ = None
+
+    def __init__(self, builder: Any, vector: Any) -> None:
+        self.builder, self.vector = builder, vector
+
+    def apply(self, function: Callable[..., Any], *others: Any) -> Traced:
+        return Traced(self.builder, EMITTERS[function](self.builder, self.vector, *map(vector_of, others)))
+
+    __add__ = __radd__ = _operator("add")
+    __mul__ = __rmul__ = _operator("mul")
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
+    __truediv__, __rtruediv__ = _operator("truediv"), _operator("truediv", reflected=True)
+    __lt__, __gt__ = _operator("lt"), _operator("gt")
+
+    def __neg__(self) -> Any:
+        return -0.0 - self
+
+    def __bool__(self) -> bool:
+        raise TypeError("A row function takes many rows at once, so it needs where() in place of if.")
+
+
+def vector_of(value: Any) -> Any:
+    return value.vector if isinstance(value, Traced) else constant(float(value))
 
 
 @type_callable(operator.neg)
 def _infer_negative(context: Any) -> Any:
-    return lambda a: _lanes if a == _lanes else None
+    return lambda a: KIND if a == KIND else None
 
 
 @lower_builtin(operator.neg, _VectorType)
 def _lower_negative(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.fsub(_constant(-0.0), values[0])
+    return builder.fsub(constant(-0.0), values[0])
 
 
-def _define(function: Any, emit: Callable[..., Any], count: int = 1, result: Any = _lanes) -> Any:
+def _define(function: Any, emit: Callable[..., Any], count: int = 1, result: Any = KIND) -> Any:
     """Compile the calls of a Python `function`, which takes `count` arguments, by `emit`."""
     infer = {1: lambda x: result, 3: lambda mask, a, b: result}[count]
     type_callable(function)(lambda context: infer)
 
     @lower_builtin(function, *[types.Any] * count)
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_vectors(context, builder, signature.args, values))
+        return emit(builder, *vectors(context, builder, signature.args, values))
 
     return function
 
 
-def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
+def _unary(emit: Callable[..., Any], result: Any = KIND) -> Any:
     """A function that only kernels can call."""
     return _define(lambda x: NotImplemented, emit, 1, result)
 
@@ -140,18 +180,7 @@ def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
-    # Even and odd powers make two chains that the processor runs side by side.
-    square, halves = builder.fmul(x, x), []
-    for half in (coefficients[0::2], coefficients[1::2]):
-        value = _constant(float(half[-1]))
-        for coefficient in half[-2::-1]:
-            value = _fused(builder, value, square, _constant(float(coefficient)))
-        halves.append(value)
-    return _fused(builder, halves[1], x, halves[0])
-
-
-def define_polynomial(function: Any, coefficients: Callable[[], Sequence[float]]) -> None:
-    _define(function, lambda builder, x: _polynomial(builder, x, coefficients()))
+    return rowwise.polynomial(Traced(builder, x), coefficients).vector
 
 
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -159,34 +188,39 @@ _ROUNDER = 1.5 * 2.0**52 + 1023  # Adding it leaves the biased exponent in the l
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    x = _larger(builder, _constant(-700.0), x)
-    x = builder.select(builder.fcmp_ordered("<", _constant(700.0), x), _constant(700.0), x)
-    shifted = _fused(builder, x, _constant(1 / math.log(2)), _constant(_ROUNDER))
-    power = builder.fsub(shifted, _constant(_ROUNDER))
-    rest = _fused(builder, power, _constant(-_LOG2_LOW), _fused(builder, power, _constant(-_LOG2_HIGH), x))
-    scale = builder.bitcast(builder.shl(builder.bitcast(shifted, _WORDS), _constant(52, _WORDS)), _DOUBLES)
+    x = _larger(builder, constant(-700.0), x)
+    x = builder.select(builder.fcmp_ordered("<", constant(700.0), x), constant(700.0), x)
+    shifted = _fused(builder, x, constant(1 / math.log(2)), constant(_ROUNDER))
+    power = builder.fsub(shifted, constant(_ROUNDER))
+    rest = _fused(builder, power, constant(-_LOG2_LOW), _fused(builder, power, constant(-_LOG2_HIGH), x))
+    scale = builder.bitcast(builder.shl(builder.bitcast(shifted, _WORDS), constant(52, _WORDS)), _DOUBLES)
     return builder.fmul(_polynomial(builder, rest, rowwise.interpolant(np.exp, -0.35, 0.35, 11)), scale)
 
 
 def _log(builder: Any, x: Any) -> Any:
     bits = builder.bitcast(x, _WORDS)
     one, root_half = (int(np.float64(value).view(np.int64)) for value in (1.0, math.sqrt(0.5)))
-    biased = builder.lshr(builder.add(bits, _constant(one - root_half, _WORDS)), _constant(52, _WORDS))
-    shift = builder.sub(builder.shl(biased, _constant(52, _WORDS)), _constant(one, _WORDS))
+    biased = builder.lshr(builder.add(bits, constant(one - root_half, _WORDS)), constant(52, _WORDS))
+    shift = builder.sub(builder.shl(biased, constant(52, _WORDS)), constant(one, _WORDS))
     mantissa = builder.bitcast(builder.sub(bits, shift), _DOUBLES)
-    as_double = builder.bitcast(builder.or_(biased, _constant(0x4330000000000000, _WORDS)), _DOUBLES)
-    power = builder.fsub(as_double, _constant(2.0**52 + 1023))
-    t = builder.fdiv(builder.fsub(mantissa, _constant(1.0)), builder.fadd(mantissa, _constant(1.0)))
+    as_double = builder.bitcast(builder.or_(biased, constant(0x4330000000000000, _WORDS)), _DOUBLES)
+    power = builder.fsub(as_double, constant(2.0**52 + 1023))
+    t = builder.fdiv(builder.fsub(mantissa, constant(1.0)), builder.fadd(mantissa, constant(1.0)))
     series = _polynomial(builder, builder.fmul(t, t), [2 / (2 * k + 1) for k in range(10)])
-    return _fused(builder, power, _constant(math.log(2)), builder.fmul(t, series))
+    return _fused(builder, power, constant(math.log(2)), builder.fmul(t, series))
 
 
 spread = _unary(lambda builder, x: x)
 """A scalar in every lane."""
-exp = _define(rowwise.exp, _exp)
-log = _define(rowwise.log, _log)
-absolute = _define(rowwise.absolute, _llvm("fabs"))
-where = _define(rowwise.where, lambda builder, mask, a, b: builder.select(mask, a, b), 3)
+EMITTERS: dict[Callable[..., Any], Callable[..., Any]] = {
+    rowwise.exp: _exp,
+    rowwise.log: _log,
+    rowwise.absolute: _llvm("fabs"),
+    rowwise.where: lambda builder, mask, a, b: builder.select(mask, a, b),
+}
+exp, log, absolute, where = (
+    _define(function, emit, 3 if function is rowwise.where else 1) for function, emit in EMITTERS.items()
+)
 sqrt = _unary(_llvm("sqrt"))
 nearest = _unary(_llvm("rint"))
 total = _unary(lambda builder, x: _fold(builder, x, builder.fadd), types.float64)
@@ -198,7 +232,7 @@ def add_scaled(typing: Any, sums: Any, factor: Any, terms: Any) -> Any:
     """sums + factor terms, for two tuples of `Lanes`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (scale,) = _vectors(context, builder, [factor], values[1:])
+        (scale,) = vectors(context, builder, [factor], values[1:])
         pairs = zip(cgutils.unpack_tuple(builder, values[2]), cgutils.unpack_tuple(builder, values[0]))
         return context.make_tuple(builder, sums, [_fused(builder, scale, new, old) for new, old in pairs])
 
@@ -207,24 +241,28 @@ def add_scaled(typing: Any, sums: Any, factor: Any, terms: Any) -> Any:
 
 def tuple_of_zeros(count: int) -> Any:
     """A function for kernels that gives so many `Lanes` of 0."""
-    kind = types.UniTuple(_lanes, count)
+    kind = types.UniTuple(KIND, count)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.make_tuple(builder, kind, [_constant(0.0)] * count)
+        return context.make_tuple(builder, kind, [constant(0.0)] * count)
 
     return intrinsic(lambda typing: (kind(), lower))
 
 
 def tuple_reader(count: int, *, wide: bool = False) -> Any:
-    """A function for kernels that reads so many doubles from a pointer, or if `wide` so many `Lanes`."""
-    kind = types.UniTuple(_lanes if wide else types.float64, count) if count else types.Tuple(())
+    """A function for kernels that reads so many doubles, or if `wide` so many `Lanes`, a `stride` apart."""
+    kind = types.UniTuple(KIND if wide else types.float64, count) if count else types.Tuple(())
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        memory = builder.bitcast(values[0], _DOUBLES.as_pointer()) if wide else values[0]
-        places = (builder.gep(memory, [ir.IntType(32)(at)]) for at in range(count))
-        return context.make_tuple(builder, kind, [builder.load(place, align=8) for place in places])
+        (place, stride), found = values, []
+        for _ in range(count):
+            found.append(
+                builder.load(builder.bitcast(place, _DOUBLES.as_pointer()) if wide else place, align=8)
+            )
+            place = builder.gep(place, [stride])
+        return context.make_tuple(builder, kind, found)
 
-    return intrinsic(lambda typing, memory: (kind(memory), lower))
+    return intrinsic(lambda typing, memory, stride: (kind(memory, types.intp), lower))
 
 
 def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
@@ -256,14 +294,14 @@ def load(typing: Any, memory: Any, index: Any) -> Any:
         place = _pointer(context, builder, signature.args, values)
         return builder.load(builder.bitcast(place, _DOUBLES.as_pointer()), align=8)
 
-    return (_lanes(memory, index), lower) if _holds_doubles(memory) else None
+    return (KIND(memory, index), lower) if _holds_doubles(memory) else None
 
 
 @intrinsic
 def store(typing: Any, memory: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place = builder.bitcast(_pointer(context, builder, signature.args, values), _DOUBLES.as_pointer())
-        builder.store(_vectors(context, builder, signature.args[2:], values[2:])[0], place, align=8)
+        builder.store(vectors(context, builder, signature.args[2:], values[2:])[0], place, align=8)
         return context.get_dummy_value()
 
     return (types.void(memory, index, value), lower) if _holds_doubles(memory) else None
@@ -280,7 +318,7 @@ def store_lines(typing: Any, memory: Any, index: Any, stride: Any, lines: Any) -
             place = builder.gep(place, [values[2]])
         return context.get_dummy_value()
 
-    return types.void(memory, index, stride, types.UniTuple(_lanes, len(lines))), lower
+    return types.void(memory, index, stride, types.UniTuple(KIND, len(lines))), lower
 
 
 @intrinsic
@@ -315,4 +353,4 @@ def gather(typing: Any, memory: Any, indexes: Any) -> Any:
                     lines[top + half] = builder.shuffle_vector(*pair, ir.Constant(words.type, order))
         return context.make_tuple(builder, signature.return_type, lines)
 
-    return (types.UniTuple(_lanes, LANES)(memory, indexes), lower) if _holds_doubles(memory) else None
+    return (types.UniTuple(KIND, LANES)(memory, indexes), lower) if _holds_doubles(memory) else None

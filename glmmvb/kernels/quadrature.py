@@ -7,6 +7,7 @@ For each draw of the globals it is centred and scaled by the rows' quadratic app
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from glmmvb._arrays import LANES, Floats, Ints
 from glmmvb.kernels.compiling import Kernel, inlined
@@ -78,6 +79,12 @@ def fill_eta(base: Floats, Z: Floats, first: int, last: int, u: Floats, eta: Flo
             for a in range(r):
                 value += Z[j, a] * load(u, a * Q + k)
             store(eta, (j - first) * Q + k, value)
+
+
+@inlined
+def row_psi(psis: Floats, draw: int, row: int) -> Any:
+    """Where a row's further predictors are in `psis` (S, rows or 1, m)."""
+    return pointer(psis, (draw * psis.shape[1] + min(row, psis.shape[1] - 1)) * psis.shape[2])
 
 
 @inlined
@@ -191,6 +198,7 @@ def integrate(
     V: Floats,
     tuning: Floats,
     forms: Floats,
+    jacobian: Floats,
     p: int,
     score_cov: Floats,
     slopes: Floats,
@@ -202,9 +210,10 @@ def integrate(
 ) -> None:
     """For each draw s and cluster i, write log p(y_i | theta_s) - log |Lambda| / 2 to `values`.
 
-    `bases` is each draw's eta without the clusters' effects, and `curvature_scale` scales the rows'
-    approximations. With more `detail` it also writes the effects' `moments`; the posterior means of the
-    rows' derivatives to `row_means` (S, terms - 1, rows); and, for one draw, the covariances of the score.
+    `bases` is each draw's eta without the clusters' effects, `psis` (S, rows or 1, m) its further predictors,
+    and `curvature_scale` scales the rows' approximations. With more `detail` it also writes the effects'
+    `moments`; the posterior means of the rows' derivatives to `row_means` (S, terms - 1, rows); and, for one
+    draw, the covariances of the score, for which `jacobian` has the further predictors' slopes in psi.
     The last five arguments are workspace. `eta` is (terms, chunk Q), and longer clusters go by chunks.
     """
     r, Q = effect_count(tag, Z.shape[1]), rule.shape[1]
@@ -212,7 +221,7 @@ def integrate(
     precision, root, shift, centre = small[0], small[1], small[2, 0], small[3, 0]
     weights, spare = lines[0], lines[1]
     for s in range(len(bases)):
-        base, Lambda, psi = bases[s], Lambdas[s], pointer(psis, s * psis.shape[1])
+        base, Lambda = bases[s], Lambdas[s]
         for i in range(len(starts) - 1):
             first, last = span(starts, i)
             rows = Z, f, natural_means, base, first, last, sites[i]
@@ -224,7 +233,7 @@ def integrate(
                 high = min(low + chunk, last)
                 fill_eta(base, Z, low, high, u, eta, r)
                 memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(weights, 0)
-                call(family, (*memory, high - low, Q, stride, psi))
+                call(family, (*memory, high - low, Q, stride, row_psi(psis, s, low)))
                 if detail == CURVATURE:
                     for k in range(0, Q, LANES):
                         for c in range(p):
@@ -232,10 +241,13 @@ def integrate(
                             for j in range(low, high):
                                 score += V[j, c] * load(eta, stride + (j - low) * Q + k)
                             store(scores, c * Q + k, score)
-                    for c in range(psis.shape[1]):
-                        for j in range(high - low):
-                            slope = pointer(eta, (3 + c) * stride + j * Q)
-                            add_multiple(scores[p + len(forms) + c], 1.0, slope, Q)
+                    for j in range(low, high):
+                        for a in range(psis.shape[2]):
+                            slope = pointer(eta, (3 + a) * stride + (j - low) * Q)
+                            for c in range(jacobian.shape[2]):
+                                factor = jacobian[min(j, len(jacobian) - 1), a, c]
+                                if factor != 0.0:
+                                    add_multiple(scores[p + len(forms) + c], factor, slope, Q)
             values[s, i] = normalize(weights, Q, determinant)
             if detail >= SLOPES:
                 for low in range(first, last, chunk):
@@ -243,7 +255,7 @@ def integrate(
                     if last - first > chunk:
                         fill_eta(base, Z, low, high, u, eta, r)
                         memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(spare, 0)
-                        call(family, (*memory, high - low, Q, stride, psi))
+                        call(family, (*memory, high - low, Q, stride, row_psi(psis, s, low)))
                     for line in range(row_means.shape[1]):
                         for j in range(low, high):
                             at = pointer(eta, (line + 1) * stride + (j - low) * Q)

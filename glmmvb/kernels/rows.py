@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,20 +32,20 @@ from glmmvb.kernels.lanes import (
     where,
 )
 from glmmvb.kernels.logistic import LARGEST_MEAN, LARGEST_VARIANCE, expected_softplus, logistic_table
+from glmmvb.kernels.tracing import traced
 
 # Inputs: the response, its trials or weight, and the mean and variance of eta.
 Y, SIZE, MEAN, VARIANCE = range(4)
 # The part of MEAN and VARIANCE that does not come from the cluster's own effects.
 BASE_MEAN, BASE_VARIANCE = 4, 5
-# Outputs: two derivatives of f in the mean, then a row function's terms, as many as it has.
-F_SLOPE, F_BEND, VALUE, G, F, FURTHER = range(6, 12)
+# Outputs: two derivatives of f in the mean, then a row function's terms, as many as it has. Where f is
+# negative, F is the working curvature 0, and EXCESS what that adds. The rows' own psi, if any, come last.
+EXCESS, F_SLOPE, F_BEND, VALUE, G, F, FURTHER = range(6, 13)
 
 _RULES_SIZE = 4096
 _MEMORY = types.CPointer(types.float64)
 _COMPILED: list[Any] = []
 """Keeps the machine code alive."""
-_compilable = cache(inlined)
-_define_polynomial = cache(lanes.define_polynomial)
 
 
 def _normal_rules() -> Floats:
@@ -78,18 +77,18 @@ def _normal_rules() -> Floats:
 
 
 def _by_quadrature(row: rowwise.RowFunction, count: int) -> Callable[..., Any]:
-    point, sharpness, zeros = row.point, row.sharpness, lanes.tuple_of_zeros(count)
+    point, sharpness, zeros = traced(row.point), traced(row.sharpness), lanes.tuple_of_zeros(count)
 
     @inlined
     def expected(y: Any, size: Any, mean: Any, variance: Any, psi: Any, rules: Any) -> Any:
         sd = sqrt(where(variance > 1e-24, variance, 1e-24))
-        widest, at = largest(sd) * sharpness, 0
+        widest, at = largest(sd * sharpness((psi,))), 0
         while widest > rules[at]:
             at += 2 + 2 * int(rules[at + 1])
         sums, first, second = zeros(), spread(0.0), spread(0.0)
         for k in range(int(rules[at + 1])):
             x, weight = rules[at + 2 + 2 * k], rules[at + 3 + 2 * k]
-            terms = point(y, size, mean + x * sd, psi)
+            terms = point((y, size, mean + x * sd, psi))
             sums = add_scaled(sums, weight, terms)
             # Stein's identity gives the derivatives of E f from f alone.
             first += (weight * x) * terms[2]
@@ -106,14 +105,14 @@ def _by_quadrature(row: rowwise.RowFunction, count: int) -> Callable[..., Any]:
 
 def _by_table(row: rowwise.RowFunction, beyond: Callable[..., Any]) -> Callable[..., Any]:
     assert row.softplus is not None
-    argument, finish = row.softplus
+    argument, finish = map(traced, row.softplus)
 
     @inlined
     def expected(y: Any, size: Any, mean: Any, variance: Any, psi: Any, rules: Any) -> Any:
-        x = argument(mean, psi)
+        x = argument((mean, psi))
         if largest(absolute(x)) < LARGEST_MEAN and largest(variance) < LARGEST_VARIANCE:
             softplus = expected_softplus(x, variance, pointer(rules, _RULES_SIZE))
-            terms, factor = finish(y, size, x, psi, softplus)
+            terms, factor = finish((y, size, x, psi, softplus))
             return terms, factor * softplus[3], factor * softplus[4]
         return beyond(y, size, mean, variance, psi, rules)
 
@@ -122,8 +121,9 @@ def _by_table(row: rowwise.RowFunction, beyond: Callable[..., Any]) -> Callable[
 
 def _expectation(row: rowwise.RowFunction, count: int) -> Callable[..., Any]:
     """By the quickest way that the row function allows."""
-    if (closed := row.expected) is not None:
-        return inlined(lambda y, size, mean, variance, psi, rules: closed(y, size, mean, variance, psi))
+    if row.expected is not None:
+        closed = traced(row.expected)
+        return inlined(lambda y, size, mean, variance, psi, rules: closed((y, size, mean, variance, psi)))
     return _by_table(row, _by_quadrature(row, count)) if row.softplus else _by_quadrature(row, count)
 
 
@@ -133,23 +133,28 @@ _point: Any = None
 _factor: Any = None
 _read_psi: Any = None
 _read_totals: Any = None
-_FACTORS = False
-_SLOPES_END = 3
+_FACTORS = _CONCAVE = False
+_SLOPES_END = _OWN_PSI = 0
+_PSI_STEP = 0
+"""How many further predictors each row has of its own: all of them, or none."""
 
 
 def _expectations(work: Any, stride: int, rows: int, further: Any, rules: Any) -> None:
     """Fill in the outputs of a work array. `rows` is negative to evaluate at the mean alone."""
-    psi = _read_psi(further)
     for j in range(0, abs(rows), LANES):
+        psi = _read_psi(pointer(work, _OWN_PSI * stride + j), stride) if _PSI_STEP else _read_psi(further, 1)
         y, size = load(work, Y * stride + j), load(work, SIZE * stride + j)
         mean = load(work, MEAN * stride + j)
         if rows < 0:
-            terms, f_slope, f_bend = _point(y, size, mean, psi), spread(0.0), spread(0.0)
+            terms, f_slope, f_bend = _point((y, size, mean, psi)), spread(0.0), spread(0.0)
         else:
             terms, f_slope, f_bend = _expected(y, size, mean, load(work, VARIANCE * stride + j), psi, rules)
         store(work, F_SLOPE * stride + j, f_slope)
         store(work, F_BEND * stride + j, f_bend)
         store_lines(work, VALUE * stride + j, stride, terms)
+        if not _CONCAVE:
+            store(work, EXCESS * stride + j, where(terms[2] < 0.0, -terms[2], 0.0))
+            store(work, F * stride + j, where(terms[2] < 0.0, 0.0, terms[2]))
 
 
 def _at_nodes(
@@ -159,22 +164,24 @@ def _at_nodes(
 
     With a positive `stride`, also write the other terms at its multiples past `eta`.
     """
-    psi = _read_psi(further)
+    psi = _read_psi(further, 1)
     for k in range(0, nodes, LANES):
         running = load(totals, k)
         if stride == 0:
             product = spread(1.0)
             for j in range(rows):
+                psi = _read_psi(pointer(further, j * _PSI_STEP), 1) if _PSI_STEP else psi
                 if _FACTORS and size[j] == 1.0:
-                    term, factor = _factor(spread(y[j]), load(eta, j * nodes + k))
+                    term, factor = _factor((y[j], load(eta, j * nodes + k)))
                     running, product = running + term, product * factor
                 else:
-                    running += _point(spread(y[j]), spread(size[j]), load(eta, j * nodes + k), psi)[0]
+                    running += _point((y[j], size[j], load(eta, j * nodes + k), psi))[0]
             if _FACTORS:
                 running -= log(product)
         else:
             for j in range(rows):
-                terms = _point(spread(y[j]), spread(size[j]), load(eta, j * nodes + k), psi)
+                psi = _read_psi(pointer(further, j * _PSI_STEP), 1) if _PSI_STEP else psi
+                terms = _point((y[j], size[j], load(eta, j * nodes + k), psi))
                 running += terms[0]
                 store_lines(eta, j * nodes + k + stride, stride, terms[1:])
         store(totals, k, running)
@@ -185,23 +192,30 @@ def _at_chains(y: Any, size: Any, eta: Any, rows: int, further: Any, totals: Any
 
     The lines of `totals` gain the log-likelihood, if it is `valued`, and its slopes in psi.
     """
-    psi, sums = _read_psi(further), _read_totals(totals)
+    psi, sums = _read_psi(further, LANES), _read_totals(totals, LANES)
     if valued:
         for j in range(rows):
-            terms = _point(spread(y[j]), spread(size[j]), load(eta, j * LANES), psi)
+            terms = _point((y[j], size[j], load(eta, j * LANES), psi))
             sums = add_scaled(sums, 1.0, terms[:1] + terms[3:_SLOPES_END])
             store(eta, j * LANES, terms[1])
     else:
         for j in range(rows):
-            terms = _point(spread(y[j]), spread(size[j]), load(eta, j * LANES), psi)
+            terms = _point((y[j], size[j], load(eta, j * LANES), psi))
             sums = add_scaled(sums, 1.0, terms[1:2] + terms[3:_SLOPES_END])
             store(eta, j * LANES, terms[1])
     store_lines(totals, 0, LANES, sums)
 
 
-@inlined
-def _no_factor(y: Any, eta: Any) -> Any:
-    return y, eta
+def _at_chains_by_row(y: Any, size: Any, eta: Any, rows: int, further: Any, totals: Any, valued: int) -> None:
+    """The same where each row has its own psi, which is replaced by its slopes too."""
+    value = load(totals, 0)
+    for j in range(rows):
+        own = pointer(further, j * _PSI_STEP * LANES)
+        terms = _point((y[j], size[j], load(eta, j * LANES), _read_psi(own, LANES)))
+        value += terms[0]
+        store(eta, j * LANES, terms[1])
+        store_lines(own, 0, LANES, terms[3:_SLOPES_END])
+    store(totals, 0, value)
 
 
 @inlined
@@ -217,22 +231,20 @@ def _evaluate(family: int, work: Floats, rows: int, psi: Floats, rules: Floats) 
 class RowLoops:
     """The loops of a row function with so many `further` predictors. Each is compiled when first needed.
 
-    They are cached on disk under `cache_name`, which must change whenever the row function does.
+    `by_row`, each row has its own values of those. The loops are cached on disk under `cache_name`, which
+    must change whenever the row function does.
     """
 
-    def __init__(self, row: rowwise.RowFunction, further: int, cache_name: str | None) -> None:
-        self._row, self._further, self._cache_name = row, further, cache_name
-        self.terms = rowwise.term_count(further)
+    def __init__(self, row: rowwise.RowFunction, further: int, by_row: bool, cache_name: str | None) -> None:
+        self._row, self._cache_name = row, cache_name
+        self.further, self.terms, self.concave = further, rowwise.term_count(further), row.concave
+        self.psi_step = further * by_row
 
-    def _compile(self, template: Any, signature: Any, **names: Any) -> int:
-        row = self._row
-        for function in filter(None, (*rowwise.HELPERS, row.point, row.expected, row.as_factor)):
-            _compilable(function)
-        for polynomial in rowwise.POLYNOMIALS.items():
-            _define_polynomial(*polynomial)
+    def _compile(self, template: Any, signature: Any, *, wide: bool, **names: Any) -> int:
         # A closure's contents become part of numba's cache key, and functions pickle differently in each
         # process. Reached through the function's globals, they do not.
-        names = {"_point": row.point, "_read_psi": lanes.tuple_reader(self._further), **names}
+        names |= {"_point": traced(self._row.point), "_PSI_STEP": self.psi_step}
+        names["_read_psi"] = lanes.tuple_reader(self.further, wide=wide)
         loop = type(template)(template.__code__, {**globals(), **names})
         _COMPILED.append(compiled := callback(loop, signature, self._cache_name))
         return int(compiled.address)
@@ -240,24 +252,31 @@ class RowLoops:
     @cached_property
     def expectations(self) -> int:
         """The address of `_expectations`."""
-        signature = types.void(_MEMORY, types.intp, types.intp, _MEMORY, _MEMORY)
-        return self._compile(_expectations, signature, _expected=_expectation(self._row, self.terms))
+        return self._compile(
+            _expectations,
+            types.void(_MEMORY, types.intp, types.intp, _MEMORY, _MEMORY),
+            wide=bool(self.psi_step),
+            _expected=_expectation(self._row, self.terms),
+            _CONCAVE=self.concave,
+            _OWN_PSI=VALUE + self.terms,
+        )
 
     @cached_property
     def at_nodes(self) -> int:
         """The address of `_at_nodes`."""
         signature, factor = types.void(*[_MEMORY] * 4, *[types.intp] * 3, _MEMORY), self._row.as_factor
-        return self._compile(_at_nodes, signature, _factor=factor or _no_factor, _FACTORS=bool(factor))
+        names = {"_factor": traced(factor or (lambda y, eta: (y, eta))), "_FACTORS": bool(factor)}
+        return self._compile(_at_nodes, signature, wide=False, **names)
 
     @cached_property
     def at_chains(self) -> int:
         """The address of `_at_chains`."""
         return self._compile(
-            _at_chains,
+            _at_chains_by_row if self.psi_step else _at_chains,
             types.void(*[_MEMORY] * 3, types.intp, _MEMORY, _MEMORY, types.intp),
-            _read_psi=lanes.tuple_reader(self._further, wide=True),
-            _read_totals=lanes.tuple_reader(1 + self._further, wide=True),
-            _SLOPES_END=3 + self._further,
+            wide=True,
+            _read_totals=lanes.tuple_reader(1 + self.further, wide=True),
+            _SLOPES_END=3 + self.further,
         )
 
     @cached_property
@@ -271,10 +290,16 @@ class RowLoops:
     def work_array(self, rows: int) -> Floats:
         """A work array with a zeroed margin, as the loops run past the last row."""
         # This length keeps the lines from competing for the same cache sets.
-        work = np.empty((VALUE + self.terms, (rows + 2 * LANES) // 128 * 128 + 168))
+        work = np.empty((VALUE + self.terms + self.psi_step, (rows + 2 * LANES) // 128 * 128 + 168))
         work[:, rows : rows + LANES] = 0.0
         return work
 
+    def true_curvature(self, work: Floats) -> Floats:
+        """The line of f, where F holds the working curvature."""
+        return work[F] if self.concave else work[F] - work[EXCESS]
+
     def evaluate(self, work: Floats, rows: int, psi: Floats, *, at_mean: bool = False) -> None:
-        """Fill in the outputs of the first rows of `work`."""
-        _evaluate(self.expectations, work, -rows if at_mean else rows, np.array(psi), self.rules)
+        """Fill in the outputs of the first rows of `work`. psi is (m,) or (1, m), or else (rows, m)."""
+        if self.psi_step:
+            work[-self.psi_step :, :rows], psi = np.atleast_2d(psi).T, np.zeros(0)
+        _evaluate(self.expectations, work, -rows if at_mean else rows, np.array(psi).ravel(), self.rules)

@@ -1,26 +1,26 @@
 """What a family's row function is written with.
 
 A row function takes many rows at once, so it uses arithmetic and the functions below, with `where` in place
-of `if`. As it stands it runs on NumPy arrays, and `kernels.rows` compiles it to work on eight rows at a time.
+of `if`. It runs on NumPy arrays, on jets, which differentiate it, and on symbols, which compile it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb.kernels.jets import Jet
 
 Lanes = Any
 Terms = tuple[Lanes, ...]
 """A row's log-likelihood, its slope g in eta and its negative curvature f. With further predictors psi there
 follow its slopes in each, its second derivatives in them (the lower triangle, by rows), and the slopes of g.
 """
-HELPERS: list[Callable[..., Any]] = []
-POLYNOMIALS: dict[Callable[..., Any], Callable[[], list[float]]] = {}
 
 
 class RowFunction(NamedTuple):
@@ -31,12 +31,14 @@ class RowFunction(NamedTuple):
     expected: Callable[..., tuple[Terms, Lanes, Lanes]] | None = None
     """`expected(y, size, mean, variance, psi)`: the terms' expectations under a normal eta, and the two
     derivatives of f in the mean. Without such a closed form they come by quadrature."""
-    sharpness: float = 1.0
-    """How much faster than the logistic it bends, which sets the number of quadrature nodes."""
+    sharpness: Callable[[Any], Lanes] = lambda psi: 1.0
+    """Given psi, how much faster than the logistic it bends, which sets the number of quadrature nodes."""
     softplus: tuple[Callable[..., Any], Callable[..., Any]] | None = None
     """Set by `through_softplus`."""
     as_factor: Callable[..., Any] | None = None
     """For a row of size 1, (a, b) with log-likelihood a - log b and 1 <= b <= 2, so that rows share a log."""
+    concave: bool = True
+    """Whether f is sure never to be negative."""
 
 
 def term_count(further: int) -> int:
@@ -44,56 +46,107 @@ def term_count(further: int) -> int:
 
 
 def further_terms(terms: Floats, further: int) -> tuple[Floats, Floats]:
-    """From the terms that follow f, the slopes (m,) and the second derivatives (m, m) in psi."""
+    """From the terms that follow f, the slopes (m, ...) and the second derivatives (m, m, ...) in psi."""
     high, low = np.maximum.outer(*[np.arange(further)] * 2), np.minimum.outer(*[np.arange(further)] * 2)
     return terms[:further], terms[further + high * (high + 1) // 2 + low]
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Marks a function that row functions call."""
-    HELPERS.append(function)
-    return function
+def differentiated(log_likelihood: Callable[..., Lanes], sharpness: Callable[[Any], Lanes]) -> RowFunction:
+    """From `log_likelihood(y, size, eta, psi)`, which gives just the value."""
+
+    def point(y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Terms:
+        eta, *psi = (Jet(value, {at: 1.0}, {}) for at, value in enumerate((eta, *psi)))
+        found, further = log_likelihood(y, size, eta, tuple(psi)), range(1, len(psi) + 1)
+        pairs = [*((i, j) for i in further for j in range(1, i + 1)), *((i, 0) for i in further)]
+        in_eta = found.value, found.first.get(0, 0.0), -found.second.get((0, 0), 0.0)
+        slopes = (found.first.get(at, 0.0) for at in further)
+        return *in_eta, *slopes, *(found.second.get(pair, 0.0) for pair in pairs)
+
+    return RowFunction(point, sharpness=sharpness, concave=False)
+
+
+class Symbol(ABC):
+    """Stands for eight rows' values while a row function is compiled."""
+
+    @abstractmethod
+    def apply(self, function: Callable[..., Lanes], *others: Lanes) -> Symbol:
+        """`exp`, `log`, `absolute` or `where`, with this as its first argument."""
 
 
 def exp(x: Lanes) -> Lanes:
-    return np.exp(np.clip(x, -700, 700))
+    if isinstance(x, Jet):
+        return x.through(*[exp(x.value)] * 3)
+    return x.apply(exp) if isinstance(x, Symbol) else np.exp(np.clip(x, -700, 700))
 
 
 def log(x: Lanes) -> Lanes:
     """For positive normal numbers."""
-    return np.log(x)
+    if isinstance(x, Jet):
+        return x.logarithm(log(x.value), 1.0 / x.value)
+    return x.apply(log) if isinstance(x, Symbol) else np.log(x)
+
+
+def log1p(x: Lanes) -> Lanes:
+    if isinstance(x, Jet):
+        return x.logarithm(log1p(x.value), 1.0 / (1.0 + x.value))
+    # The second part is what rounding took from x, which matters only while x is small.
+    return log(whole := 1.0 + x) + where(x < 1.0, (x - (whole - 1.0)) * (2.0 - whole), 0.0)
 
 
 def absolute(x: Lanes) -> Lanes:
-    return np.abs(x)
+    """Not for jets."""
+    return x.apply(absolute) if isinstance(x, Symbol) else np.abs(x)
 
 
 def where(mask: Any, a: Lanes, b: Lanes) -> Lanes:
-    return np.where(mask, a, b)
+    if isinstance(a, Jet) or isinstance(b, Jet):
+        return Jet.of(a).combined(Jet.of(b), lambda a, b: where(mask, a, b))
+    return mask.apply(where, a, b) if isinstance(mask, Symbol) else np.where(mask, a, b)
+
+
+def through(derivatives: Callable[[Lanes], Terms]) -> Callable[[Lanes], Lanes]:
+    """The function that has this value and these two `derivatives`."""
+    return lambda x: x.through(*derivatives(x.value)) if isinstance(x, Jet) else derivatives(x)[0]
 
 
 def interpolant(function: Callable[..., Any], low: float, high: float, degree: int) -> list[float]:
     """The coefficients of a NumPy function's Chebyshev interpolant on [low, high]."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
-    return list(series.convert(kind=np.polynomial.Polynomial).coef)
+    return list(map(float, np.real(series.convert(kind=np.polynomial.Polynomial).coef)))
+
+
+def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    # Even and odd powers make two chains that the processor runs side by side.
+    square, halves = x * x, []
+    for half in (coefficients[0::2], coefficients[1::2]):
+        value = half[-1]
+        for coefficient in half[-2::-1]:
+            value = value * square + coefficient
+        halves.append(value)
+    return halves[1] * x + halves[0]
 
 
 def approximation(function: Callable[..., Any], low: float, high: float, degree: int) -> Callable[..., Any]:
     """That interpolant, for row functions to call."""
-    coefficients = cache(lambda: interpolant(function, low, high, degree))
 
-    def polynomial(x: Lanes) -> Lanes:
-        return np.polynomial.polynomial.polyval(x, coefficients())
+    @cache
+    def coefficients(order: int) -> list[float]:
+        if not order:
+            return interpolant(function, low, high, degree)
+        return [power * each for power, each in enumerate(coefficients(order - 1))][1:]
 
-    POLYNOMIALS[polynomial] = coefficients
-    return polynomial
+    def approximate(x: Lanes) -> Lanes:
+        if isinstance(x, Jet):
+            return x.through(*(polynomial(x.value, coefficients(order)) for order in range(3)))
+        return polynomial(x, coefficients(0))
+
+    return approximate
 
 
 _atanh_ratio = approximation(lambda s: 2 * np.arctanh(np.sqrt(s)) / np.sqrt(s), 0, 1 / 9, 9)
 
 
-@helper
-def softplus(x: Lanes) -> Terms:
+def softplus_terms(x: Lanes) -> Terms:
     """log(1 + exp(x)) and two derivatives."""
     small = exp(-absolute(x))
     both = 1.0 / ((1.0 + small) * (2.0 + small))
@@ -101,6 +154,9 @@ def softplus(x: Lanes) -> Terms:
     t = small * (1.0 + small) * both
     value = where(x > 0.0, x, 0.0) + t * _atanh_ratio(t * t)
     return value, where(x > 0.0, large_share, small * large_share), small * large_share * large_share
+
+
+softplus = through(softplus_terms)
 
 
 def through_softplus(argument: Callable[..., Any], terms: Callable[..., Any], **more: Any) -> RowFunction:
@@ -111,6 +167,6 @@ def through_softplus(argument: Callable[..., Any], terms: Callable[..., Any], **
 
     def point(y: Lanes, size: Lanes, eta: Lanes, psi: Any) -> Terms:
         x = argument(eta, psi)
-        return terms(y, size, x, psi, softplus(x))[0]
+        return terms(y, size, x, psi, softplus_terms(x))[0]  # type: ignore[no-any-return]
 
-    return RowFunction(point, softplus=(helper(argument), helper(terms)), **more)
+    return RowFunction(point, softplus=(argument, terms), **more)

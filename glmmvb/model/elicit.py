@@ -11,6 +11,7 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.covariances.priors import HALF_T_SCALE, PriorChoice, positive_definite
 from glmmvb.errors import ArgumentError
+from glmmvb.families.further import DISP
 from glmmvb.model.layout import DataSummary, Layout
 from glmmvb.model.model import BetaPrior
 from glmmvb.model.options import Prior
@@ -59,21 +60,30 @@ def _beta_root(prior: Prior, to_user: Floats, names: Sequence[str]) -> Floats:
     )
 
 
-def beta_prior(prior: Prior, layout: Layout, summary: DataSummary, names: Sequence[str]) -> BetaPrior:
-    to_user, given = layout.fixed.to_user, _by_name("beta_mean", prior.beta_mean, names)
-    mean = np.zeros(layout.p)
-    if layout.family.quadratic and prior.autoscale:
-        mean = summary.response.mean[1] * (layout.fixed.centre @ to_user) / summary.response_sd**2
+def _beta_mean(prior: Prior, to_user: Floats, mean: Floats, names: Sequence[str]) -> Floats:
+    """`mean` is the default."""
+    given = _by_name("beta_mean", prior.beta_mean, names)
     if isinstance(given, Mapping):
         _check_names("beta_mean", given, names, "coefficient")
         mean = np.linalg.solve(
             to_user, [given.get(name, default) for name, default in zip(names, to_user @ mean)]
         )
-    elif np.shape(given) not in ((), (layout.p,)):
-        raise ArgumentError(f"The prior's beta_mean must be a number, a dict or {layout.p} numbers.")
+    elif np.shape(given) not in ((), mean.shape):
+        raise ArgumentError(f"The prior's beta_mean must be a number, a dict or {len(mean)} numbers.")
     elif np.ndim(given) or given != 0:
-        mean = np.linalg.solve(to_user, np.zeros(layout.p) + np.asarray(given, dtype=float))
-    return BetaPrior(mean, _beta_root(prior, to_user, names))
+        mean = np.linalg.solve(to_user, np.zeros(len(mean)) + np.asarray(given, dtype=float))
+    return mean
+
+
+def beta_prior(prior: Prior, layout: Layout, summary: DataSummary, names: Sequence[str]) -> BetaPrior:
+    """An intercept that stands for thresholds keeps the default, which is as good as flat."""
+    own, mean = slice(layout.parameters.hidden, None), np.zeros(layout.p)
+    to_user, root = layout.fixed.to_user[own, own], np.eye(layout.p) / np.sqrt(_DEFAULT.beta_variance)
+    if layout.family.has_unit and prior.autoscale:
+        mean = summary.response.mean[1] * (layout.fixed.centre @ to_user) / summary.response_sd**2
+    mean[own] = _beta_mean(prior, to_user, mean[own], names[own])
+    root[own, own] = _beta_root(prior, to_user, names[own])
+    return BetaPrior(mean, root)
 
 
 def _own_part(scale: Any, layout: Layout, term: int, columns: Sequence[str]) -> Floats:
@@ -109,19 +119,23 @@ def term_choice(
         else value
         for name in BY_GROUP
     )
-    values, vectors = np.linalg.eigh(information / layout.units[layout.terms[term].factor])
-    cap = 1.0 if prior.autoscale and not layout.family.quadratic else np.inf
+    place = layout.terms[term]
+    relation = layout.parameters.relations.get(place.factor)
+    size = 1.0 if relation is None else relation.mean_variance
+    values, vectors = np.linalg.eigh(information / layout.units[place.factor])
+    cap = 1.0 if prior.autoscale and not layout.family.has_unit else np.inf
     # A redundant column of Z has no information at all. It borrows the others' scale.
     variances = 1 / np.where(values > 1e-11 * values[-1], values, values[-1] or 1.0)
-    guess = inflation * (vectors * np.minimum(variances, cap)) @ vectors.T
+    guess = inflation / size * (vectors * np.minimum(variances, cap)) @ vectors.T
     own = None if scale is None else _own_part(scale, layout, term, columns)
     sd_scales = HALF_T_SCALE * summary.response_sd / summary.random[term].root_mean_square
-    capped = prior.covariance == "kass-natarajan" and scale is None and bool(variances.max() > cap)
-    return PriorChoice(str(prior.covariance), group, df, own, guess, capped, sd_scales, summary.response_sd)
+    kind = str(prior.covariance) if place.covariance.conjugate else "half-t"
+    capped = kind == "kass-natarajan" and scale is None and bool(variances.max() > cap)
+    return PriorChoice(kind, group, df, own, guess, capped, sd_scales, summary.response_sd)
 
 
 def further_scale(prior: Prior, layout: Layout, summary: DataSummary) -> float:
-    if prior.dispersion_scale is not None and not layout.family.further:
+    if prior.dispersion_scale is not None and DISP not in (each.part for each in layout.family.further):
         raise ArgumentError(
             f"The prior sets dispersion_scale, but the {layout.family.name} family has no dispersion."
         )

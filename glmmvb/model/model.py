@@ -64,31 +64,32 @@ class Model:
     def psi(self, hyper: Floats) -> Floats:
         return hyper[..., self.parameters.psi]
 
+    def row_psi(self, columns: Floats, hyper: Floats) -> Floats:
+        """(..., rows or 1, m): what the row function takes, for a shard with those `further` columns."""
+        return self.parameters.row_predictors.values(columns, self.psi(hyper))
+
     def curvature_scale(self, hyper: Floats, psi: Floats) -> Floats:
-        """The rows' curvature under `hyper` over that under `psi`, where that is exact. Otherwise 1."""
-        family = self.layout.family
-        return (family.residual_sd(psi) / family.residual_sd(self.psi(hyper))) ** 2
+        """About the rows' curvature under `hyper` over that under `psi`. For a Gaussian response, exactly."""
+        return np.exp((self.psi(hyper) - psi) @ self.parameters.stiffness)
 
     def _further_priors(self, psi: Floats) -> Floats:
-        """(3, S, m)"""
-        priors = np.empty((3, *psi.shape))
-        for at, predictor in enumerate(self.parameters.further):
-            priors[:, :, at] = predictor.log_prior(psi[:, at], self.further_scale)
-        return priors
+        """(3, S, K)"""
+        priors = (each.log_prior(own, self.further_scale) for each, own in self.parameters.each_further(psi))
+        return np.concatenate([np.zeros((3, len(psi), 0)), *priors], axis=2)
 
     def further_value(self, psi: Floats) -> Floats:
-        """(S,): the family's normalizer plus the log prior of psi (S, m)."""
+        """(S,): the family's normalizer plus the log prior of psi (S, K)."""
         return self.layout.family.normalizer(self.tally, psi) + self._further_priors(psi)[0].sum(axis=1)
 
     def further_slopes(self, psi: Floats) -> Floats:
-        """Its slopes (S, m)."""
+        """Its slopes (S, K)."""
         priors = [
-            each.prior_slope(own, self.further_scale) for each, own in zip(self.parameters.further, psi.T)
+            each.prior_slope(own, self.further_scale) for each, own in self.parameters.each_further(psi)
         ]
-        return self.layout.family.normalizer_slopes(self.tally, psi) + np.array(priors).T
+        return self.layout.family.normalizer_slopes(self.tally, psi) + np.concatenate(priors, axis=1)
 
     def further_derivatives(self, psi: Floats) -> tuple[Floats, Floats]:
-        """Its slopes (S, m) and second derivatives (S, m, m)."""
+        """Its slopes (S, K) and second derivatives (S, K, K)."""
         slopes, bends = self.layout.family.normalizer_derivatives(self.tally, psi)
         priors = self._further_priors(psi)
         return slopes + priors[1], bends + priors[2][:, :, None] * np.eye(psi.shape[1])

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb.errors import ArgumentError
+from glmmvb.errors import ArgumentError, warn
 
 _BYTE_UNITS = {
     "": 1,
@@ -86,14 +86,15 @@ class Prior:
     covariance
         The prior of each random term's covariance: "half-t", "kass-natarajan" or "huang-wand". None means
         "half-t", except that Tan and Nott's methods, `autoscale=False`, `inflation`, `df` and `scale` each
-        bring their "kass-natarajan".
+        bring their "kass-natarajan" to the families for which it is defined.
     inflation
         The factor on the Kass-Natarajan guess of the covariance. It may be a dict by group.
     df, scale
         Override the inverse Wishart's degrees of freedom and scale matrix, or the degrees of freedom and
         the scales of the half-t priors. Each may be a dict by group.
     dispersion_scale
-        Overrides the mean of the exponential prior on sigma or 1 / sqrt(theta).
+        Overrides the mean of the exponential prior on the dispersion: sigma, sqrt(alpha), or one over the
+        root of theta, shape or phi.
     """
 
     beta_mean: Any = 0
@@ -138,10 +139,17 @@ def given_fields(options: Prior | Control) -> dict[str, Any]:
     return {name: value for name, value in vars(options).items() if not isinstance(value, _NotGiven)}
 
 
-def with_covariance(prior: Prior, *, papers_method: bool) -> Prior:
-    """`prior`, with the covariance's prior that None stands for."""
+def with_covariance(prior: Prior, *, papers_method: bool, classical: bool) -> Prior:
+    """`prior`, with the covariance's prior that None stands for. The paper's needs a `classical` GLM."""
+    undefined = "Kass and Natarajan's prior takes its scale from a GLM, and has none for this model."
+    if prior.covariance == "kass-natarajan" and not classical and prior.scale is None:
+        raise ArgumentError(f'{undefined} Give Prior(scale=...) for an inverse Wishart, or use "half-t".')
     if prior.covariance is not None:
         return prior
+    if not classical:
+        if any(value != 1 for value in _entries(prior.inflation)):
+            warn(f"{undefined} So the half-t prior is used, and inflation has no effect.")
+        return replace(prior, covariance="half-t", inflation=_NO_INFLATION)
     shaped = "inflation" in given_fields(prior) or prior.df is not None or prior.scale is not None
     papers = papers_method or shaped or not prior.autoscale
     return replace(prior, covariance="kass-natarajan" if papers else "half-t")

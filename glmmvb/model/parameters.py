@@ -1,21 +1,23 @@
 """The global parameters, by name.
 
 Optimizers and samplers need them as one vector, theta = (beta, h). h holds each random term's covariance
-coordinates, then the coefficient psi of each further predictor. Only this module knows that order.
+coordinates, then the coefficients psi of the further predictors. Only this module knows that order.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints, batch_inverse
+from glmmvb._arrays import Floats, Ints
 from glmmvb._lazy import cached_property
 from glmmvb.covariances.base import Covariance, TermCovariance
-from glmmvb.families.further import FurtherPredictor
+from glmmvb.covariances.relation import Relation
+from glmmvb.families.further import Columns, FurtherPredictor, Regression, Scalar, Thresholds
+from glmmvb.model.row_predictors import SharedPredictors, row_predictors
 from glmmvb.whitening import Whitening
 
 
@@ -45,10 +47,15 @@ class Parameters:
     fixed: Whitening
     terms: tuple[TermMap, ...]
     further: tuple[FurtherPredictor, ...]
+    relations: Mapping[int, Relation]
+    """By factor, the known covariance between its units, unless they are independent and alike."""
 
     @staticmethod
     def of(
-        fixed: Whitening, terms: Iterable[tuple[int, Covariance]], further: tuple[FurtherPredictor, ...]
+        fixed: Whitening,
+        terms: Iterable[tuple[int, Covariance]],
+        further: tuple[FurtherPredictor, ...],
+        relations: Mapping[int, Relation] | None = None,
     ) -> Parameters:
         """`terms` gives each random term's grouping factor and covariance, in the formula's order."""
         placed: list[TermMap] = []
@@ -57,7 +64,8 @@ class Parameters:
             first = placed[-1].coordinates.stop if placed else 0
             places = slice(column, column + covariance.size), slice(first, first + covariance.count)
             placed.append(TermMap(covariance, factor, *places))
-        return Parameters(fixed, tuple(placed), further)
+        related = {factor: own for factor, own in (relations or {}).items() if not own.is_identity}
+        return Parameters(fixed, tuple(placed), further, related)
 
     def with_priors(self, priors: Iterable[Any]) -> Parameters:
         pairs = zip(self.terms, priors, strict=True)
@@ -72,7 +80,31 @@ class Parameters:
     def psi(self) -> slice:
         """The further predictors' place in h."""
         first = sum(term.covariance.count for term in self.terms)
-        return slice(first, first + len(self.further))
+        return slice(first, first + self.psi_count)
+
+    @cached_property
+    def psi_count(self) -> int:
+        return sum(each.count for each in self.further)
+
+    @cached_property
+    def stiffness(self) -> Floats:
+        """`FurtherPredictor.stiffness`, for all of psi."""
+        return np.concatenate([[], *(each.stiffness for each in self.further)])
+
+    @cached_property
+    def row_predictors(self) -> SharedPredictors:
+        return row_predictors(self.further)
+
+    @cached_property
+    def hidden(self) -> int:
+        """How many of beta's first entries users do not see: the intercept, if it stands for thresholds."""
+        return int(any(isinstance(each, Thresholds) for each in self.further))
+
+    def each_further(self, psi: Floats) -> Iterator[tuple[FurtherPredictor, Floats]]:
+        """With its own part of psi (..., K)."""
+        first = 0
+        for each in self.further:
+            yield each, psi[..., first : (first := first + each.count)]
 
     @property
     def hyper_count(self) -> int:
@@ -82,15 +114,27 @@ class Parameters:
         """h, from each term's coordinates and psi."""
         return np.concatenate([*coordinates, psi], axis=-1)
 
-    def further_values(self, hyper: Floats) -> dict[str, Floats]:
-        """By name, as a family's methods take them."""
-        psi = hyper[..., self.psi]
-        return {each.name: each.value(psi[..., at]) for at, each in enumerate(self.further)}
+    def further_values(
+        self, hyper: Floats, columns: Mapping[str, Columns] | None = None
+    ) -> dict[str, Floats]:
+        """By name, as a family's methods take them: at the mean row, or at the `columns` of each formula."""
+        pairs = self.each_further(hyper[..., self.psi])
+        return {each.name: each.value(own, (columns or {}).get(each.part or "")) for each, own in pairs}
+
+    def row_values(self, hyper: Floats, row_psi: Floats) -> dict[str, Floats]:
+        """The same for one h, at the rows whose row function takes `row_psi` (rows or 1, m)."""
+        scalars = (each.scalar if isinstance(each, Regression) else each for each in self.further)
+        own = {
+            each.name: each.inverse_link(line)
+            for each, line in zip(scalars, row_psi.T)
+            if isinstance(each, Scalar)
+        }
+        return self.further_values(hyper) | own
 
     def names(self, fixed: Sequence[str], terms: Iterable[tuple[list[str], str]]) -> list[str]:
         """The rows of `Fit.posterior`, given each random term's columns and grouping factor."""
         spreads = (name for term, own in zip(self.terms, terms) for name in term.covariance.names(*own))
-        return [*fixed, *spreads, *(each.name for each in self.further)]
+        return [*fixed[self.hidden :], *spreads, *(name for each in self.further for name in each.names)]
 
     def terms_of(self, factor: int) -> list[TermMap]:
         return [term for term in self.terms if term.factor == factor]
@@ -106,8 +150,25 @@ class Parameters:
 
     def precision(self, hyper: Floats, factor: int) -> Floats:
         """A factor's Lambda = D^-1, (..., r, r)."""
-        inverse = batch_inverse(self.root(hyper, factor))
-        return np.swapaxes(inverse, -1, -2) @ inverse
+        each = [term.covariance.precision(hyper[..., term.coordinates]) for term in self.terms_of(factor)]
+        return block_diagonal(each, hyper.shape[:-1])
+
+    def precision_entries(self, hyper: Floats, factor: int) -> tuple[Ints, Ints, Floats]:
+        """`Covariance.precision_entries`, for all of a factor's terms."""
+        parts = []
+        for term in self.terms_of(factor):
+            rows, columns, values = term.covariance.precision_entries(hyper[..., term.coordinates])
+            parts.append((term.columns.start + rows, term.columns.start + columns, values))
+        rows, columns, values = (np.concatenate(each, axis=-1) for each in zip(*parts))
+        return rows, columns, values
+
+    def across_units(self, factor: int, values: Floats) -> Floats:
+        """The inverse of the factor's A times `values` (units, ...)."""
+        return self.relations[factor].solve(values) if factor in self.relations else values
+
+    def unit_variances(self, factor: int, codes: Ints) -> Floats:
+        """How many times D those units' covariance is."""
+        return self.relations[factor].variances(codes) if factor in self.relations else np.ones(len(codes))
 
     def log_precision(self, hyper: Floats, factor: int) -> Floats:
         """log |Lambda|."""
@@ -121,12 +182,18 @@ class Parameters:
     def scales(self, hyper: Floats) -> Floats:
         """The size of each coordinate of h that makes a change of about one in a log SD or a correlation."""
         each = (term.covariance.scales(hyper[term.coordinates]) for term in self.terms)
-        return self.join(each, np.ones(len(self.further)))
+        return self.join(each, np.ones(self.psi_count))
 
     @property
     def log_sds(self) -> Floats:
         """1 for each coordinate of h that is the log of an effect's SD, else 0."""
-        return self.join((term.covariance.log_sds for term in self.terms), np.zeros(len(self.further)))
+        return self.join((term.covariance.log_sds for term in self.terms), np.zeros(self.psi_count))
+
+    @property
+    def log_scales(self) -> Floats:
+        """The same for all that are logs of something in the units of eta: the thresholds' gaps too."""
+        gaps = [float(each.exponential) for each in self.further for _ in range(each.count)]
+        return np.append(self.log_sds[: self.psi.start], gaps)
 
     def positions(self, hyper: Floats) -> Floats:
         """`Covariance.positions`, for all of h."""

@@ -11,9 +11,10 @@ import numpy as np
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb._lazy import cached_property
 from glmmvb._threads import threaded_map
-from glmmvb.formula.design.arrays import Design
+from glmmvb.formula.design.arrays import Design, Term
 from glmmvb.model.blocks import Blocks
 from glmmvb.model.layout import Layout, factor_codes, row_sizes
+from glmmvb.model.parameters import TermMap
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Shard:
     """(rows, P)"""
     Z: Floats
     """(rows, r)"""
+    further: Floats
+    """(rows, C): the columns from which each row gets its own further predictors, if it does."""
     sparse: SparseColumns | None = None
 
     @property
@@ -82,6 +85,16 @@ class Shard:
     @property
     def clusters(self) -> int:
         return len(self.codes)
+
+    @cached_property
+    def cells(self) -> Ints:
+        """For each row, a number that it shares with those that have the same effects and columns."""
+        keys = [self.per_row(self.codes) * bool(self.Z.shape[1]), *self.Z.T]
+        if self.sparse is not None:
+            keys += [*self.sparse.columns.T, *self.sparse.values.T]
+        order, cells = np.lexsort(keys), np.zeros(self.rows, np.intp)
+        cells[order[1:]] = np.cumsum(np.any([np.diff(key[order]) for key in keys], axis=0))
+        return cells
 
     def per_row(self, values: Floats) -> Floats:
         """Each cluster's value, repeated for its rows."""
@@ -142,10 +155,10 @@ class Shard:
         sparse = self.sparse
         if sparse is not None:
             sparse = SparseColumns.of(sparse, sparse.columns[rows], sparse.values[rows], starts)
-        y, size, offset, X, Z = (
-            pick(part, rows) for part in (self.y, self.size, self.offset, self.X, self.Z)
+        y, size, offset, X, Z, further = (
+            pick(part, rows) for part in (self.y, self.size, self.offset, self.X, self.Z, self.further)
         )
-        return Shard(codes, starts, y, size, offset, X, Z, sparse)
+        return Shard(codes, starts, y, size, offset, X, Z, further, sparse)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,6 +193,7 @@ def join_shards(shards: list[Shard]) -> Shard:
         joined("offset"),
         joined("X"),
         joined("Z"),
+        joined("further"),
         sparse,
     )
 
@@ -192,20 +206,38 @@ def _columns(matrix: Floats, rows: Ints | slice) -> Floats:
     return matrix.T.take(rows, axis=1).T
 
 
-def _make_shard(design: Design, layout: Layout, rows: Ints | slice, codes: Ints, starts: Ints) -> Shard:
-    def effects(factor: int) -> Floats:
-        own = [(place, term) for place, term in zip(layout.terms, design.terms) if place.factor == factor]
-        parts = [place.covariance.whitening.apply(_columns(term.Z, rows)) for place, term in own]
-        return parts[0] if len(parts) == 1 else np.hstack([np.zeros((starts[-1], 0)), *parts])
+def _entries(layout: Layout, place: TermMap, term: Term, rows: Ints | slice) -> tuple[Ints, Floats]:
+    """The rows' columns of b for a further factor's term, and their values."""
+    columns, codes = layout.blocks.unit_columns[place.factor][:, place.columns], term.codes[rows]
+    if not layout.is_series(place):
+        return columns[codes], place.covariance.whitening.apply(_columns(term.Z, rows))
+    times = (term.Z @ np.arange(place.size)).astype(np.intp)[rows, None]
+    return columns[codes[:, None], times], place.to_user.diagonal()[times]
 
-    sparse = None
-    if places := layout.blocks.unit_columns:
-        columns = np.hstack([places[f][factor_codes(design)[f][rows]] for f in places])
-        sparse = SparseColumns.of(layout.blocks, columns, np.hstack([effects(f) for f in places]), starts)
+
+def _make_shard(design: Design, layout: Layout, rows: Ints | slice, codes: Ints, starts: Ints) -> Shard:
+    def terms_of(factor: int) -> list[tuple[TermMap, Term]]:
+        return [(place, term) for place, term in zip(layout.terms, design.terms) if place.factor == factor]
+
+    parts = [
+        place.covariance.whitening.apply(_columns(term.Z, rows)) for place, term in terms_of(layout.lead)
+    ]
+    Z, sparse = parts[0] if len(parts) == 1 else np.hstack([np.zeros((starts[-1], 0)), *parts]), None
+    if entries := [
+        _entries(layout, *pair, rows) for factor in layout.further_columns for pair in terms_of(factor)
+    ]:
+        columns, values = map(np.hstack, zip(*entries))
+        sparse = SparseColumns.of(layout.blocks, columns, values, starts)
     vectors = design.y, row_sizes(design, layout.family), design.offset
     y, size, offset = (np.array(vector[rows], dtype=float) for vector in vectors)
     X = layout.fixed.apply(_columns(design.X, rows), layout.width)
-    return Shard(codes, starts, y, size, offset, X, effects(layout.lead), sparse)
+    y, further = layout.family.working(y), [np.zeros((len(y), 0))]
+    if layout.family.by_row:
+        columns_of = {part: (_columns(own.X, rows), own.offset[rows]) for part, own in design.further.items()}
+        further = [
+            each.shard_columns(y, columns_of.get(each.part or "")) for each in layout.parameters.further
+        ]
+    return Shard(codes, starts, y, size, offset, X, Z, np.hstack(further), sparse)
 
 
 def make_shards(
@@ -227,6 +259,9 @@ def make_shards(
     levels = codes[starts[:-1] if order is None else order[starts[:-1]]].astype(np.int64)
     # Each shard returns sums as large as the blocks, which must not dwarf its rows.
     shard_rows = max(shard_rows, layout.blocks.storage // 8, layout.sparse_count * 8)
+    if layout.linked:
+        # A cell's rows must lie in one shard.
+        shard_rows = len(keys)
     cuts = np.unique(np.searchsorted(starts, np.linspace(0, len(keys), -(-len(keys) // shard_rows) + 1)))
 
     def build(cut: tuple[int, int]) -> Shard:

@@ -6,7 +6,8 @@ Every method answers in the user's own units. `term` indexes the random terms in
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb._lazy import cached_property, special
 from glmmvb.covariances.base import Report
+from glmmvb.families.further import Columns
 from glmmvb.model.parameters import Parameters, TermMap
 from glmmvb.montecarlo.noise import keyed_normals, skewed
 from glmmvb.montecarlo.weighted import resample, weighted_moments, weighted_quantiles
@@ -27,7 +29,7 @@ class UnitEffects:
     """One factor's whitened effects: mean + slope (theta - E theta) + root noise + loading shared."""
 
     seen: Bools
-    """(levels,): False for a level with no weight, whose effects follow the prior."""
+    """(levels,): False for a level with no weight and no relatives, whose effects follow the prior."""
     mean: Floats
     """(levels, r)"""
     cov: Floats
@@ -84,19 +86,13 @@ class GlobalDraws:
         """(S, p)"""
         return self.theta[:, : self.parameters.p] @ self.beta_map.T
 
-    def whitened_roots(self) -> list[Floats]:
-        """For each term, (S, r, r) square roots of its whitened effects' covariance."""
-        return [term.covariance.root(self.hyper[:, term.coordinates]) for term in self.terms]
+    def root(self, term: TermMap) -> Floats:
+        """(S, r, r) square roots of a term's covariance."""
+        return term.to_user @ term.covariance.root(self.hyper[:, term.coordinates])
 
-    @cached_property
-    def roots(self) -> tuple[Floats, ...]:
-        """The same in the user's units."""
-        return tuple(term.to_user @ root for term, root in zip(self.terms, self.whitened_roots()))
-
-    @cached_property
-    def covariances(self) -> tuple[Floats, ...]:
-        """For each term, (S, r, r)."""
-        return tuple(np.einsum("sik,sjk->sij", root, root) for root in self.roots)
+    def variances(self) -> list[Floats]:
+        """Each term's `Covariance.variances`."""
+        return [term.covariance.variances(self.hyper[:, term.coordinates]) for term in self.terms]
 
     @cached_property
     def reports(self) -> tuple[Report, ...]:
@@ -105,19 +101,33 @@ class GlobalDraws:
 
     @property
     def further(self) -> dict[str, Floats]:
-        """By name, (S,) values of each further predictor, such as sigma."""
+        """By name, (S,) values of each further predictor, such as sigma, at the mean row."""
         return self.parameters.further_values(self.hyper)
+
+    def further_at(self, columns: Mapping[str, Columns]) -> dict[str, Floats]:
+        """The same at some rows. Each broadcasts against (rows, S), and thresholds have a last axis more."""
+        return self.parameters.further_values(self.hyper, columns)
+
+    @property
+    def further_reports(self) -> list[Floats]:
+        """For each further predictor, (S, names) values of its rows in the tables."""
+        hidden = self.beta[:, : self.parameters.hidden]
+        return [each.report(own, hidden) for each, own in self.parameters.each_further(self.psi)]
 
     @property
     def spreads(self) -> Floats:
         """(S, k): each term's SDs and correlations, then the further predictors."""
-        terms = (column for report in self.reports for column in (report.sds, *report.correlations.values()))
-        return np.column_stack([self.theta[:, :0], *terms, *self.further.values()])
+        terms = (
+            column
+            for report in self.reports
+            for column in (report.sds, *report.correlations.values(), report.rho)
+        )
+        return np.column_stack([self.theta[:, :0], *terms, *self.further_reports])
 
     @property
     def table(self) -> Floats:
         """All that `Parameters.names` names."""
-        return np.column_stack([self.beta, self.spreads])
+        return np.column_stack([self.beta[:, self.parameters.hidden :], self.spreads])
 
 
 @dataclass(frozen=True)
@@ -135,6 +145,12 @@ class Posterior(GlobalDraws):
     @staticmethod
     def evenly_weighted(theta: Floats, parameters: Parameters, *, normal: bool) -> Posterior:
         return Posterior(theta, parameters, np.full(len(theta), 1 / len(theta)), normal)
+
+    def with_draws(self, theta: Floats) -> Posterior:
+        """With other, equally weighted draws of the globals, which the units' means follow."""
+        shift = theta.mean(axis=0) - self.moments[0]
+        factors = tuple(replace(units, mean=units.mean + units.slope @ shift) for units in self.factors)
+        return replace(self, theta=theta, weights=np.full(len(theta), 1 / len(theta)), factors=factors)
 
     @property
     def is_finite(self) -> bool:
@@ -155,8 +171,8 @@ class Posterior(GlobalDraws):
     def centre_in(self, other: Parameters) -> Floats:
         """That mean on the whitened columns of another fit of the same model."""
         centre, coordinates = self.centre, []
-        for term, root in zip(other.terms, centre.roots):
-            white = np.linalg.solve(term.to_user, root[0])
+        for term, own in zip(other.terms, self.terms):
+            white = np.linalg.solve(term.to_user, centre.root(own)[0])
             coordinates.append(term.covariance.coordinates(white @ white.T))
         beta = np.linalg.solve(other.fixed.to_user, centre.beta[0])
         return np.append(beta, other.join(coordinates, centre.psi[0]))
@@ -190,6 +206,15 @@ class Posterior(GlobalDraws):
         positive = np.where(sd > 0, special().ndtr(mean / np.where(sd > 0, sd, 1)), mean > 0)
         return Estimates(mean, sd, mean - half, mean + half, mean, positive)
 
+    def mean_covariance(self, term: int) -> Floats:
+        """(r, r): a term's."""
+        place = self.terms[term]
+        return (
+            place.to_user
+            @ place.covariance.mean_covariance(self.hyper[:, place.coordinates], self.weights)
+            @ place.to_user.T
+        )
+
     def effect_mean(self, term: int) -> Floats:
         """(levels, r)"""
         place = self.terms[term]
@@ -200,8 +225,8 @@ class Posterior(GlobalDraws):
         place = self.terms[term]
         units = self.factors[place.factor]
         cov = units.cov[:, place.columns, place.columns]
-        variance = np.einsum("ia,nab,ib->ni", place.to_user, cov, place.to_user)
-        variance[~units.seen] = self.weights @ np.einsum("sii->si", self.covariances[term])
+        variance = np.einsum("nib,ib->ni", place.to_user @ cov, place.to_user)
+        variance[~units.seen] = self.mean_covariance(term).diagonal()
         sd = np.sqrt(variance)
         third = np.einsum("nik,nk->ni", (place.to_user @ units.root[:, place.columns]) ** 3, units.skew)
         mean, z = self.effect_mean(term), special().ndtri((1 + level) / 2)
@@ -231,6 +256,7 @@ class Sample(GlobalDraws):
 
     posterior: Posterior
     seed: int
+    _kept: dict[int, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _shared(self) -> Floats:
@@ -242,10 +268,23 @@ class Sample(GlobalDraws):
         keys = (codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()
         return keyed_normals((self.seed, *stream), keys, len(self.theta)).reshape(len(codes), r, -1)
 
+    def _related_noise(self, term: int) -> Floats:
+        """(levels, r, n), with the covariance A between the units."""
+        if term not in self._kept:
+            place = self.terms[term]
+            relation = self.parameters.relations[place.factor]
+            noise = self._noise((2, term), np.arange(len(relation.matrix)), place.size)
+            self._kept[term] = relation.apply(relation.roots, noise)
+        return self._kept[term]
+
     def new_effects(self, term: int, codes: Ints) -> Floats:
         """(len(codes), r, n) effects from the population; equal codes give equal draws."""
-        noise = self._noise((2, term), codes, self.terms[term].size)
-        return np.einsum("sik,nks->nis", self.roots[term], noise)
+        place, noise = self.terms[term], self._noise((2, term), codes, self.terms[term].size)
+        if (relation := self.parameters.relations.get(place.factor)) is not None:
+            noise *= np.sqrt(relation.mean_variance)
+            if (listed := codes < len(relation.matrix)).any():
+                noise[listed] = self._related_noise(term)[codes[listed]]
+        return place.to_user @ place.covariance.effects(self.hyper[:, place.coordinates], noise)
 
     def effects(self, term: int, codes: Ints) -> Floats:
         """(len(codes), r, n) effects of those levels. A code past the last level is a new unit."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints, batch_cholesky
+from glmmvb._arrays import Bools, Floats, Ints, batch_cholesky
 from glmmvb.posterior.draws import UnitEffects
 
 
@@ -36,16 +36,16 @@ def _noise_skew(roots: Floats, third: Floats) -> Floats:
     return skew
 
 
-def gather_units(batches: list[UnitBatch], unit_rows: Ints, theta_cov: Floats) -> UnitEffects:
+def gather_units(batches: list[UnitBatch], seen: Bools, theta_cov: Floats) -> UnitEffects:
     """Empties `batches` as it goes, to hold each unit once."""
     from scipy import sparse
 
-    levels, (r, d) = len(unit_rows), batches[0].slope.shape[1:]
+    levels, (r, d) = len(seen), batches[0].slope.shape[1:]
     mean, skew, slope = np.zeros((levels, r)), np.zeros((levels, r)), np.zeros((levels, r, d))
     cov, root, loadings = np.zeros((levels, r, r)), np.zeros((levels, r, r)), []
     while batches:
         batch = batches.pop()
-        codes, own_root = batch.codes, batch_cholesky(batch.own_cov)
+        codes, own_root = batch.codes, batch_cholesky(batch.own_cov) if batch.own_cov.any() else batch.own_cov
         scaled = (batch.slope.reshape(-1, d) @ theta_cov).reshape(-1, r, d)
         mean[codes], slope[codes], root[codes] = batch.mean, batch.slope, own_root
         cov[codes] = batch.own_cov + batch.shared_cov + np.einsum("nad,nbd->nab", scaled, batch.slope)
@@ -59,7 +59,7 @@ def gather_units(batches: list[UnitBatch], unit_rows: Ints, theta_cov: Floats) -
     if loadings:
         values, rows, columns = map(np.concatenate, zip(*loadings))
         loading = sparse.csr_matrix((values, (rows, columns)), shape=shape)
-    return UnitEffects(unit_rows > 0, mean, cov, slope, root, skew, loading)
+    return UnitEffects(seen, mean, cov, slope, root, skew, loading)
 
 
 def further_batch(columns: Ints, mean: Floats, slope: Floats, shared_cov: Floats) -> UnitBatch:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmvb.covariances.relation import Relation
 from glmmvb.errors import ArgumentError, DataError
 from glmmvb.families.base import Family
 from glmmvb.formula.design.arrays import Design
@@ -16,9 +17,28 @@ from glmmvb.formula.design.recipe import Recipe
 from glmmvb.outcome import Outcome
 from glmmvb.posterior.draws import Posterior
 
-ARGUMENTS = ("family", "link", "offset", "weights", "contrasts", "prior", "method", "control")
+ARGUMENTS = (
+    "family",
+    "link",
+    "ziformula",
+    "dispformula",
+    "offset",
+    "weights",
+    "contrasts",
+    "covariances",
+    "prior",
+    "method",
+    "control",
+)
 # The arguments that may hold a value for each row, and so are data.
 ROW_ARGUMENTS = ("offset", "weights")
+
+
+def matrix_tables(recipe: Recipe, relations: Mapping[int, Relation]) -> dict[str, pd.DataFrame] | None:
+    """`covariances=` as a fit keeps it: views of its own matrices, and not the caller's tables."""
+    labels = {recipe.groups[factor]: recipe.groupings[recipe.groups[factor]].labels for factor in relations}
+    pairs = zip(labels.items(), relations.values())
+    return {name: pd.DataFrame(own.matrix, units, units, copy=False) for (name, units), own in pairs} or None
 
 
 class LeftOut:
@@ -32,7 +52,7 @@ class FitState:
     recipe: Recipe
     outcome: Outcome
     arguments: Mapping[str, Any]
-    """`glmer_vb`'s family, link, offset, weights, contrasts, prior, method and control, as given."""
+    """`glmer_vb`'s ARGUMENTS, as given."""
     fingerprint: Callable[[], str]
     """Gives a digest of the responses and their rows. It must pickle."""
     frame: pd.DataFrame | None = None
@@ -54,7 +74,7 @@ class FitState:
         """`arguments` with no contrast objects, which JSON cannot hold and patsy refuses to pickle."""
         if not (contrasts := self.arguments.get("contrasts")):
             return self.arguments
-        return {**self.arguments, "contrasts": self.recipe.fixed.plain_contrasts(contrasts)}
+        return {**self.arguments, "contrasts": self.recipe.plain_contrasts(contrasts)}
 
     @property
     def family(self) -> Family:

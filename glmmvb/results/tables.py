@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Floats
+from glmmvb.families.further import FurtherPredictor
 from glmmvb.model.parameters import block_diagonal
 from glmmvb.posterior.draws import Estimates, Posterior
 from glmmvb.results.arguments import check_flag, check_level, check_whole
@@ -42,7 +44,7 @@ def estimate_table(estimates: Estimates, index: Any, extra: Iterable[str] = ()) 
 
 
 def fixed_estimates(posterior: Posterior, level: float) -> Estimates:
-    return posterior.linear_estimates(np.eye(len(posterior.beta_map)), level)
+    return posterior.linear_estimates(np.eye(len(posterior.beta_map))[posterior.parameters.hidden :], level)
 
 
 def posterior(state: FitState, level: float = 0.95, *, variational: bool = False) -> pd.DataFrame:
@@ -53,12 +55,26 @@ def posterior(state: FitState, level: float = 0.95, *, variational: bool = False
     return pd.DataFrame(columns, index=parameter_names(state))
 
 
+def fixed_names(state: FitState) -> list[str]:
+    """Without an intercept that stands for thresholds."""
+    return state.recipe.fixed_names[state.posterior.parameters.hidden :]
+
+
+def further_rows(state: FitState) -> list[tuple[FurtherPredictor, list[str], Floats]]:
+    """Each further predictor, with the names of its rows and their values (S, rows)."""
+    posterior, names = state.posterior, parameter_names(state)
+    rest = iter(names[len(names) - sum(len(each.names) for each in posterior.parameters.further) :])
+    pairs = zip(posterior.parameters.further, posterior.further_reports)
+    return [(each, list(islice(rest, len(each.names))), values) for each, values in pairs]
+
+
 def fixef(state: FitState) -> pd.Series:
-    return pd.Series(state.posterior.beta_mean, index=list(state.recipe.fixed_names))
+    return pd.Series(state.posterior.beta_mean[state.posterior.parameters.hidden :], index=fixed_names(state))
 
 
 def vcov(state: FitState) -> pd.DataFrame:
-    names, cov = list(state.recipe.fixed_names), state.posterior.beta_cov
+    shown = slice(state.posterior.parameters.hidden, None)
+    names, cov = fixed_names(state), state.posterior.beta_cov[shown, shown]
     return pd.DataFrame((cov + cov.T) / 2, index=names, columns=names)
 
 
@@ -71,9 +87,7 @@ def varcorr(state: FitState) -> dict[str, pd.DataFrame]:
     tables = {}
     for factor, group in enumerate(state.groups):
         names, posterior = effect_names(state, factor), state.posterior
-        matrix = block_diagonal(
-            [np.tensordot(posterior.weights, posterior.covariances[at], 1) for at in state.terms_of(factor)]
-        )
+        matrix = block_diagonal([posterior.mean_covariance(at) for at in state.terms_of(factor)])
         tables[group] = pd.DataFrame((matrix + matrix.T) / 2, index=names, columns=names)
     return tables
 

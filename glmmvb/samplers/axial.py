@@ -19,10 +19,12 @@ from glmmvb.posterior.draws import Posterior
 from glmmvb.samplers import margins
 from glmmvb.samplers.margins import VarianceCurve
 from glmmvb.samplers.profile import Point, Profile
+from glmmvb.samplers.propagation import share_left
 from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Refinement, Start
-from glmmvb.samplers.variational import cluster_batch, with_units
+from glmmvb.samplers.variational import cluster_batches, with_units
 from glmmvb.variational.links import missed_links
 from glmmvb.variational.scoring import score
+from glmmvb.variational.state import VariationalState
 from glmmvb.variational.updates import Globals
 
 _STEP = 1.5
@@ -33,7 +35,7 @@ _WITHIN_TERM = 1.5
 """Against Markov chains, a covariance matrix's error is about so many times its loosest coordinate's SD."""
 
 
-def gaussian_bias(globals_: Globals) -> float:
+def _gaussian_bias(globals_: Globals) -> float:
     """About how many posterior SDs a further factor's SD is too low, when its effects are taken as normal.
 
     Let v be the posterior variance that a unit's effects give eta, a trace on whitened columns, and w the
@@ -47,13 +49,19 @@ def gaussian_bias(globals_: Globals) -> float:
         lopsided = (
             float(1 - 2 * family.link.mean(layout.fixed.centre @ layout.fixed.to_user @ globals_.beta)) ** 2
         )
-    for factor in () if family.quadratic else globals_.further_moments:
-        covs = globals_.gaussian.unit_covs(factor, given_beta=True)
+    for factor in () if layout.quadratic or layout.propagated else layout.further_columns:
+        covs, Lambda = globals_.gaussian.unit_covs(factor, given_beta=True), globals_.Lambdas[factor]
         v = np.minimum(np.einsum("naa->n", covs), 1.3)
-        w = np.clip(1 - np.einsum("nab,ab->n", covs, globals_.Lambdas[factor]) / covs.shape[1], 1e-9, 1)
+        w = np.clip(1 - np.einsum("nab,ab->n", covs, Lambda) / len(Lambda), 1e-9, 1)
         skew = 0.5 * lopsided * (w**2 * v) @ (1 - w) / np.sqrt(2 * w @ w)
         biases.append(max(0.05 * float(v @ v) / np.sqrt(len(v)), skew))
     return float(max(biases))
+
+
+def _convexity(state: VariationalState) -> float:
+    """In posterior SDs, about how far short the coefficients' 95% limits fall by the working curvature."""
+    excess, total = state.sums.excess
+    return float(excess / total) if excess else 0.0
 
 
 def _bend(model: Model, hyper: Floats, cov: Floats) -> float:
@@ -66,7 +74,7 @@ def _bend(model: Model, hyper: Floats, cov: Floats) -> float:
     loose, ties = np.minimum(sd / model.parameters.scales(hyper), 0.5), np.abs(cov / sd / sd[:, None])
     for term in model.layout.terms:
         ties[term.coordinates, term.coordinates] = _WITHIN_TERM
-    unshaped = 0.0 if model.layout.family.quadratic else model.psi(loose).max(initial=0)
+    unshaped = 0.0 if model.layout.quadratic else model.psi(loose).max(initial=0)
     return float(max(np.max(np.tril(ties, -1) * np.maximum.outer(loose, loose)), unshaped))
 
 
@@ -122,13 +130,11 @@ def _measure(profile: Profile, fisher: Floats) -> tuple[list[_Axis], Floats, boo
     globals_, model = profile.state.globals, profile.state.globals.model
     scales, axes = model.parameters.scales(globals_.hyper), []
     counts = (
-        units * term.covariance.log_sds
+        units * term.covariance.log_sds * term.size / term.covariance.log_sds.sum()
         for term in model.layout.terms
         for units in [model.layout.units[term.factor]]
     )
-    units = model.parameters.join(
-        counts, np.full(len(globals_.psi), model.rows * model.layout.family.quadratic)
-    )
+    units = model.parameters.join(counts, np.full(len(globals_.psi), model.rows * model.layout.quadratic))
     for axis, step in enumerate(np.minimum(_STEP / np.sqrt(np.diag(fisher)), scales)):
         if profile.monitor.out_of_time:
             return None
@@ -184,7 +190,7 @@ def _posterior(
     shift = np.append(beta.mean(axis=0) - globals_.beta, felt.mean(axis=0))
     regression = np.mean(felt * (moves - moves.mean(axis=0)), axis=0) / moves.var(axis=0)
     clusters, start = [], 0
-    for batch in profile.run.source.read(cluster_batch, state.states, globals_.message):
+    for batch in cluster_batches(profile.run.source, state):
         own, start = effect_slope[start : start + len(batch.codes)], start + len(batch.codes)
         batch.slope[:, :, p:] = own - batch.slope[:, :, :p] @ gamma_slope[:p]
         clusters.append(replace(batch, mean=batch.mean + batch.slope @ shift))
@@ -199,7 +205,9 @@ def by_profile(start: Start) -> Refinement:
     model, plan, state = start.density.model, start.plan, start.state
     p, k = model.layout.p, len(state.globals.hyper)
     error = max(
-        gaussian_bias(state.globals), _bend(model, state.globals.hyper, start.root[p:] @ start.root[p:].T)
+        _gaussian_bias(state.globals),
+        _convexity(state),
+        _bend(model, state.globals.hyper, start.root[p:] @ start.root[p:].T),
     )
     if error > plan.slight_error and plan.worth_chains(start.costs, doubt=False):
         return FAILED
@@ -212,7 +220,13 @@ def by_profile(start: Start) -> Refinement:
     (axes, cov, concave), normals = measured, exact_normals(k + p, start.effort.seed)
     moves, evidence = _draw_moves(profile, axes, cov, normals[:, :k])
     errors = {"entangled_variances": _bend(model, globals_.hyper, cov) if concave else np.inf}
-    errors["thin_units"] = gaussian_bias(globals_)
+    errors["convex_rows"] = _convexity(state)
+    if model.layout.propagated:
+        mended = np.abs(globals_.hyper + cov @ profile.centre.gradient - state.globals.hyper)
+        left = share_left(start.run, profile.state, start.effort.seed)
+        errors["thin_units"] = left * float(np.max(mended / np.sqrt(cov.diagonal())))
+    else:
+        errors["thin_units"] = _gaussian_bias(globals_)
     findings = [finding(code) for code, error in errors.items() if error > plan.bearable_error]
     return Refinement(
         _posterior(profile, axes, moves, normals[:, k:], start.unit_rows),

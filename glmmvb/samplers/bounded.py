@@ -26,7 +26,7 @@ from glmmvb.samplers.sampler import FAILED, Refinement, Start
 from glmmvb.samplers.student import Student, matrix_power
 from glmmvb.variational.scoring import unit_noises
 
-_CHECKS, _ROUNDS = 32, 2
+_CHECKS, _ROUNDS = 32, 3
 _SWEEPS = 25
 """For each coordinate. A point forgets its start in about three."""
 
@@ -117,10 +117,15 @@ class _Surrogate:
         return self.beta + (self.felt(hyper) - self.peak) @ self.beta_slope
 
 
+def _root(points: Floats) -> Floats:
+    return np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
+
+
 def _draw(surrogate: _Surrogate, hyper: Floats, rng: np.random.Generator) -> tuple[Floats, float]:
     """Moves those points until they follow the surrogate, whose log integral it also gives.
 
-    It is ter Braak's differential evolution, on SDs rather than their logs, which have no end below.
+    They take Metropolis steps shaped by their own covariance, on SDs rather than their logs, which have no
+    end below. Steps made of other points' differences would magnify rounding, which differs by processor.
     """
     logs = surrogate.parameters.log_sds > 0
 
@@ -132,11 +137,11 @@ def _draw(surrogate: _Surrogate, hyper: Floats, rng: np.random.Generator) -> tup
 
     values, (count, k) = log_density(points := np.where(logs, np.exp(hyper), hyper)), hyper.shape
     for _ in range(_SWEEPS * (k + 1)):
-        sizes = np.exp(rng.uniform(-1.5, 0.8, (count, 1))) / np.sqrt(k)
-        tried = points + sizes * (points[rng.permutation(count)] - points[rng.permutation(count)])
+        sizes = np.exp(rng.uniform(-1.5, 0.8, (count, 1))) * np.sqrt(2 / k)
+        tried = points + sizes * (rng.standard_normal((count, k)) @ _root(points).T)
         taken = (reached := log_density(tried)) - values > np.log(rng.random(count))
         points[taken], values[taken] = tried[taken], reached[taken]
-    cover = Student(points.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(points.T))), 6)
+    cover = Student(points.mean(axis=0), _root(points), 6)
     others = cover.draw(exact_normals(k + 1, 0))
     mass = np.logaddexp.reduce(log_density(others) - cover.log_density(others)) - np.log(len(others))
     return np.where(logs, np.log(points), points), float(mass)
@@ -177,7 +182,8 @@ def _check(start: Start, surrogate: _Surrogate, hyper: Floats, rng: np.random.Ge
         draws = Draws(surrogate.beta_given(hyper), hyper)
         order, chosen = spread_draws(Sampled(draws, np.zeros(len(draws))), count)
         gaps, tilts = _gaps(start, surrogate, probes := draws[order[chosen]], rng)
-        if not (left and start.plan.slight_error < gaps.std() < np.inf) or start.monitor.out_of_time:
+        # So few probes seldom reach the tail, where a wrong curvature shows most.
+        if not (left and start.plan.slight_error / 2 < gaps.std() < np.inf) or start.monitor.out_of_time:
             break
         surrogate = surrogate.mended(probes.hyper, gaps)
     return _Checked(

@@ -56,7 +56,7 @@ def _condensed(shard: Shard, locals_: Locals, message: Message) -> _Part:
         np.column_stack([beyond, family.constants(shard.y, shard.size), np.ones(shard.rows)])
     )
     condensed = CondensedShard(
-        shard.codes, np.arange(0, n + 1, k), y, np.ones(n), np.zeros(n), X, Z, totals=totals
+        shard.codes, np.arange(0, n + 1, k), y, np.ones(n), np.zeros(n), X, Z, X[:, :0], totals=totals
     )
     return condensed, replace(locals_, f=np.full(n, sigma**-2), natural_mean=y / sigma**2)
 
@@ -74,7 +74,7 @@ def _split(shard: Shard, locals_: Locals, _: Integrand, message: Message) -> lis
 def condense(density: Density, message: Message) -> Density | None:
     """The same posterior from far fewer rows, in memory, if there is such. For one factor."""
     family = message.layout.family
-    if family.further and not family.quadratic:
+    if (family.further or not family.classical) and not family.quadratic:
         return None
     left = density.read(_rows_left, message)
     row_bytes = 8 * (message.layout.width + message.layout.r + 5)

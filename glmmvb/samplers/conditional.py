@@ -156,7 +156,7 @@ class Conditional:
         layout = self._density.model.layout
         pinned = layout.clusters > self._plan.pinning_clusters + 10 * layout.sparse_count
         count = self._plan.knots
-        if not layout.r or (pinned and not layout.family.quadratic):
+        if not layout.r or (pinned and not layout.quadratic):
             return lambda _: self._expansion
         if layout.r > 1 or len(Lambdas) <= 2 * count:
             return lambda at: self._shifted(Lambdas[at])

@@ -137,10 +137,12 @@ def _without_effects(shard: Shard, model: Model, draws: Draws, detail: int) -> I
     layout, S, n = model.layout, len(draws), shard.rows
     loops, work = layout.family.loops, load_rows(shard, layout.family, MEAN, shard.offset)
     terms = np.empty((S, loops.terms if detail >= quadrature.SLOPES else 1, n))
-    for own, eta, psi in zip(terms, shard.base_means(draws.gamma, layout.p), model.psi(draws.hyper)):
+    psis = model.row_psi(shard.further, draws.hyper)
+    for own, eta, psi in zip(terms, shard.base_means(draws.gamma, layout.p), psis):
         work[MEAN, :n] = eta
         loops.evaluate(work, n, psi, at_mean=True)
         own[:] = work[VALUE : VALUE + len(own), :n]
+        own[2:3] = loops.true_curvature(work[:, :n])
     none, d = np.empty((S, n, 0)), layout.p + layout.parameters.hyper_count
     scores = np.zeros((d, d)), np.empty((n, 0, d))
     return Integrals(terms[:, 0], none, np.empty((S, n, 0, 0)), none, terms[:, 1:], *scores)
@@ -149,7 +151,7 @@ def _without_effects(shard: Shard, model: Model, draws: Draws, detail: int) -> I
 def integrate(
     shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, detail: int, scoring: Any = None
 ) -> Integrals:
-    """`scoring` is V, A and each coordinate's Lambda dD Lambda, which the CURVATURE needs."""
+    """`scoring` is V, A, each coordinate's Lambda dD Lambda and psi's Jacobian, for the CURVATURE."""
     model, layout = integrand.model, integrand.model.layout
     S, n, r, p = len(draws), shard.clusters, layout.r, layout.p
     if not r:
@@ -158,16 +160,16 @@ def integrate(
     rule = exact_rule(r, 3 if detail else 1) if condensed else integrand.rule_for(detail)
     Q, d = rule.shape[1], (p + layout.parameters.hyper_count) * (detail == quadrature.CURVATURE)
     values, moments = np.empty((S, n)), np.empty((S, n * (detail >= quadrature.MOMENTS), r, r + 2))
-    loops, psis = layout.family.loops, model.psi(draws.hyper).copy()
+    loops, psis = layout.family.loops, model.row_psi(shard.further, draws.hyper)
     if condensed and not layout.family.quadratic:
         # Its rows have residuals of SD 1.
-        loops, psis = Gaussian().loops, np.zeros((S, 1))
+        loops, psis = Gaussian().loops, np.zeros((S, 1, 1))
     row_means = np.empty((S, layout.family.loops.terms - 1, shard.rows * (detail >= quadrature.SLOPES)))
     score_cov, slopes = np.zeros((d, d, LANES)), np.empty((n, r, d))
     rows = shard.starts, shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean, locals_.site
     Lambdas = model.parameters.precision(draws.hyper, layout.lead)
     globals_ = shard.base_means(draws.gamma, p), Lambdas, psis, integrand.curvature_scale(draws.hyper)
-    scoring = scoring or (np.empty((0, 0)), np.empty((0, r, 0)), np.empty((0, r, r)))
+    scoring = scoring or (np.empty((0, 0)), np.empty((0, r, 0)), np.empty((0, r, r)), np.empty((0, 0, 0)))
     outputs = values, moments, row_means, *scoring, p, score_cov, slopes
     chunk = max(32, 4000 // Q) + 1
     workspace = map(np.zeros, [(d, Q), (r, Q), (2, Q), (loops.terms, chunk * Q), (4, r, r)])
@@ -222,9 +224,17 @@ def shard_slopes(shard: Shard, locals_: Locals, integrand: Integrand, draws: Dra
         found = integrate(shard, locals_, integrand, draws[at], quadrature.SLOPES)
         shrinkage = found.mean @ model.parameters.precision(draws.hyper[at], layout.lead)
         gamma = gamma_gradient(shard, locals_, layout.p, found.row_means[:, 0], shrinkage)
-        psi = found.row_means[:, 2 : 2 + len(layout.family.further)].sum(axis=2)
+        lines = found.row_means[:, 2 : 2 + layout.family.loops.further]
+        psi = model.parameters.row_predictors.slopes(shard.further, model.psi(draws.hyper[at]), lines)
         parts.append((found.values.sum(axis=1), gamma, found.moment, psi))
     return Slopes(*map(np.concatenate, zip(*parts)))
+
+
+def _effects_and_pulls(model: Model, draws: Draws, factor: int) -> tuple[Floats, Floats]:
+    """(S, units, r) each: a further factor's effects, and those times their prior precision."""
+    effects = draws.gamma.take(model.layout.p + model.layout.further_columns[factor], axis=1)
+    across = model.parameters.across_units(factor, effects.swapaxes(0, 1)).swapaxes(0, 1)
+    return effects, across @ model.parameters.precision(draws.hyper, factor)
 
 
 def log_prior(model: Model, draws: Draws) -> Floats:
@@ -233,11 +243,12 @@ def log_prior(model: Model, draws: Draws) -> Floats:
     value = model.beta_prior.log_density(draws.gamma[:, :p])
     value += model.parameters.log_covariance_prior(draws.hyper)
     value += model.constant + model.further_value(model.psi(draws.hyper))
-    for factor, columns in layout.further_columns.items():
-        effects = draws.gamma.take(p + columns, axis=1)
-        squares = effects @ model.parameters.precision(draws.hyper, factor) * effects
-        value -= 0.5 * np.sum(squares + np.log(2 * np.pi), axis=(1, 2))
+    for factor in layout.further_columns:
+        effects, pulls = _effects_and_pulls(model, draws, factor)
+        value -= 0.5 * np.sum(pulls * effects + np.log(2 * np.pi), axis=(1, 2))
         value += 0.5 * layout.units[factor] * model.parameters.log_precision(draws.hyper, factor)
+    for factor, relation in model.parameters.relations.items():
+        value += 0.5 * model.parameters.width(factor) * relation.log_precision
     return value
 
 
@@ -247,8 +258,7 @@ def prior_gradient(model: Model, draws: Draws) -> Floats:
     gradient = np.empty_like(draws.gamma)
     gradient[:, :p] = model.beta_prior.gradient(draws.gamma[:, :p])
     for factor, columns in layout.further_columns.items():
-        effects = draws.gamma.take(p + columns, axis=1)
-        gradient[:, p + columns] = -effects @ model.parameters.precision(draws.hyper, factor)
+        gradient[:, p + columns] = -_effects_and_pulls(model, draws, factor)[1]
     return gradient
 
 

@@ -93,8 +93,9 @@ def sample(start: Start, density: Density, conditional: Conditional, proposal: P
     while True:
         sampled = Sampled(batch.draws, batch.log_weights)
         enough = _effective(sampled, start) >= wanted and not sampled.heavy_tailed
-        spent = 2 * count * each > _budget(start) or start.monitor.out_of_time
-        if enough or count >= most or spent or _hopeless(sampled, start):
+        # The chains would start from nothing, so only the further draws count against them.
+        spent = 2 * count * each > plan.work_limit or count * each > start.costs.chains
+        if enough or count >= most or spent or start.monitor.out_of_time or _hopeless(sampled, start):
             return sampled
         batch += run(count, count := 2 * count)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from glmmvb.posterior.draws import Posterior
 from glmmvb.posterior.units import UnitBatch, further_batch, gather_units
 from glmmvb.samplers.density import Draws, Integrand, Sampled, integrate
 from glmmvb.variational.clusters import Locals, take_clusters
+
+_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ def integrated_batches(
 ) -> list[UnitBatch]:
     """The clusters' effects, from their moments by quadrature."""
     r, S, batches = integrand.model.layout.r, len(mixture.draws), []
-    for clusters in slices(shard.clusters, 2_000_000 // (S * r * (r + 2))):
+    for clusters in slices(shard.clusters, _AT_ONCE // (S * r * (r + 2))):
         taken = take_clusters(shard, locals_, clusters)
         parts = [
             integrate(*taken, integrand, mixture.draws[at], MOMENTS) for at in integrand.chunks(taken[0], S)
@@ -93,6 +96,27 @@ def _root(columns: Floats) -> Floats:
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
+def _block_root(layout: Layout, rest: Floats, weights: Floats) -> tuple[Any, Floats]:
+    """A sparse root of the covariance of those draws (S, G) within b's blocks, and that covariance."""
+    from scipy import sparse
+
+    covs, roots = np.empty(layout.blocks.dense.storage), []
+    for at, stack in layout.blocks.dense.stacks(covs):
+        draws = rest[:, at].reshape(len(rest), *stack.shape[:2])
+        for some in slices(len(stack), _AT_ONCE // draws[:, 0].size):
+            own = np.ascontiguousarray(draws[:, some].swapaxes(0, 1)) * np.sqrt(weights)[:, None]
+            stack[some] = own.swapaxes(1, 2) @ own
+        # A block may have more effects than there are draws.
+        ridge = 1e-9 * np.einsum("nii->ni", stack)[:, :, None] * np.eye(stack.shape[1])
+        places = np.arange(len(stack) + 1)
+        roots.append(
+            sparse.bsr_matrix((np.linalg.cholesky(stack + ridge).astype(np.float32), places[:-1], places))
+        )
+    root = sparse.block_diag(roots, format="csr")
+    root.eliminate_zeros()
+    return root, covs
+
+
 def mixed_posterior(
     layout: Layout,
     sampled: Sampled,
@@ -109,16 +133,26 @@ def mixed_posterior(
     gamma_mean, sd = weights @ draws.gamma, np.sqrt(np.diag(theta_cov))
     theta, gamma = posterior.theta - theta_mean, draws.gamma - gamma_mean
     b_slope = (gamma[:, p:].T * weights) @ (theta / sd) @ np.linalg.pinv(theta_cov / sd / sd[:, None]) / sd
-    b_root = _root((gamma[:, p:] - theta @ b_slope.T).T * np.sqrt(weights))
+    rest = gamma[:, p:]
+    for at in slices(len(rest), _AT_ONCE // (rest.shape[1] + 1)):
+        rest[at] -= theta[at] @ b_slope.T
+    # With no clusters, only a block's own effects depend on each other, or nearly so.
+    by_blocks = not layout.r and layout.blocks.dense.storage < layout.sparse_count * min(rest.shape)
+    b_root = np.zeros((0, 0)) if by_blocks else _root(rest.T * np.sqrt(weights))
+    root, covs = _block_root(layout, rest, weights) if by_blocks else (b_root.astype(np.float32), None)
     gamma_slope = np.vstack([np.eye(p, len(sd)), b_slope])
     factors = []
     for factor, rows in enumerate(unit_rows):
         if factor == layout.lead:
-            batches = clusters(Mixture(draws[chosen], theta[chosen], gamma[chosen], gamma_slope, b_root))
+            mixed = draws[chosen]
+            batches = clusters(Mixture(mixed, theta[chosen], mixed.gamma - gamma_mean, gamma_slope, b_root))
         else:
-            own = b_root[layout.blocks.seen_columns(factor)]
-            covs = own @ own.transpose(0, 2, 1)
-            batches = [further_batch(layout.blocks.unit_columns[factor], gamma_mean[p:], b_slope, covs)]
-        factors.append(gather_units(batches, rows, theta_cov))
-    root = sparse.csr_matrix(b_root.astype(np.float32)) if len(b_root) else None
-    return replace(posterior, factors=tuple(factors), shared_root=root)
+            if covs is None:
+                own = b_root[layout.blocks.seen_columns(factor)]
+                own = own @ own.transpose(0, 2, 1)
+            else:
+                own = covs[layout.blocks.dense.own_entries(factor)]
+            batches = [further_batch(layout.blocks.unit_columns[factor], gamma_mean[p:], b_slope, own)]
+        factors.append(gather_units(batches, layout.with_effects(factor, rows), theta_cov))
+    shared_root = sparse.csr_matrix(root) if layout.sparse_count else None
+    return replace(posterior, factors=tuple(factors), shared_root=shared_root)

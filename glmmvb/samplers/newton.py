@@ -12,7 +12,6 @@ import numpy as np
 
 from glmmvb._arrays import Floats, crossprod
 from glmmvb.kernels.quadrature import CURVATURE
-from glmmvb.kernels.rowwise import further_terms
 from glmmvb.model.model import Model
 from glmmvb.model.parameters import FactorCovariance
 from glmmvb.model.shards import Shard
@@ -63,8 +62,12 @@ def _shard_curvature(
     covariance = FactorCovariance(model.parameters, hyper, 0)
     A = locals_.coupling.on_gamma(shard, shard.X.shape[1])
     Lambda, V = covariance.Lambda, residual_columns(shard, shard.X, A)
-    forms = covariance.relative @ Lambda
-    found = integrate(shard, locals_, integrand, point, CURVATURE, (V, A, forms))
+    forms, by_row, at = (
+        covariance.relative @ Lambda,
+        model.parameters.row_predictors,
+        (shard.further, model.psi(hyper)),
+    )
+    found = integrate(shard, locals_, integrand, point, CURVATURE, (V, A, forms, by_row.jacobian(*at)))
     means, u, flat = found.row_means[0], found.mean[0], A.reshape(len(A), -1)
     slope, information = weighted_products(V, means[0], means[1])
     cross = crossprod(flat, u).reshape(*A.shape[1:], len(Lambda))[:, :p]
@@ -72,10 +75,10 @@ def _shard_curvature(
     gradient, expected = np.zeros(len(found.score_cov)), np.zeros_like(found.score_cov)
     gradient[:p] = slope[:p] + np.einsum("apb,ab->p", cross, Lambda)
     expected[p : p + len(forms), :p] = -np.einsum("apb,kab->kp", cross, forms)
-    m, psi = len(model.parameters.further), model.parameters.psi
-    expected[p:][psi, :p] = crossprod(means[len(means) - m :].T, V)[:, :p]
+    m, psi = model.layout.family.loops.further, model.parameters.psi
+    expected[p:][psi, :p] = by_row.crossed(*at, means[len(means) - m :], V)[:, :p]
     expected += expected.T
-    gradient[p:][psi], expected[p:, p:][psi, psi] = further_terms(means[2:].sum(axis=1), m)
+    gradient[p:][psi], expected[p:, p:][psi, psi] = by_row.derivatives(*at, means[2:])
     expected[:p, :p] = -information[:p, :p]
     found.slopes[:, :, :p] -= A[:, :, :p]
     units = [UnitBatch(shard.codes, u, found.cov[0], found.slopes, found.third[0])] if keep_units else []

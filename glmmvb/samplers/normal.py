@@ -59,7 +59,7 @@ def by_normal(start: Start) -> Refinement:
         return FAILED
     mean = top.mode + shift / max(1, skew)
     theta = mean + exact_normals(len(mean), start.effort.seed) @ np.linalg.cholesky(top.cov).T
-    factors = tuple(gather_units(top.units_at(mean), rows, top.cov) for rows in start.unit_rows)
+    factors = tuple(gather_units(top.units_at(mean), rows > 0, top.cov) for rows in start.unit_rows)
     return Refinement(
         replace(Posterior.evenly_weighted(theta, layout.parameters, normal=True), factors=factors),
         "quadrature" if layout.r else "Laplace's method",

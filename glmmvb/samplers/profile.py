@@ -1,6 +1,7 @@
 """log p(y, h) for several factors: the bound, maximized over everything else at a fixed h.
 
-For a Gaussian response it is exact. For the others the clusters are freed in form where that matters.
+For a Gaussian response it is exact. For the others the clusters are freed in form where that matters, and
+the effects of a series or of related units are found by expectation propagation.
 """
 
 from __future__ import annotations
@@ -16,10 +17,14 @@ from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
 from glmmvb.monitor import Monitor
 from glmmvb.samplers.freeform import free_sweep
+from glmmvb.samplers.propagation import tilted_sweep
 from glmmvb.variational.accelerated import Goal, accelerate
 from glmmvb.variational.clusters import Locals
-from glmmvb.variational.scoring import score
+from glmmvb.variational.scoring import score, scoring_step
 from glmmvb.variational.state import Run, VariationalState
+
+_NEAR = 0.25
+"""A squared distance, in posterior SDs, over which the profile may be extrapolated."""
 
 
 def _prior_gap(model: Model, hyper: Floats) -> tuple[float, Floats]:
@@ -31,6 +36,38 @@ def _prior_gap(model: Model, hyper: Floats) -> tuple[float, Floats]:
 
 def _effects(shard: Shard, locals_: Locals) -> list[Floats]:
     return [locals_.effects]
+
+
+def _settled(run: Run, state: VariationalState, hyper: Floats, monitor: Monitor) -> VariationalState:
+    """By Newton steps in gamma. For a Gaussian response the first is exact."""
+    layout, last = state.globals.model.layout, np.full(len(hyper), np.nan)
+    for _ in range(8):
+        state = run.follow(state, hyper)
+        monitor.tick("refining")
+        if layout.quadratic:
+            break
+        gradient = state.globals.gradient(state.sums)
+        left = gradient @ state.globals.gaussian.solve(gradient)
+        if layout.propagated:
+            # New quadratics change the effects' variances more than their means, and h feels those.
+            slope, information = score(state.globals, state.sums)
+            left, last = left + (slope - last) @ np.linalg.solve(information, slope - last), slope
+        if left < 0.02:
+            break
+    return state
+
+
+def _propagated(run: Run, state: VariationalState, monitor: Monitor) -> VariationalState:
+    """Its value is a saddle in the quadratics, so the steps cannot be judged by it as `accelerate` would."""
+    hyper = state.globals.hyper
+    for _ in range(8):
+        state = _settled(run, state, hyper, monitor)
+        gradient, information = score(state.globals, state.sums)
+        direction = np.linalg.solve(information, gradient)
+        if gradient @ direction < _NEAR or monitor.out_of_time:
+            return state
+        hyper = hyper + scoring_step(state.globals, direction)[0]
+    raise np.linalg.LinAlgError
 
 
 @dataclass(frozen=True)
@@ -57,12 +94,16 @@ class Profile:
 
     @staticmethod
     def of(run: Run, state: VariationalState, rule: Floats, monitor: Monitor) -> Profile:
-        if state.globals.model.layout.family.quadratic:
+        layout = state.globals.model.layout
+        if layout.propagated:
+            run = replace(run, sweep=tilted_sweep)
+            state = _propagated(run, state, monitor)
+        if layout.propagated or layout.normal_effects:
             return Profile(run, state, state, monitor)
         free = replace(run, sweep=partial(free_sweep, rule=rule))
         lifted = free.at(state.globals, state.states, inform=False)
         gradient, information = score(lifted.globals, lifted.sums)
-        if gradient @ np.linalg.solve(information, gradient) < 0.25:
+        if gradient @ np.linalg.solve(information, gradient) < _NEAR:
             # The correction is slight, and can be taken as linear all over the posterior.
             return Profile(run, state, lifted, monitor)
         lifted = accelerate(free, lifted, monitor.aside(30), Goal(distance=0.05)).state
@@ -72,8 +113,8 @@ class Profile:
         globals_, centre, lifted = state.globals, self.state, self.lifted
         lift = score(lifted.globals, lifted.sums)[0] - score(centre.globals, centre.sums)[0] + self.missed
         gap, tilt = _prior_gap(globals_.model, globals_.hyper)
-        value = state.objective + gap
-        value += lifted.objective - centre.objective + lift @ (globals_.hyper - centre.globals.hyper)
+        value = state.value + gap
+        value += lifted.value - centre.value + lift @ (globals_.hyper - centre.globals.hyper)
         gamma = globals_.mean + self._gamma_lift
         effects = np.concatenate(self.run.source.read(_effects, state.states))
         gradient = score(globals_, state.sums)[0] + tilt + lift
@@ -89,13 +130,4 @@ class Profile:
         return self._point(self.state)
 
     def at(self, hyper: Floats) -> Point:
-        """By Newton steps in gamma. For a Gaussian response the first is exact."""
-        state = self.state
-        for _ in range(8):
-            state = self.run.follow(state, hyper)
-            self.monitor.tick("refining")
-            globals_ = state.globals
-            gradient = globals_.gradient(state.sums)
-            if globals_.model.layout.family.quadratic or gradient @ globals_.gaussian.solve(gradient) < 0.02:
-                break
-        return self._point(state)
+        return self._point(_settled(self.run, self.state, hyper, self.monitor))

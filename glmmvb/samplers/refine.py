@@ -43,7 +43,9 @@ def _routes(start: Start) -> list[Route]:
     layout, plan = start.density.model.layout, start.plan
     if start.rule_error > plan.bearable_error and plan.worth_chains(start.costs, doubt=True):
         return []
-    return plan.routes(layout.clusters, layout.sparse_count, layout.family.quadratic, start.costs)
+    if layout.linked:
+        return plan.linked_routes(start.costs)
+    return plan.routes(layout.clusters, layout.sparse_count, layout.quadratic, start.costs)
 
 
 def _follow_mode(start: Start) -> Start:

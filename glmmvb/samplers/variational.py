@@ -25,14 +25,14 @@ def variational_globals(state: VariationalState, seed: int) -> Posterior:
     hyper = np.empty((len(normals), k))
     for term, at, units in globals_.each_term():
         own = term.coordinates
-        hyper[:, own] = term.covariance.variational_draws(at.coordinates, units, normals[:, own])
+        hyper[:, own] = term.covariance.variational_draws(at, units, normals[:, own])
     psi_root = np.linalg.cholesky(np.linalg.inv(globals_.psi_derivatives(state.sums)[1]))
     hyper[:, psi] = globals_.psi + normals[:, psi] @ psi_root.T
     beta = globals_.beta + normals[:, k:] @ np.linalg.cholesky(globals_.gaussian.beta_cov).T
     return Posterior.evenly_weighted(np.hstack([beta, hyper]), parameters, normal=True)
 
 
-def cluster_batch(shard: Shard, locals_: Locals, message: Message) -> list[UnitBatch]:
+def _cluster_batch(shard: Shard, locals_: Locals, message: Message) -> list[UnitBatch]:
     """The clusters' Gaussians, with their slopes on beta."""
     p, own_cov = message.layout.p, batch_inverse(locals_.precision)
     # A stored tuning is the one that the sweep used. One that is rebuilt from the rows takes their latest.
@@ -41,6 +41,13 @@ def cluster_batch(shard: Shard, locals_: Locals, message: Message) -> list[UnitB
     slope[:, :, :p] = -coupling.on_beta(shard, message)[1][:, :, :p]
     shared = coupling.add_further_variance(shard, message, np.zeros(shard.rows)), coupling.loading(shard)
     return [UnitBatch(shard.codes, locals_.effects, own_cov, slope, None, *shared)]
+
+
+def cluster_batches(source: Source, state: VariationalState) -> list[UnitBatch]:
+    """None where the clusters are just rows beside the further factors."""
+    layout = state.globals.model.layout
+    bare = layout.sparse_count and not layout.r
+    return [] if bare else source.read(_cluster_batch, state.states, state.globals.message)
 
 
 def with_units(
@@ -60,7 +67,7 @@ def with_units(
             slope = np.hstack([-gaussian.b_on_beta, b_slope])
             shared_cov = gaussian.unit_covs(factor, given_beta=True)
             batches = [further_batch(layout.blocks.unit_columns[factor], b, slope, shared_cov)]
-        factors.append(gather_units(batches, rows, theta_cov))
+        factors.append(gather_units(batches, layout.with_effects(factor, rows), theta_cov))
     return replace(posterior, factors=tuple(factors), shared_root=gaussian.b_root())
 
 
@@ -69,7 +76,7 @@ def variational_posterior(
 ) -> Posterior:
     """`variational_globals`, with the units' effects."""
     globals_ = state.globals
-    clusters = source.read(cluster_batch, state.states, globals_.message)
+    clusters = cluster_batches(source, state)
     return with_units(
         posterior, globals_, clusters, unit_rows, globals_.b, np.zeros((len(globals_.b), len(globals_.hyper)))
     )

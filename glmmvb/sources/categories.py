@@ -1,20 +1,29 @@
-"""Categorical ids in data that is read in chunks.
+"""Categorical columns in data that is read in parts.
 
-Every chunk of a categorical column carries all its categories. For ids that would cost levels times chunks,
+Every chunk of such a column carries all its categories. For ids that would cost levels times chunks,
 in time and in memory, so such a column is read as its plain values.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import pandas as pd
+
+from glmmvb.formula.variables.levels import all_categories, settle
 
 MOST_CATEGORIES = 50_000
 
 
 def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def joint_type(parts: Sequence[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+    """Of the parts stacked. It is ordered if they all are, and if together they allow that order alone."""
+    parts = [part for part in parts if len(part.categories)] or parts
+    levels = all_categories(own := [part.categories for part in parts])
+    return pd.CategoricalDtype(levels, all(part.ordered for part in parts) and settle(own, levels))
 
 
 class Decoder:

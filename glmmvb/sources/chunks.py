@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
-from glmmvb.formula.variables.levels import all_categories
 from glmmvb.sources.arrow_files import OPENERS, arrow_chunks
-from glmmvb.sources.categories import Decoder, is_categorical
+from glmmvb.sources.categories import Decoder, is_categorical, joint_type
 from glmmvb.sources.dialect import SAMPLE_BYTES
 from glmmvb.sources.files import read_file, reading
 from glmmvb.sources.folders import Folder, label_codes
@@ -107,8 +106,8 @@ def _specimen(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
             earlier = found.get(name, first)
             found[name] = first if earlier.hasnans else earlier
             if is_categorical(column):
-                levels = all_categories([earlier.cat.categories, column.cat.categories])
-                found[name] = found[name].cat.set_categories(levels)
+                kind = joint_type([earlier.dtype, column.dtype])
+                found[name] = found[name].cat.set_categories(kind.categories, kind.ordered)
         if _settles(found.items()):
             break
     return pd.DataFrame(found, index=pd.RangeIndex(rows))
@@ -144,7 +143,7 @@ def _conform(chunk: pd.DataFrame, name: str, specimens: pd.Series, file: int) ->
     if column.isna().all():
         return specimens.iloc[:0].reindex(chunk.index)
     if is_categorical(specimens):
-        return column.cat.set_categories(specimens.cat.categories)
+        return column.cat.set_categories(specimens.cat.categories, specimens.cat.ordered)
     if specimens.dtype.kind in "iuf":
         column = label_codes(column)
     return column.astype(object) if is_categorical(column) else column

@@ -13,9 +13,9 @@ import pandas as pd
 
 from glmmvb.errors import DataError
 from glmmvb.formula.variables.bands import are_bands
-from glmmvb.formula.variables.levels import all_categories
 from glmmvb.formula.variables.value_labels import codebook, merge_codebooks, with_codes
 from glmmvb.formula.variables.values import EXACT_INTEGERS, label
+from glmmvb.sources.categories import joint_type
 from glmmvb.sources.cells import Origin
 from glmmvb.sources.files import read_file
 from glmmvb.sources.grid import clean_cells
@@ -122,9 +122,13 @@ def _stack(frames: dict[Path, pd.DataFrame], name: str) -> pd.Series:
         exact = any(part.dtype.kind != "f" for part in typed)
         whole = pd.concat([part.astype(object) for part in typed], ignore_index=True) if exact else whole
     if all(isinstance(part.dtype, pd.CategoricalDtype) for part in typed):
-        whole = pd.Series(pd.Categorical(whole, all_categories([part.cat.categories for part in typed])))
+        kind = joint_type([part.dtype for part in typed])
+        whole = pd.Series(pd.Categorical(whole, kind.categories, kind.ordered))
         if all(books := [codebook(part) or {} for part in typed]):
-            whole = with_codes(whole, merge_codebooks(books))
+            book = merge_codebooks(books)
+            if all(isinstance(code, int | float) for code in book.values()):
+                whole = whole.cat.reorder_categories(sorted(book, key=lambda name: book[name] or 0))
+            whole = with_codes(whole, book)
     if known.all():
         return whole
     rows = np.repeat(known, [len(part) for part in parts])

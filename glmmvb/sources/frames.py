@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmmvb._extras import require
 from glmmvb.errors import DataError
+from glmmvb.sources.categories import joint_type
 from glmmvb.sources.selection import Choose
 
 
@@ -67,6 +68,10 @@ def arrow_column(values: Any, field: Any) -> pd.Series:
         return _to_pandas(nw.from_native(values, series_only=True).alias(field.name))
     # Only this way keeps a dictionary's order and nulls: its to_numpy gives a null some level.
     column = values.to_pandas()
+    if values.type.ordered and values.num_chunks > 1:
+        # Arrow joins the chunks' dictionaries as they appear, and still calls the result ordered.
+        kind = joint_type([chunk[:0].to_pandas().dtype for chunk in values.chunks])
+        column = column.cat.set_categories(kind.categories, kind.ordered)
     textual = column.cat.categories.dtype.kind == "O"
     return column.astype(object) if textual and is_polars_categorical(field) else column
 

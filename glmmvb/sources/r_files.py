@@ -85,7 +85,7 @@ def _column(stored: _Object, name: str, is_label: bool, origin: Origin) -> pd.Se
     values, classes = stored.values(), stored.listed("class")
     if "factor" in classes:
         levels = ["<NA>" if level is None else level for level in stored.listed("levels")]
-        return pd.Series(pd.Categorical.from_codes(np.ma.filled(values, 0) - 1, levels))
+        return pd.Series(pd.Categorical.from_codes(np.ma.filled(values, 0) - 1, levels, "ordered" in classes))
     if "integer64" in classes:
         values = np.ma.masked_equal(values.astype(np.float64).view(np.int64), -(2**63))
     column = _series(values).rename(name)

@@ -81,7 +81,7 @@ def _checked_now(
     """In batches that memory holds. A unit that is too large for it keeps its message."""
     rows, unknown = checks.unit_rows[factor], np.full(len(codes), np.nan)
     found = Simulated.nothing(len(rows)).adding(codes, Conflicts(unknown, unknown))
-    codes = codes if checks.density.model.layout.family.quadratic else codes[rows[codes] <= most_rows]
+    codes = codes if checks.density.model.layout.quadratic else codes[rows[codes] <= most_rows]
     batches, doubts = np.cumsum(rows[codes]) // most_rows, list[Finding]()
     checks = replace(checks, report=doubts.extend)
     for batch in (codes[batches == each] for each in np.unique(batches)):

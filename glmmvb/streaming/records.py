@@ -9,7 +9,8 @@ import numpy as np
 
 from glmmvb._arrays import Floats, Ints, slices, stable_sort
 from glmmvb.families.base import Family
-from glmmvb.formula.design.arrays import Design, Term
+from glmmvb.families.further import Regression
+from glmmvb.formula.design.arrays import Design, FurtherDesign, Term
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.model.layout import Layout, factor_codes, row_sizes
 from glmmvb.model.shards import Shard, make_shards
@@ -17,9 +18,23 @@ from glmmvb.model.shards import Shard, make_shards
 _CACHED_ROWS = 2048
 
 
+def _further(layout: Layout) -> dict[str, int]:
+    """By part, a further formula's columns with its offset."""
+    parts = {
+        str(each.part): each.count + 1 for each in layout.parameters.further if isinstance(each, Regression)
+    }
+    return dict(sorted(parts.items()))
+
+
 def column_count(layout: Layout) -> int:
-    """A row has the unit of each factor, y, the size, the offset, X and each term's Z."""
-    return len(layout.units) + 3 + layout.p + sum(term.size for term in layout.terms)
+    """A row has each factor's unit, y, the size, the offset, X, each Z and the further formulas' columns."""
+    return (
+        len(layout.units)
+        + 3
+        + layout.p
+        + sum(term.size for term in layout.terms)
+        + sum(_further(layout).values())
+    )
 
 
 @dataclass(frozen=True)
@@ -42,6 +57,9 @@ class RecordForm:
         fills += matrix(len(recipe.kept), model.fixed.intercept)
         for term in recipe.terms:
             fills += matrix(len(term.columns), model.bars[term.bar].block.intercept and term.span.start == 0)
+        for part, names in sorted(recipe.further_names.items()):
+            side = model.further[part]
+            fills += [*matrix(len(names), side.block.intercept), None if side.offsets else 0.0]
         return RecordForm(tuple(fills))
 
     @property
@@ -57,6 +75,7 @@ class RecordForm:
         codes = factor_codes(design) or [design.rows]
         vectors = design.y, row_sizes(design, family), design.offset
         columns = [*codes, *vectors, *design.X.T, *(column for term in design.terms for column in term.Z.T)]
+        columns += [column for _, own in sorted(design.further.items()) for column in (*own.X.T, own.offset)]
         columns = [column for column, fill in zip(columns, self.fills, strict=True) if fill is None]
         records = np.empty((len(design.y), len(columns)))
         for block in slices(len(records), _CACHED_ROWS):
@@ -90,7 +109,13 @@ class Sharding:
         else:
             # The shards are dealt at random, so the records' order will do.
             order = np.arange(len(records))
-        widths = [len(layout.units), 3, layout.p, *(term.size for term in layout.terms)]
+        widths = [
+            len(layout.units),
+            3,
+            layout.p,
+            *(term.size for term in layout.terms),
+            *_further(layout).values(),
+        ]
         columns = self.form.columns(records, order)
         units, (y, size, offset), *matrices = np.split(columns, np.cumsum(widths)[:-1])
         X, *effects = (matrix.T for matrix in matrices)
@@ -100,5 +125,7 @@ class Sharding:
             Term(str(term.factor), [], Z, unnamed, codes[term.factor])
             for term, Z in zip(layout.terms, effects)
         ]
-        design = Design(unnamed, y, size, offset, size, X, [], terms)
+        parts = zip(_further(layout), effects[len(terms) :])
+        further = {part: FurtherDesign([], own[:, :-1], own[:, -1]) for part, own in parts}
+        design = Design(unnamed, y, size, offset, size, X, [], terms, further)
         return make_shards(design, layout, self.shard_rows, self.seed)

@@ -33,6 +33,13 @@ class Streamed:
     def __init__(self, parts: DiskData | ClusterData, call: Call, origin: Any, budget: int) -> None:
         self._parts, self.call, self._origin, self._budget = parts, call, origin, budget
         self.recipe = parts.learn(call.formula, call.family, **call.design_options)
+        for term in self.recipe.terms:
+            if term.structure.serial and len(term.columns) > call.plan.short_series:
+                raise DataError(
+                    f"For data that is read in pieces, a series may have {call.plan.short_series} times, "
+                    f"and {self.recipe.model.bars[term.bar].text} has {len(term.columns):,}. "
+                    f"{in_memory_advice(origin)}"
+                )
         # Looking labels up leaves a table of them all in a recipe, which should go before the fit starts.
         labels = (part.values for grouping in self.recipe.groupings.values() for part in grouping.parts)
         self._borrowed = copy.deepcopy(self.recipe, {id(values): values for values in labels})
@@ -40,7 +47,7 @@ class Streamed:
     def describe(self) -> tuple[DataSummary, Layout]:
         each = self._parts.summaries(self._borrowed)
         summary, self._digest = total_summary(each, self.recipe), fingerprint(each)
-        layout, groups = plan_layout(summary, self.call.family, None, self.call.plan), self.recipe.groups
+        layout, groups = plan_layout(summary, self.recipe, None, self.call.plan), self.recipe.groups
         if not layout.blocks.exact:
             lead = groups.pop(layout.lead)
             raise DataError(

@@ -70,4 +70,5 @@ class Gauge:
     @property
     def row_bytes(self) -> int:
         random = sum(self._block_width(bar.block) for bar in self._model.bars)
-        return _row_bytes(len(self._names), self._block_width(self._model.fixed), random)
+        blocks = self._model.fixed, *(side.block for side in self._model.further.values())
+        return _row_bytes(len(self._names), sum(map(self._block_width, blocks)), random)

@@ -10,7 +10,7 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints
 from glmmvb.model.shards import Shard, pick
 from glmmvb.variational.coupling import Coupling, no_coupling
-from glmmvb.variational.messages import NOTHING
+from glmmvb.variational.messages import NO_LEDGER, NOTHING
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,28 @@ class Locals:
     """(rows,): the negative curvature of the expected log-likelihood, if kept."""
     natural_mean: Floats
     """(rows,): g + f eta, if kept. A row's log-likelihood is about this times eta, less f eta^2 / 2."""
+    ledger: Floats
+    """(rows, 2), where f can be negative: eta's variance, and the row's drift so far.
+
+    A negative f counts as 0, so the updates ignore what such a row gains as its variance grows. That gain is
+    its drift. The updates climb the bound less the drift, and are judged by that.
+    """
 
     @staticmethod
     def blank(shard: Shard, Lambda: Floats) -> Locals:
         n, r, coupling = shard.clusters, len(Lambda), no_coupling(shard)
         vector, matrix = np.zeros((n, r)), np.zeros((n, r, r))
-        return Locals(vector, vector, matrix + Lambda, matrix, vector, coupling, coupling, NOTHING, NOTHING)
+        return Locals(
+            vector, vector, matrix + Lambda, matrix, vector, coupling, coupling, NOTHING, NOTHING, NO_LEDGER
+        )
 
     def take(self, clusters: Ints | slice, rows: Ints | slice) -> Locals:
         own = self.effects, self.alpha, self.precision, self.site, self.score
         parts: list[Any] = [pick(array, clusters) for array in own]
         parts += [coupling.take(clusters, rows) for coupling in (self.last_coupling, self.coupling)]
         return Locals(
-            *parts, *(pick(kept, rows) if len(kept) else kept for kept in (self.f, self.natural_mean))
+            *parts,
+            *(pick(kept, rows) if len(kept) else kept for kept in (self.f, self.natural_mean, self.ledger)),
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,10 @@ from scipy.linalg import lapack
 
 from glmmvb._arrays import Floats, padded
 from glmmvb._lazy import cached_property
+from glmmvb.model.blocks import Bands
+from glmmvb.model.layout import Layout
 from glmmvb.model.model import Model
+from glmmvb.variational.bands import BandFactor
 from glmmvb.variational.messages import Information
 
 # From this size on a block goes to LAPACK alone, which exploits its symmetry.
@@ -27,6 +30,20 @@ def invert_positive(matrix: Floats) -> tuple[Floats, float]:
         return np.full_like(matrix, np.nan), np.nan
     inverse = lapack.dtrtri(root, lower=1)[0]
     return inverse.T @ inverse, 2 * float(np.log(root.diagonal()).sum())
+
+
+def with_priors(layout: Layout, information: Floats, Lambdas: Mapping[int, Floats]) -> Floats:
+    """b's precision in dense blocks, from its `information` and each further factor's Lambda."""
+    blocks, precision = layout.blocks.dense, np.array(layout.blocks.in_full(information))
+    for factor, Lambda in Lambdas.items():
+        if (relation := layout.parameters.relations.get(factor)) is None:
+            precision[blocks.own_entries(factor)] += Lambda
+            continue
+        for units, stack in zip(relation.members, relation.precisions):
+            precision[blocks.entries_among(factor, units)] += (
+                stack[:, :, None, :, None] * Lambda[:, None]
+            ).ravel()
+    return precision
 
 
 class _BlockFactor:
@@ -94,10 +111,10 @@ class GlobalGaussian:
     ) -> None:
         self._blocks, self._times = model.layout.blocks, times
         self._Lambdas = {at: model.parameters.precision(hyper, at) for at in self._blocks.unit_columns}
-        precision = information.blocks.copy()
-        for factor, Lambda in self._Lambdas.items():
-            precision[self._blocks.own_entries(factor)] += Lambda
-        self._factors = [(at, _BlockFactor(stack)) for at, stack in self._blocks.stacks(precision)]
+        self._layout, self._parameters, self._information = model.layout, model.parameters, information.blocks
+        self._band = None
+        if isinstance(self._blocks, Bands):
+            self._band = BandFactor(self._blocks, information.blocks, self._Lambdas[0])
         self.b_on_beta = self._solve_b(information.border, guess)
         explained = information.border.T @ self.b_on_beta
         self.beta_precision = information.dense + model.beta_prior.precision - 0.5 * (explained + explained.T)
@@ -107,9 +124,18 @@ class GlobalGaussian:
             values, vectors = np.linalg.eigh(self.beta_precision)
             values = np.maximum(values, model.least_precision)
             self.beta_cov, log_determinant = (vectors / values) @ vectors.T, float(np.log(values).sum())
-        self.log_precision = log_determinant + sum(factor.log_determinant for _, factor in self._factors)
+        factors: list[Any] = [self._band] if self._band else [factor for _, factor in self._factors]
+        self.log_precision = log_determinant + sum(factor.log_determinant for factor in factors)
 
-    def _solve_blocks(self, right: Floats) -> Floats:
+    @cached_property
+    def _factors(self) -> list[tuple[slice, _BlockFactor]]:
+        """Of the dense blocks. With bands, only the units' summaries need them."""
+        precision = with_priors(self._layout, self._information, self._Lambdas)
+        return [(at, _BlockFactor(stack)) for at, stack in self._blocks.dense.stacks(precision)]
+
+    def solve_blocks(self, right: Floats) -> Floats:
+        if self._band:
+            return self._band.solve(right)
         return np.concatenate([right[:0], *(factor.solve(right[at]) for at, factor in self._factors)])
 
     def _times_precision(self, columns: Floats) -> Floats:
@@ -119,16 +145,16 @@ class GlobalGaussian:
         product = self._times(wide)[:, : columns.shape[1]]
         for factor, Lambda in self._Lambdas.items():
             own = self._blocks.seen_columns(factor)
-            product[own] += Lambda @ columns[own]
+            product[own] += Lambda @ self._parameters.across_units(factor, columns[own])
         return product
 
     def _solve_b(self, right: Floats, guess: Floats | None = None, tolerance: float = 1e-3) -> Floats:
         """Each column's squared error, measured by the precision, ends below `tolerance`."""
         if self._blocks.exact:
-            return self._solve_blocks(right)
+            return self.solve_blocks(right)
         solution = np.zeros_like(right) if guess is None else guess.copy()
         residual = right.copy() if guess is None else right - self._times_precision(guess)
-        direction = self._solve_blocks(residual)
+        direction = self.solve_blocks(residual)
         size = np.sum(residual * direction, axis=0)
         for _ in range(_MOST_ITERATIONS):
             if not (size > tolerance).any():
@@ -137,7 +163,7 @@ class GlobalGaussian:
             step = size / np.maximum(np.sum(direction * product, axis=0), 1e-300)
             solution += step * direction
             residual -= step * product
-            scaled, last = self._solve_blocks(residual), size
+            scaled, last = self.solve_blocks(residual), size
             size = np.sum(residual * scaled, axis=0)
             direction = scaled + size / np.maximum(last, 1e-300) * direction
         return solution
@@ -149,7 +175,7 @@ class GlobalGaussian:
         """
         draws, pulls = map(np.concatenate, zip(*(factor.probes(signs[at]) for at, factor in self._factors)))
         rest = pulls - self._times_precision(draws)
-        excess = 0.5 * np.vdot(rest, self._solve_blocks(rest)) / signs.shape[1]
+        excess = 0.5 * np.vdot(rest, self.solve_blocks(rest)) / signs.shape[1]
         return self._solve_b(rest, None, 0.01), draws, float(excess)
 
     def beta_part(self, gradient: Floats) -> Floats:
@@ -160,25 +186,54 @@ class GlobalGaussian:
     def solve(self, gradient: Floats) -> Floats:
         """The covariance of gamma times `gradient` (p + G,)."""
         p, beta = len(self.beta_cov), self.beta_part(gradient)
-        b = self._solve_blocks(gradient[p:, None])
+        b = self.solve_blocks(gradient[p:, None])
         if not self._blocks.exact:
             b = self._solve_b(gradient[p:, None], None, 1e-4 * float(gradient[p:] @ b[:, 0]))
         return np.concatenate([beta, b[:, 0] - self.b_on_beta @ beta])
 
     @cached_property
-    def b_cov(self) -> Floats:
-        """The lower triangles of the blocks."""
-        cov = np.empty(self._blocks.storage)
-        for (_, factor), (_, stack) in zip(self._factors, self._blocks.stacks(cov)):
+    def _dense_cov(self) -> Floats:
+        cov = np.empty(self._blocks.dense.storage)
+        for (_, factor), (_, stack) in zip(self._factors, self._blocks.dense.stacks(cov)):
             factor.write_inverse(stack)
         return cov
 
+    @cached_property
+    def b_cov(self) -> Floats:
+        """The lower triangles of the blocks."""
+        return self._band.entries() if self._band else self._dense_cov
+
     def unit_covs(self, factor: int, *, given_beta: bool = False) -> Floats:
         """(units, r, r) covariances of a further factor's effects."""
-        lower = np.tril(self.b_cov[self._blocks.own_entries(factor)])
-        covs = lower + np.tril(lower, -1).transpose(0, 2, 1)
-        b_on_beta = self.b_on_beta[self._blocks.seen_columns(factor)]
-        return covs if given_beta else covs + np.einsum("nap,nbp->nab", b_on_beta @ self.beta_cov, b_on_beta)
+        columns = self._blocks.seen_columns(factor)
+        covs, b_on_beta = self._dense_cov[self._blocks.dense.own_entries(factor)], self.b_on_beta[columns]
+        covs = np.where(columns[0, :, None] < columns[0], covs.swapaxes(1, 2), covs)
+        return covs if given_beta else covs + b_on_beta @ self.beta_cov @ b_on_beta.swapaxes(1, 2)
+
+    def kindred_covs(self, factor: int) -> Iterator[Floats]:
+        """For each of a `Relation`'s stacks, the lower triangles (count, size, r, size, r) of `b_cov`."""
+        for units in self._parameters.relations[factor].members:
+            (count, size), r = units.shape, len(self._Lambdas[factor])
+            covs = self.b_cov[self._blocks.entries_among(factor, units)].reshape(count, size * r, size * r)
+            yield np.tril(covs).reshape(count, size, r, size, r)
+
+    def summed_cov(self, factor: int) -> Floats:
+        """(r, r): the sum of a linked factor's units' covariances, wherever Lambda is not 0.
+
+        For related units it is over all pairs, each times its entry of P.
+        """
+        on_beta = self.b_on_beta[self._blocks.seen_columns(factor)]
+        total = np.tensordot(
+            on_beta @ self.beta_cov, self._parameters.across_units(factor, on_beta), ([0, 2],) * 2
+        )
+        if self._band:
+            return total + self._band.summed_inverse()
+        if (relation := self._parameters.relations.get(factor)) is None:
+            return total + self.unit_covs(factor, given_beta=True).sum(axis=0)
+        for stack, covs in zip(relation.precisions, self.kindred_covs(factor)):
+            lower = np.einsum("nij,niajb->ab", stack, covs)
+            total += lower + lower.T - np.diag(np.einsum("nii,niaia->a", stack, covs))
+        return total
 
     def b_root(self) -> Any:
         """A CSR matrix whose product with its transpose is `b_cov`, or None if there is no b."""

@@ -55,11 +55,14 @@ def missed_links(run: Run, state: VariationalState, seed: int) -> MissedLinks:
     signs = np.random.default_rng([seed, 3]).choice([-1.0, 1.0], (layout.sparse_count, LANES))
     left, right, excess = globals_.gaussian.missed(signs)
     moments = {
-        f: np.einsum("nak,nbk->ab", left[own], right[own]) for f, own in layout.further_columns.items()
+        f: np.tensordot(left[own], model.parameters.across_units(f, right[own]), ([0, 2], [0, 2]))
+        for f, own in layout.further_columns.items()
     }
-    moments[layout.lead] = run.source.read(_cluster_moment, state.states, left, right)
+    if layout.r:
+        moments[layout.lead] = run.source.read(_cluster_moment, state.states, left, right)
     gradient, shares = np.zeros(len(globals_.hyper)), []
-    for factor, known in globals_.effect_moments(state.sums).items():
+    for factor in moments:
+        known = globals_.effect_moments(state.sums)[factor]
         covariance, moment = globals_.covariances[factor], moments[factor] / LANES
         gradient[covariance.places] = 0.5 * np.einsum(
             "kab,ab->k", covariance.relative @ covariance.Lambda, moment

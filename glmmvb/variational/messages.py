@@ -6,7 +6,7 @@ cluster i's effects are N(u_i - A_i (gamma - E gamma), K_i).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from glmmvb._arrays import Floats, crossprod
 from glmmvb._lazy import cached_property
 from glmmvb.kernels import rows
 from glmmvb.model.layout import Layout
+from glmmvb.model.shards import Shard
 from glmmvb.model.source import Additive
 from glmmvb.variational.centering import Centering
 
-NOTHING = np.zeros(0)
+NOTHING, NO_LEDGER = np.zeros(0), np.zeros((0, 2))
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,9 @@ class Message:
     b_cov: Floats
     """The blocks of b's covariance given beta."""
 
+    def row_psi(self, shard: Shard) -> Floats:
+        return self.layout.parameters.row_predictors.values(shard.further, self.psi)
+
 
 @dataclass
 class Visit:
@@ -82,6 +86,7 @@ class Visit:
     """(r, r): the sum of A Sigma A', the effects' covariance that comes from gamma."""
     before: float = 0.0
     after: float = 0.0
+    ledger: Floats = field(default_factory=lambda: NO_LEDGER)
 
     @cached_property
     def f(self) -> Floats:
@@ -110,7 +115,7 @@ class EffectMoments(Additive):
     cov: Floats
     """(r, r): of K."""
     cov_products: Floats
-    """(r r, r r): of vec K vec K'."""
+    """(r r, r r): of vec K vec K'. Empty for a linked factor."""
 
     @staticmethod
     def of(second: Floats, covs: Floats) -> EffectMoments:
@@ -133,7 +138,11 @@ class Sums(Additive):
     """(r P + r, r P + r): of w w' with w = (vec A, u), under the next tuning."""
     beta_response: Floats
     """(r, r, p): the slope of beta's gradient in D, where acceleration needs it."""
-    psi_terms: Floats
-    """The slopes in psi, then its second derivatives, as a row function orders them."""
+    psi_slope: Floats
+    psi_bend: Floats
+    drift: float
+    """The part of `after` that the updates do not follow, as `Locals.ledger` has it."""
+    excess: Floats
+    """(2,): by how much the rows' working curvature exceeds their true one, and its total."""
     skew: Floats
     """(p,): how much the rows' third derivatives add to beta's slope, if the rows are kept."""

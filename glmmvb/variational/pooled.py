@@ -10,7 +10,7 @@ from glmmvb._arrays import Floats, crossprod
 from glmmvb.errors import DataError
 from glmmvb.families.base import Family
 from glmmvb.kernels import rows
-from glmmvb.model.layout import Layout
+from glmmvb.model.layout import DataSummary, Layout
 from glmmvb.model.model import BetaPrior
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Additive, Source
@@ -60,6 +60,12 @@ class Pooled:
     """Whether each cluster has one response, copied to all its rows."""
 
 
+def pooled_shard(shard: Shard, family: Family) -> Shard:
+    """With the responses that the family's `pooled` one is fitted to."""
+    y, size = family.pooled_rows(shard.y, shard.size)
+    return replace(shard, y=y, size=size)
+
+
 def _evaluate(shard: Shard, family: Family, eta: Floats, y: Floats | None = None) -> Floats:
     """The rows' terms, for other responses if those are given."""
     work = load_rows(shard if y is None else replace(shard, y=y), family, rows.MEAN, eta)
@@ -69,25 +75,28 @@ def _evaluate(shard: Shard, family: Family, eta: Floats, y: Floats | None = None
 
 def _first_pass(shard: Shard, _: None, layout: Layout) -> _Pass:
     """Weighted least squares on a guess of each row's eta."""
-    family = layout.family.pooled()
+    family, shard = layout.family.pooled(), pooled_shard(shard, layout.family)
     guess = family.start(shard.y, shard.size)
     g, f = _evaluate(shard, family, guess)[rows.G : rows.F + 1]
     return _Pass(0.0, *weighted_products(shard.X, g + f * (guess - shard.offset), f))
 
 
 def _newton_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Pass:
-    work = _evaluate(shard, layout.family.pooled(), shard.X @ beta + shard.offset)
+    work = _evaluate(
+        pooled_shard(shard, layout.family), layout.family.pooled(), shard.X @ beta + shard.offset
+    )
     return _Pass(float(work[rows.VALUE].sum()), *weighted_products(shard.X, work[rows.G], work[rows.F]))
 
 
 def _weights_pass(shard: Shard, _: None, layout: Layout, beta: Floats) -> _Weights:
     family, eta = layout.family.pooled(), shard.X @ beta + shard.offset
-    live = _evaluate(shard, family, eta)
+    live = _evaluate(own := pooled_shard(shard, layout.family), family, eta)
     squares = -2 * float(live[rows.VALUE].sum())
-    extremes = 0 if family.quadratic else int(np.count_nonzero(np.abs(live[rows.G]) + live[rows.F] < 0.02))
-    if not family.canonical:
+    fitted = (np.abs(live[rows.G]) + live[rows.F] < 0.02) & (own.size > 0)
+    extremes = 0 if family.quadratic else int(np.count_nonzero(fitted))
+    if family.classical and not family.canonical:
         # A GLM's weights are the expected curvature, and the curvature is linear in y.
-        live = _evaluate(shard, family, eta, family.expected(family.link.mean(eta), shard.size))
+        live = _evaluate(own, family, eta, family.expected(family.link.mean(eta), own.size, {}))
     lead, further = (crossprod(part * live[rows.F, :, None], part) for part in shard.effect_columns)
     changed, follows = shard.y[1:] != shard.y[:-1], np.ones(shard.rows - 1, dtype=bool)
     follows[shard.starts[1:-1] - 1] = False
@@ -112,7 +121,7 @@ def _find_mode(
     """Newton's method with step halving, on the likelihood times `scale`. Gives beta and X'FX."""
     p, (beta, information) = layout.p, start or _first_guess(source, layout, prior, scale)
     best, step = -np.inf, beta[:p].copy()
-    for _ in range(0 if layout.family.quadratic else _MOST_PASSES):
+    for _ in range(0 if layout.family.has_unit else _MOST_PASSES):
         sums = source.read(_newton_pass, None, layout, beta) * scale
         value = sums.value + prior.log_density(beta[:p])
         if not (value >= best - 1e-12 * abs(best) and np.isfinite(sums.information).all()):
@@ -129,13 +138,12 @@ def _find_mode(
 
 
 def _term_blocks(layout: Layout, weights: _Weights) -> tuple[Floats, ...]:
-    starts, start = {layout.lead: 0}, 0
-    for factor in layout.further_columns:
-        starts[factor], start = start, start + layout.parameters.width(factor)
+    further = {term.coordinates.start: weights.further[at, at] for term, at in layout.entries}
     blocks = []
     for term in layout.terms:
-        whole, start = weights.lead if term.factor == layout.lead else weights.further, starts[term.factor]
-        blocks.append(whole[start:, start:][term.columns, term.columns])
+        block = further.get(term.coordinates.start, weights.lead[term.columns, term.columns])
+        # A series' times share its one entry.
+        blocks.append(block * np.eye(term.size) / term.size if layout.is_series(term) else block)
     return tuple(blocks)
 
 
@@ -143,27 +151,26 @@ def fit_pooled(
     source: Source,
     layout: Layout,
     prior: BetaPrior,
-    nobs: int,
-    residual_unit: float,
+    summary: DataSummary,
     subsample: Subsample | None = None,
 ) -> Pooled:
     start = None
-    if subsample is not None and not layout.family.quadratic:
+    if subsample is not None and not layout.family.has_unit:
         start = _find_mode(subsample.source, layout, prior, subsample.weight)
         # A column that the subsample hardly sees is better started from all the rows.
         start = start if (np.linalg.eigvalsh(start[1]) > 10 * subsample.weight).all() else None
     # The prior counts for next to nothing, so a Gaussian fit needs only a rough residual variance.
-    scale = residual_unit**-2
+    scale = summary.residual_unit**-2
     beta, information = _find_mode(
-        source, layout, prior, 1e6 * scale if layout.family.quadratic else 1.0, start
+        source, layout, prior, 1e6 * scale if layout.family.has_unit else 1.0, start
     )
     weights, psi = source.read(_weights_pass, None, layout, beta), 0.0
     if not all((np.abs(part) < 1e100).all() for part in (weights.lead, information)):
         raise DataError(
             "The model's means overflow. Check the offset: on a log link it must be the log of the exposure."
         )
-    if layout.family.quadratic:
-        variance = weights.squares / max(nobs - layout.p, 1)
+    if layout.family.has_unit:
+        variance = weights.squares / max(summary.readings - layout.p, 1)
         if variance * scale < 1e-16:
             raise DataError(
                 "The fixed effects reproduce the response exactly: there is no variation left to model."
@@ -175,7 +182,7 @@ def fit_pooled(
         beta[: layout.p],
         information,
         _term_blocks(layout, weights),
-        np.full(len(layout.family.further), psi),
+        np.concatenate([[], *(each.start(psi) for each in layout.parameters.further)]),
         weights.extremes > 0,
         repeated,
     )

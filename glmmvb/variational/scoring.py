@@ -26,6 +26,23 @@ def _effects_score(covariance: FactorCovariance, units: int, moments: EffectMome
     return gradient, 0.25 * (outer + outer.T) + 0.5 * flat @ products @ flat.T
 
 
+def _linked_score(globals_: Globals, factor: int, moments: EffectMoments) -> tuple[Floats, Floats]:
+    """The same for a linked factor, with Gilmour, Thompson and Cullis's average information.
+
+    That takes one solve a coordinate, where the expected one takes products of whole blocks.
+    """
+    layout, covariance = globals_.model.layout, globals_.covariances[factor]
+    columns, relative, Lambda = layout.further_columns[factor], covariance.relative, covariance.Lambda
+    surplus = Lambda @ moments.second - layout.units[factor] * np.eye(len(Lambda))
+    moves, pulls = np.zeros((2, len(relative), layout.p + layout.sparse_count))
+    for move, pull, change in zip(moves, pulls, relative):
+        move[layout.p + columns] = own = globals_.b[columns] @ change
+        pull[layout.p + columns] = layout.parameters.across_units(factor, own) @ Lambda
+    left = moves - [globals_.gaussian.solve(pull) for pull in pulls]
+    values, vectors = np.linalg.eigh(0.25 * (pulls @ left.T + left @ pulls.T))
+    return 0.5 * np.einsum("kab,ba->k", relative, surplus), vectors * np.maximum(values, 0) @ vectors.T
+
+
 def score(globals_: Globals, sums: Sums) -> tuple[Floats, Floats]:
     """The bound's gradient in h, and an approximation to its information."""
     k, layout, psi = len(globals_.hyper), globals_.model.layout, globals_.model.parameters.psi
@@ -33,8 +50,10 @@ def score(globals_: Globals, sums: Sums) -> tuple[Floats, Floats]:
     for factor, moments in globals_.effect_moments(sums).items():
         covariance = globals_.covariances[factor]
         own = covariance.places
-        gradient[own], information[own[:, None], own] = _effects_score(
-            covariance, layout.units[factor], moments
+        gradient[own], information[own[:, None], own] = (
+            _linked_score(globals_, factor, moments)
+            if factor in layout.linked
+            else _effects_score(covariance, layout.units[factor], moments)
         )
         for term, at in covariance.terms:
             slope, bend = term.covariance.prior_score(at)

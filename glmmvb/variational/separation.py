@@ -26,9 +26,16 @@ class Separation:
     """Whether every row is fitted perfectly in the limit."""
 
 
+def _signed_rows(shard: Shard, layout: Layout) -> tuple[Floats, Floats]:
+    """The rows that say anything of beta, and their `separation_sign`."""
+    y, size = layout.family.pooled_rows(shard.y, shard.size)
+    kept = slice(None) if size.all() else size > 0
+    return shard.X[kept, : layout.p], layout.family.pooled().separation_sign(y[kept], size[kept])
+
+
 def _breaches(shard: Shard, _: None, layout: Layout, direction: Floats) -> list[Floats]:
     """The rows that `direction` harms most, each signed so that its product with it should be positive."""
-    X, sign = shard.X[:, : layout.p], layout.family.separation_sign(shard.y, shard.size)
+    X, sign = _signed_rows(shard, layout)
     moves = X @ direction
     signs = np.where(sign == 0, -np.sign(moves), sign)
     harmed = np.flatnonzero(signs * moves < -_TOLERANCE)
@@ -38,7 +45,7 @@ def _breaches(shard: Shard, _: None, layout: Layout, direction: Floats) -> list[
 
 def _unmoved_rows(shard: Shard, _: None, layout: Layout, found: Floats) -> Floats:
     """The signed sum of the rows that none of the directions `found` (p, k) moves, and their number."""
-    X, sign = shard.X[:, : layout.p], layout.family.separation_sign(shard.y, shard.size)
+    X, sign = _signed_rows(shard, layout)
     left = np.abs(X @ found).sum(axis=1) < 100 * _TOLERANCE
     return np.append((sign * left) @ X, left.sum())
 

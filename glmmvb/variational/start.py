@@ -48,7 +48,7 @@ def _floor_precision(run: Run, model: Model, information: Information) -> Inform
     Under separation the GLM's covariance is nearly the prior's, and E exp(eta) would overflow.
     """
     values, vectors = np.linalg.eigh(information.dense)
-    if model.layout.family.quadratic or not len(values) or values[0] > 1000:
+    if model.layout.family.has_unit or not len(values) or values[0] > 1000:
         return information
     floor = precision_floor(run.source, 4.0)
     return replace(
@@ -72,7 +72,7 @@ def first_globals(run: Run, tuned: VariationalState) -> Globals:
 
 def glm_start(model: Model, pooled: Pooled, guesses: Sequence[Floats]) -> Globals:
     layout = model.layout
-    if layout.family.further and not layout.family.quadratic:
+    if layout.family.further and not layout.quadratic:
         # Large counts make R tiny. From there the dispersion would take all the spread between units,
         # which is a local optimum.
         guesses = [guess + _WIDE_START * np.eye(len(guess)) for guess in guesses]

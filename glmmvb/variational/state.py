@@ -95,13 +95,18 @@ class VariationalState:
     sums: Sums
 
     @property
-    def objective(self) -> float:
+    def value(self) -> float:
         """The lower bound, up to terms that no update changes."""
         return self.globals.own_share + self.sums.after
 
     @property
+    def objective(self) -> float:
+        """What the updates climb."""
+        return self.value - self.sums.drift
+
+    @property
     def bound(self) -> float:
-        return self.objective + self.globals.bound_offset(self.sums)
+        return self.value + self.globals.bound_offset(self.sums)
 
     @property
     def bound_before(self) -> float:

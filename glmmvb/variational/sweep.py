@@ -45,6 +45,12 @@ def _predict(shard: Shard, locals_: Locals, coupling: Coupling, message: Message
     return Visit(work, shard.rows, effects, precision, cov, site, np.empty((n, r)), next_cov, carried)
 
 
+def balanced(ledger: Floats, variance: Floats, excess: Floats) -> Floats:
+    """`Locals.ledger`, once the rows have reached that `variance`."""
+    drift = ledger[:, 1] + 0.5 * excess * (variance - ledger[:, 0]) if len(ledger) else 0 * variance
+    return np.column_stack([variance, drift])
+
+
 def visit_clusters(shard: Shard, locals_: Locals, message: Message, scheme: Scheme) -> tuple[Visit, Coupling]:
     """Update each cluster's Gaussian. Also gives the tuning under which that was done."""
     coupling = locals_.last_coupling.blended(locals_.coupling, scheme.blend)
@@ -53,9 +59,9 @@ def visit_clusters(shard: Shard, locals_: Locals, message: Message, scheme: Sche
     blocks = size_tag(r), shard.starts, shard.Z
     gaussians, scratch = (visit.precision, visit.cov, np.empty(n)), np.empty((6, r, r))
     place_effects(*blocks, visit.effects, locals_.precision, *gaussians, work, scratch)
-    loops.evaluate(work, shard.rows, message.psi, at_mean=scheme.at_mean)
+    loops.evaluate(work, shard.rows, psi := message.row_psi(shard), at_mean=scheme.at_mean)
     outputs = visit.site, visit.score, visit.next_cov, work, scratch
-    likelihood = loops.expectations, message.psi, loops.rules, scheme.at_mean
+    likelihood = loops.expectations, message.psi, loops.rules, loops.concave, scheme.at_mean
     effort = scheme.steps if r else 0, scheme.near
     arguments = *blocks, message.Lambda, visit.effects, *gaussians, *outputs, *likelihood, *effort
     if scheme.settle is None:
@@ -69,7 +75,9 @@ def visit_clusters(shard: Shard, locals_: Locals, message: Message, scheme: Sche
                 break
     if scheme.near and len(message.psi):
         # The extrapolation does not carry the derivatives in psi along.
-        loops.evaluate(work, shard.rows, message.psi, at_mean=scheme.at_mean)
+        loops.evaluate(work, shard.rows, psi, at_mean=scheme.at_mean)
+    if not (loops.concave or scheme.at_mean):
+        visit.ledger = balanced(locals_.ledger, *work[[rows.VARIANCE, rows.EXCESS], : shard.rows])
     shared = 0.5 * (n * r - float(np.vdot(message.Lambda, visit.carried)))
     visit.before += shared
     visit.after += shared
@@ -81,7 +89,7 @@ def collect(
 ) -> tuple[Locals, Sums]:
     """Retune, and add up what the global updates need."""
     (n, r), p, work = visit.effects.shape, message.layout.p, visit.work[:, : shard.rows]
-    u, g, f, m = visit.effects, work[rows.G], work[rows.F], len(message.psi)
+    u, g, f, by_row = visit.effects, work[rows.G], work[rows.F], message.layout.parameters.row_predictors
     coupling, A = used.retuned(shard, visit, message, scheme)
     V = residual_columns(shard, shard.X, A)
     gradient, precision = weighted_products(V, g, f)
@@ -100,14 +108,18 @@ def collect(
         EffectMoments.of(products[cut:, cut:] + visit.cov.sum(axis=0) + visit.carried, visit.cov),
         products,
         response,
-        work[rows.FURTHER : len(work) - m].sum(axis=1),
+        *by_row.derivatives(shard.further, message.psi, work[rows.FURTHER :]),
+        float(visit.ledger[:, 1].sum()),
+        np.array([work[rows.EXCESS].sum(), f.sum()]) if len(visit.ledger) else np.zeros(2),
         skew[:p],
     )
     alpha = u + coupling.absorbed(shard, message, work[rows.BASE_MEAN])
-    kept = (
+    kept: tuple[Floats, Floats] = (
         (visit.f, g + f * work[rows.MEAN]) if scheme.keep_rows or coupling.keeps_rows else (NOTHING, NOTHING)
     )
-    return Locals(u, alpha, visit.precision, visit.site, visit.score, used, coupling, *kept), sums
+    return Locals(
+        u, alpha, visit.precision, visit.site, visit.score, used, coupling, *kept, visit.ledger
+    ), sums
 
 
 def regather(shard: Shard, locals_: Locals, message: Message, curvature_scale: float) -> tuple[Locals, Sums]:
@@ -121,7 +133,7 @@ def regather(shard: Shard, locals_: Locals, message: Message, curvature_scale: f
     work = np.zeros((rows.VALUE + message.layout.family.loops.terms, shard.rows))
     work[rows.BASE_MEAN], work[rows.MEAN], work[rows.G], work[rows.F] = base, base + own, slope - f * own, f
     score, carried = effects @ message.Lambda, np.zeros_like(message.Lambda)
-    visit = Visit(work, shard.rows, effects, precision, cov, site, score, cov, carried)
+    visit = Visit(work, shard.rows, effects, precision, cov, site, score, cov, carried, ledger=locals_.ledger)
     return collect(shard, visit, locals_.last_coupling, message, Scheme())
 
 

@@ -27,8 +27,10 @@ def weighted_products(V: Floats, g: Floats, f: Floats) -> tuple[Floats, Floats]:
     """V'g and V'FV."""
     width = V.shape[1]
     if width > 4 * LANES:
-        scaled = V * np.sqrt(f)[:, None]
-        return crossprod(V, g), crossprod(scaled)
+        information = crossprod(V * np.sqrt(np.maximum(f, 0))[:, None])
+        if (convex := f < 0).any():
+            information -= crossprod(V[convex] * np.sqrt(-f[convex])[:, None])
+        return crossprod(V, g), information
     gradient, information = np.zeros(width), np.zeros((width, width))
     dense.cross_products(V, g, f, gradient, information)
     return gradient, information

@@ -11,7 +11,6 @@ import numpy as np
 from glmmvb._arrays import Floats, padded
 from glmmvb._lazy import cached_property
 from glmmvb.covariances.base import TermCovariance
-from glmmvb.kernels.rowwise import further_terms
 from glmmvb.model.model import Model
 from glmmvb.model.parameters import FactorCovariance, TermMap
 from glmmvb.variational.gaussian import GlobalGaussian, invert_positive
@@ -86,10 +85,15 @@ class Globals:
 
     @cached_property
     def further_moments(self) -> dict[int, EffectMoments]:
-        moments = {}
-        for factor, columns in self.model.layout.further_columns.items():
-            effects, covs = self.b[columns], self.gaussian.unit_covs(factor)
-            moments[factor] = EffectMoments.of(effects.T @ effects + covs.sum(axis=0), covs)
+        moments, layout, gaussian = {}, self.model.layout, self.gaussian
+        for factor, columns in layout.further_columns.items():
+            squares = self.b[columns].T @ layout.parameters.across_units(factor, self.b[columns])
+            if factor in layout.linked:
+                cov = gaussian.summed_cov(factor)
+                moments[factor] = EffectMoments(squares + cov, cov, NOTHING)
+            else:
+                covs = gaussian.unit_covs(factor)
+                moments[factor] = EffectMoments.of(squares + covs.sum(axis=0), covs)
         return moments
 
     def effect_moments(self, sums: Sums) -> dict[int, EffectMoments]:
@@ -99,7 +103,9 @@ class Globals:
         """The bound's slope in E gamma."""
         prior = np.zeros_like(self.b)
         for factor, columns in self.model.layout.further_columns.items():
-            prior[columns] = -self.b[columns] @ self.Lambdas[factor]
+            prior[columns] = (
+                -self.model.parameters.across_units(factor, self.b[columns]) @ self.Lambdas[factor]
+            )
         return sums.gradient + np.concatenate([self.model.beta_prior.gradient(self.beta), prior])
 
     @cached_property
@@ -110,7 +116,7 @@ class Globals:
         """The bound's slope in psi, and its information, kept positive."""
         if not len(self.psi):
             return NOTHING, np.zeros((0, 0))
-        by_rows = further_terms(sums.psi_terms, len(self.psi))
+        by_rows = sums.psi_slope, sums.psi_bend
         slope, bend = (part + own[0] for part, own in zip(by_rows, self._own_psi_derivatives))
         values, vectors = np.linalg.eigh(-bend)
         floors = np.maximum(0.5 * np.abs(slope @ vectors), 0.25)
@@ -125,6 +131,8 @@ class Globals:
         share -= 0.5 * np.vdot(prior.precision, self.gaussian.beta_cov)
         for factor, moments in self.further_moments.items():
             share -= 0.5 * np.vdot(self.Lambdas[factor], moments.second)
+        for factor, relation in model.parameters.relations.items():
+            share += 0.5 * model.parameters.width(factor) * relation.log_precision
         for term, at, units in self.each_term():
             share += 0.5 * units * term.covariance.log_precision(at.coordinates)
             share += term.covariance.prior_share(at)
@@ -132,7 +140,7 @@ class Globals:
 
     def bound_offset(self, sums: Sums) -> float:
         """What the spread of each q(D), and of a normal q(psi), adds to the bound."""
-        offset = sum(term.covariance.spread_share(units) for term, _, units in self.each_term())
+        offset = sum(term.covariance.spread_share(at, units) for term, at, units in self.each_term())
         log_determinant = invert_positive(self.psi_derivatives(sums)[1])[1]
         return offset + 0.5 * (len(self.psi) * math.log(2 * math.pi) - log_determinant)
 

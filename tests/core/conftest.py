@@ -16,7 +16,7 @@ def inside():
     `exact=False` gives each unit of a further factor a block of its own, as a large model would get.
     """
 
-    def fit(kind, terms, frame, *, exact=True, prior=KASS_NATARAJAN, **control):
+    def fit(kind, terms, frame, *, exact=True, prior=KASS_NATARAJAN, covariances=None, **control):
         seen, original = SimpleNamespace(kind=kind), inference.fit_variational
 
         def spy(run, *arguments, **options):
@@ -28,7 +28,9 @@ def inside():
             patch.setattr(inference, "fit_variational", spy)
             plan = Plan() if exact else Plan(largest_block=1)
             options = {"prior": prior, "control": Control(refine=False, **control), **family_arguments(kind)}
-            seen.fit = fit_with(plan, f"{response(kind)} ~ {terms}", frame, **options)
+            seen.fit = fit_with(
+                plan, f"{response(kind)} ~ {terms}", frame, covariances=covariances, **options
+            )
         (seen.shard,) = seen.run.source.read(lambda shard, _: [shard], None)
         return seen
 

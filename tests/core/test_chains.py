@@ -4,11 +4,13 @@ from functools import cache
 
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracles.agreement import assert_near
 from oracles.likelihoods import KINDS, family_arguments, log_likelihood
 from oracles.simulation import response, simulate
+from oracles.structured import pedigree
 from pandas.testing import assert_frame_equal
 from plans import STREAMING, fit_with
 from scipy import signal, stats
@@ -28,6 +30,12 @@ MODELS = [
     ("logit", "(x1 + x2 | g) + (1 | item)", "kass-natarajan", True),
     ("gaussian", "(x1 || g) + (x2 | item) + (1 | school)", "huang-wand", True),
     ("poisson", "(x1 | g) + (x1 + x2 | school)", "half-t", False),
+    ("poisson", "cs(0 + t | g) + diag(1 + x1 | item, hom=TRUE)", "half-t", True),
+    ("poisson", "ar1(0 + t | g, hom=FALSE)", "half-t", True),
+    ("logit", "(1 | g) + ar1(0 + t | g)", "half-t", True),
+    ("gaussian", "ar1(0 + t | g) + ar1(0 + t | school) + (1 | item)", "half-t", True),
+    ("logit", "(1 | animal) + (1 | item)", "half-t", True),
+    ("gaussian", "(x1 | animal) + ar1(0 + t | school)", "half-t", True),
 ]
 
 
@@ -36,7 +44,13 @@ def placed(request, inside):
     """A small fit with its `target`, and positions `x` away from the variational fit."""
     kind, terms, covariance, exact = request.param
     frame = simulate(kind, 12, 5, r=2, trials=2, items=9)
-    seen = inside(kind, f"x1 + offset(x4) + {terms}", frame, exact=exact, prior=Prior(covariance=covariance))
+    frame["t"], A = pd.Categorical(frame.groupby("g").cumcount() % 5), pedigree(14, 4)
+    frame["animal"] = A.index[2 + pd.factorize(frame.g)[0]]
+    options = {
+        "prior": Prior(covariance=covariance),
+        "covariances": {"animal": A} if "animal" in terms else None,
+    }
+    seen = inside(kind, f"x1 + offset(x4) + {terms}", frame, exact=exact, **options)
     state = seen.run.at(seen.reached.globals, seen.reached.states, keep_rows=True)
     seen.model, seen.target = state.globals.model, Target(state.globals, [(seen.shard, *state.states)], 20)
     seen.x = np.random.default_rng(0).normal(0, 0.4, (seen.target.size, 8))

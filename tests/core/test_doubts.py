@@ -154,7 +154,7 @@ def test_many_units_with_few_events_go_to_the_chains_or_else_warn(name):
     eta = rng.normal(-1, 0.5, 800)[data["pair"]] + rng.normal(0, 0.9, 400)[data[name]]
     model = f"y ~ (1 | pair) + (1 | {name})", {**data, "y": rng.poisson(np.exp(eta))}, "poisson"
     assert glmer_vb(*model, control=Control(effective_draws=200)).r_hat < 1.05
-    with pytest.warns(ConvergenceWarning, match="many units with few events each.*mcmc"):
+    with pytest.warns(ConvergenceWarning, match="many effects that have few events each.*mcmc"):
         fit_with(NO_CHAINS, *model)
 
 

@@ -12,7 +12,11 @@ from oracles.likelihoods import KINDS, LINKS
 from glmmvb.families import FAMILIES
 from glmmvb.kernels import rows
 
-FAMILY = {family.link.name if family.has_trials else family.name: family for family in FAMILIES}
+FAMILY = {
+    family.link.name if family.has_trials else family.name: family
+    for family in FAMILIES
+    if family.classical and family.plain_mean
+}
 PSI = 0.4
 
 

@@ -101,6 +101,7 @@ def test_a_tiny_prior_scale_that_lines_the_units_up_is_reported():
     assert fit.posterior()["mean"]["treated"] == pytest.approx(intercepts[2] - in_line, abs=0.01)
 
 
+@pytest.mark.long
 def test_a_column_far_from_zero_is_reported_under_the_prior_on_raw_columns_alone():
     model = "y ~ year + (year | g)", simulate("gaussian", 30, r=2).eval("year = 20_000 + x1"), "gaussian"
     assert glmer_vb(*model).posterior()["lower"]["sd_year|g"] > 0.2

@@ -1,4 +1,4 @@
-"""What a family knows outside the kernels, against SciPy."""
+"""What a classical family knows outside the kernels, against SciPy."""
 
 import numpy as np
 import pytest
@@ -20,7 +20,9 @@ def further(family, value):
     return {predictor.name: value for predictor in family.further}
 
 
-pytestmark = pytest.mark.parametrize("family", FAMILIES, ids=kind)
+pytestmark = pytest.mark.parametrize(
+    "family", [each for each in FAMILIES if each.classical and each.plain_mean], ids=kind
+)
 ETA, Y, DISPERSION = np.array([-2, -0.5, 0.3, 1.0]), np.array([0, 1, 3, 5.0]), 1.6
 
 
@@ -31,7 +33,7 @@ def sizes(family):
 def test_moments_and_distribution_function(family):
     size, mean = sizes(family), family.link.mean(ETA)
     law = distribution(kind(family), size, ETA, DISPERSION)
-    assert_allclose(family.expected(mean, size), law.mean())
+    assert_allclose(family.expected(mean, size, {}), law.mean())
     assert_allclose(family.variance(mean, size, further(family, DISPERSION)), law.var())
     for y in (Y - 1, Y, Y + 3):
         assert_allclose(family.cdf(y, mean, size, further(family, DISPERSION)), law.cdf(y), atol=1e-13)
@@ -92,8 +94,8 @@ def test_it_is_found_by_name_and_link(family):
     assert find_family(family.name, family.link.name) is family
     with pytest.raises(ArgumentError, match=f"no link 'sqrt'.*{family.link.name}"):
         find_family(family.name, "sqrt")
-    with pytest.raises(ArgumentError, match=f"Unknown family 'gamma'.*{family.name}"):
-        find_family("gamma")
+    with pytest.raises(ArgumentError, match=f"Unknown family 'tweedie'.*{family.name}"):
+        find_family("tweedie")
 
 
 def test_the_normalizer_of_many_draws_and_many_distinct_responses(family):

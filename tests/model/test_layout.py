@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles.simulation import simulate
 
-from glmmvb import build_design
 from glmmvb.families import find_family
+from glmmvb.formula.learning.learn import make_design
+from glmmvb.formula.parsed import parse
 from glmmvb.model.layout import DataSummary, plan_layout
 from glmmvb.model.shards import join_shards, make_shards
 from glmmvb.policy import Plan
@@ -38,12 +39,10 @@ def test_whitened_columns_are_orthonormal_at_any_scale(kept):
 
 
 def laid_out(terms, frame):
-    design, family = (
-        build_design(f"y ~ x1 + {terms}", frame, "poisson", offset="row", weights="n"),
-        find_family("poisson"),
-    )
+    family = find_family("poisson")
+    recipe, design = make_design(parse(f"y ~ x1 + {terms}"), frame, family, offset="row", weights="n")
     codes = {term.group: term.codes[design.weights > 0] for term in design.terms}
-    return design, plan_layout(DataSummary.of(design, family), family, list(codes.values()), Plan())
+    return design, plan_layout(DataSummary.of(design, family), recipe, list(codes.values()), Plan())
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from oracles.priors import default_priors, log_dispersion_density, log_sd_densit
 DISPERSIONS = {"gaussian": "sigma", "negative_binomial": "theta"}
 
 
-def _summary(axis, mass, transform):
+def summarize(axis, mass, transform):
     """From the mass at each point of an even grid, whose log is smooth."""
     assert max(mass[0], mass[-1]) < 1e-4, "the grid is too narrow"
     fine = np.linspace(axis[0], axis[-1], 4001)
@@ -83,7 +83,7 @@ def integrate(design, kind, rough, covariance="kass-natarajan"):
     axes = [each for each in axes if len(each[1]) > 1]
     evidence = joint.max() + np.log(mass.sum() * np.prod([axis[1] - axis[0] for _, axis, _ in axes]))
     mass /= mass.sum()
-    table = [_summary(axis, mass.sum(tuple({0, 1, 2, 3} - {at})), transform) for at, axis, transform in axes]
+    table = [summarize(axis, mass.sum(tuple({0, 1, 2, 3} - {at})), transform) for at, axis, transform in axes]
     first, second = (
         np.sum(
             likelihood @ (mixing * effect**k) / marginal * mass.reshape(marginal.shape[1:]), axis=(1, 2, 3)
@@ -142,8 +142,8 @@ def gaussian_two_factors(design, rough, covariance="kass-natarajan"):
         rough["mean"].iloc[0] + rough["sd"].iloc[0] * np.linspace(-9, 9, 61),
     )
     density = stats.norm.pdf(intercept[:, None], means.ravel(), np.sqrt(variances.ravel())) @ mass.ravel()
-    table = [_summary(intercept, density / density.sum(), np.array)]
-    table += [_summary(axis, mass.sum(tuple({0, 1, 2} - {at})), np.exp) for at, axis in enumerate(axes)]
+    table = [summarize(intercept, density / density.sum(), np.array)]
+    table += [summarize(axis, mass.sum(tuple({0, 1, 2} - {at})), np.exp) for at, axis in enumerate(axes)]
     return pd.DataFrame(table, rough.index), special.logsumexp(joint) + sum(
         np.log(axis[1] - axis[0]) for axis in axes
     )

@@ -94,6 +94,7 @@ def test_refits_agree_with_reweighting(monkeypatch):
 
 
 @pytest.mark.parametrize("nested", [True, False], ids=["nested", "crossed"])
+@pytest.mark.long
 def test_a_binary_response_agrees_with_chains_that_never_saw_the_unit(nested):
     data = (Study("binomial", True, (8, 96), 3, (0.7, 1.2)) if nested else STUDIES[6]).draw()
     found = ours(glmer_vb(FORMULA, data, "binomial"), "a")
@@ -206,6 +207,7 @@ def test_so_does_one_of_format_version_1(monkeypatch):
 
 
 @pytest.mark.parametrize("nested", [True, False], ids=["nested", "crossed"])
+@pytest.mark.long
 def test_a_fit_that_read_its_data_in_pieces_checks_every_factor(nested, tmp_path):
     data = Study("binomial", nested, (20, 600), 4, (0.6, 0.8)).draw()
     data.to_parquet(tmp_path / "data.parquet")

@@ -11,6 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
+from oracles.structured import series, studies
 
 import glmmvb
 from glmmvb import ArgumentError, DataError, glmer_vb
@@ -136,3 +137,22 @@ def test_only_the_plots_of_rows_need_the_data(bristol, tmp_path):
 def test_bad_arguments_are_named(bristol, kind, options, message):
     with pytest.raises(ArgumentError, match=message):
         bristol.plot(kind, **options)
+
+
+def test_a_meta_analysis_gets_a_forest_plot_on_the_scale_of_its_estimates():
+    data = studies(9).assign(study=lambda d: d.study.replace({"s02": NOT_MATHEMATICS}))[::-1]
+    fit = glmmvb.lmer_vb("y ~ 1 + (1 | study)", data, dispformula="~ 0 + offset(log(se))")
+    (ax,) = (figure := fit.plot("ranef")).axes
+    assert {NOT_MATHEMATICS, "Reported", "Pooled mean"} <= set(texts(figure))
+    names, (x, y) = np.array([label.get_text() for label in ax.get_yticklabels()]), ax.lines[0].get_data()
+    assert_allclose(
+        np.array(x, float), data.set_index("study").y[names[np.round(np.array(y, float)).astype(int)]]
+    )
+    assert_allclose(ax.collections[1].get_offsets()[:, 0], fit.predict())
+
+
+def test_a_long_series_is_drawn_as_lines():
+    fit = glmer_vb("y ~ x + ar1(0 + t | id)", series("poisson", 20, 9), "poisson")
+    (ax,) = fit.plot("ranef").axes
+    assert_allclose([line.get_ydata() for line in ax.lines[:20]], fit.ranef()["id"])
+    assert len(fit.plot("ranef", term="t3").axes[0].get_yticks()) == 20

@@ -114,8 +114,8 @@ def test_quick_limits_of_a_population_average_match_every_draw_integrated(link, 
     if doubt < 0.1:
         monkeypatch.delattr(ByDraws, "averaged_at")
     limits = Predictive(posterior, family).averaged_at(Splitter(posterior)(rows), normal_scores(0.95))
-    covariances = zip(rows.terms, posterior.covariances)
-    variance = sum(np.einsum("ni,sij,nj->ns", term.Z, cov, term.Z) for term, cov in covariances)
+    roots = zip(rows.terms, map(posterior.root, posterior.terms))
+    variance = sum(np.sum((term.Z @ root) ** 2, axis=2).T for term, root in roots)
     exact = averaged_mean(family, rows.offset[:, None] + rows.X @ posterior.beta.T, variance)
     tails = np.mean([exact < limits[:, :1], exact > limits[:, 1:]], axis=2)
     # The widest doubt falls back on 4,096 draws, whose tails have a standard error of 0.0025.

@@ -40,7 +40,7 @@ def summary():
 
 def everywhere(name):
     return [
-        Heading(name, name, name),
+        Heading(name, name, [("Formula", name)]),
         Facts([name]),
         ReportTable(name, [name, name], [[name, "-1.5"]]),
         Notes([name]),

@@ -92,6 +92,24 @@ def test_the_error_says_what_is_wrong(member, content, words, tmp_path):
         glmmvb.load(rewritten(tmp_path, {member: content}))
 
 
+@pytest.mark.parametrize(
+    ("name", "changes", "words"),
+    [
+        ("v2_ordinal", {"category_counts": [5, 22, 0, 12, 7]}, "categories are damaged"),
+        ("v2_ordinal", {"category_counts": [5, 22]}, "categories are damaged"),
+        ("v2_ordinal", {"response_levels": None}, "categories are damaged"),
+        ("v2_ordinal", {"further": {"zi": "~ 1"}}, "ziformula is for counts"),
+        ("v2_zeros", {"further": {"hu": "~ 1"}}, "further formulas are damaged"),
+        ("v2_zeros", {"further": {}, "further_aliases": {}}, "theta.npy has the wrong shape"),
+        ("v2_zeros", {"further_aliases": {"zi": [[5, [0, 0], 0]]}}, "dropped columns are damaged"),
+    ],
+)
+def test_damage_to_categories_and_further_formulas(name, changes, words, tmp_path):
+    recipe = json.dumps(json.loads(members(name)["recipe.json"]) | changes)
+    with pytest.raises(DataError, match=f"bad.zip is not a readable fit: .*{words}"):
+        glmmvb.load(rewritten(tmp_path, {"recipe.json": recipe}, name))
+
+
 def test_a_file_that_unpacks_too_far_is_refused_unread(tmp_path, monkeypatch):
     path = rewritten(tmp_path, {"recipe.json": bytes(20 << 20)}, compression=zipfile.ZIP_DEFLATED)
     monkeypatch.delattr(zipfile.ZipFile, "open")
@@ -143,7 +161,9 @@ def changed_array(array, rng):
 
 
 @pytest.mark.parametrize(
-    ("name", "data"), [("v1_epilepsy", "epilepsy"), ("v1_cbpp", "cbpp"), ("v1_penicillin", "penicillin")]
+    ("name", "data"),
+    [(f"v1_{name}", name) for name in ("epilepsy", "cbpp", "penicillin")]
+    + [("v2_ordinal", "wine"), ("v2_zeros", "owls")],
 )
 def test_only_our_errors_come_from_changed_members(name, data, tmp_path):
     rng, rows, refused = random.Random(name), table(data).iloc[:5], 0

@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
-from saved.write import HERE, MODELS, figures
+from saved.write import HERE, LATER, MODELS, figures
 
 import glmmvb
 from glmmvb.results.storage.files import VERSION
@@ -13,6 +13,7 @@ from glmmvb.results.storage.files import VERSION
 
 def test_each_version_has_its_files():
     expected = {f"v{version}_{name}.zip" for version in range(1, VERSION + 1) for name in MODELS}
+    expected |= {f"v{version}_{name}.zip" for version in range(2, VERSION + 1) for name in LATER}
     assert {path.name for path in HERE.glob("*.zip")} == expected
 
 

@@ -28,6 +28,34 @@ MODELS = {
     "sleepstudy": ("Reaction ~ cr(Days, 3)", "gaussian", True),
 }
 BY_CHAINS = ("cbpp", "penicillin")
+# Since version 2. By name: the data set, the formula, whether the data is saved too, and the other arguments.
+LATER = {
+    "ordinal": ("wine", "rating ~ temp + contact + (1 | judge)", True, {"family": "ordinal"}),
+    "zeros": (
+        "owls",
+        "SiblingNegotiation ~ FoodTreatment + offset(log(BroodSize)) + (1 | Nest)",
+        False,
+        {"family": "nbinom2", "ziformula": "~ FoodTreatment", "dispformula": "~ scale(ArrivalTime)"},
+    ),
+    "series": ("ovary", "follicles ~ Time + ar1(0 + factor(day) | Mare)", False, {"family": "gaussian"}),
+    "visits": (
+        "sim_trial",
+        "y ~ arm*visit + cs(0 + visit | id)",
+        True,
+        {"family": "gaussian", "dispformula": "~ 0"},
+    ),
+    "relatives": (
+        "sim_animals",
+        "y ~ x + (1 | animal)",
+        False,
+        {
+            "family": "poisson",
+            "covariances": {
+                "animal": pd.read_csv(HERE.parent / "data" / "sim_animals_matrix.csv", index_col=0)
+            },
+        },
+    ),
+}
 
 
 def figures(fit, rows, with_data):
@@ -49,12 +77,23 @@ def figures(fit, rows, with_data):
 
 
 def main():
-    for name, (formula, family, with_data) in MODELS.items():
+    models = {
+        name: (
+            name,
+            formula,
+            with_data,
+            {"family": family, "method": "mcmc" if name in BY_CHAINS else "auto"},
+        )
+        for name, (formula, family, with_data) in MODELS.items()
+    }
+    for name, (source, formula, with_data, arguments) in (models | LATER).items():
         if (HERE / f"v{VERSION}_{name}.zip").exists():
             continue
-        bundled = name in glmmvb.datasets.names()
-        data = glmmvb.datasets.load(name) if bundled else pd.read_csv(HERE.parent / "data" / f"{name}.csv")
-        fit = glmmvb.glmer_vb(formula, data, family, method="mcmc" if name in BY_CHAINS else "auto")
+        bundled = source in glmmvb.datasets.names()
+        data = (
+            glmmvb.datasets.load(source) if bundled else pd.read_csv(HERE.parent / "data" / f"{source}.csv")
+        )
+        fit = glmmvb.glmer_vb(formula, data, **arguments)
         rows = data.iloc[:: len(data) // 4].reset_index(drop=True)
         fit.save(HERE / f"v{VERSION}_{name}.zip", data=with_data)
         expected = {"rows": rows.to_dict("list"), "data": with_data, "figures": figures(fit, rows, with_data)}

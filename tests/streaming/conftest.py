@@ -41,6 +41,21 @@ def visits():
 
 
 @pytest.fixture(scope="session")
+def further_models():
+    """By name: rows of which no part has every category, a formula and `glmer_vb`'s other arguments."""
+    frame = _visits(150).sort_values("score", ignore_index=True)
+    frame["grade"] = pd.cut(
+        frame["score"], [-np.inf, -1, 0, 1, np.inf], labels=["poor", "fair", "good", "best"]
+    )
+    frame["count"] *= frame["w"] > 0
+    zeros = {"family": "nbinom2", "ziformula": "~ scale(gappy) + site", "dispformula": "~ t + offset(log(n))"}
+    return {
+        "ordinal": (frame, "grade ~ scale(gappy) + site + (1 | id)", {"family": "ordinal", "weights": "w"}),
+        "zeros": (frame, "count ~ x + offset(log(n)) + (1 | id)", zeros),
+    }
+
+
+@pytest.fixture(scope="session")
 def write_parts():
     def write_parts(frame, folder, parts=4):
         folder.mkdir(exist_ok=True)

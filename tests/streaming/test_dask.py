@@ -43,6 +43,16 @@ def test_the_posterior_is_the_one_in_memory(client, parts, visits, agree, scratc
     pd.testing.assert_frame_equal(found, expected.conflict("greater"), atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["ordinal", "zeros"])
+def test_thresholds_and_further_formulas(kind, client, further_models, agree):
+    frame, formula, options = further_models[kind]
+    options = {**options, "control": Control(refine=False)}
+    agree(
+        glmer_vb(formula, dd.from_pandas(frame, npartitions=3), **options),
+        glmer_vb(formula, frame, **options),
+    )
+
+
 def test_empty_partitions_an_aliased_column_and_a_further_factor(client, visits, agree):
     frame = visits.assign(shifted=visits["x"] + 1000, score=visits["score"].where(visits.index < 3000))
     formula = "score ~ ns(t, 2) + x + shifted + (1 | clinic) + (1 | id)"

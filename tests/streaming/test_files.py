@@ -49,6 +49,17 @@ def test_the_posterior_is_the_one_in_memory(formula, family, options, parts, vis
     assert os.listdir(scratch) == []
 
 
+@pytest.mark.parametrize("kind", ["ordinal", "zeros"])
+def test_thresholds_and_further_formulas_are_those_in_memory(
+    kind, further_models, write_parts, tmp_path, agree
+):
+    frame, formula, options = further_models[kind]
+    fit = streamed(formula, write_parts(frame, tmp_path / "parts"), **options)
+    agree(fit, expected := glmer_vb(formula, frame, **options))
+    fit.save(tmp_path / "fit.zip")
+    assert glmmvb.compare(glmmvb.load(tmp_path / "fit.zip"), expected)["elpd_diff"].min() > -0.5
+
+
 def test_the_stochastic_algorithm_ends_at_the_same_fit(parts, visits, agree):
     options = {"tol": 1e-10, "batch_size": 50}
     fit = streamed(MODEL, parts, method="sncvmp", control=options)
@@ -102,6 +113,7 @@ def test_buckets_that_are_dealt_twice_give_the_same_shards(parts, monkeypatch):
     assert streamed(MODEL, parts, method="ncvmp").ranef_table().equals(expected.ranef_table())
 
 
+@pytest.mark.long
 def test_compare_matches_clusters_that_are_listed_in_another_order(parts, visits):
     backwards = visits.assign(id=pd.Categorical(visits["id"], np.arange(600)[::-1]))
     formula = "y ~ x + (1 | id)"

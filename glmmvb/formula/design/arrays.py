@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,18 @@ class Term:
 
     def __repr__(self) -> str:
         return f"Term(group={self.group!r}, columns={self.columns}, {len(self.levels)} levels)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FurtherDesign:
+    """The arrays of `ziformula` or `dispformula`."""
+
+    names: list[str]
+    X: Array
+    offset: Array
+
+    def __repr__(self) -> str:
+        return f"FurtherDesign(names={self.names})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +68,8 @@ class Design:
     X: Array
     fixed_names: list[str]
     terms: list[Term]
+    further: dict[str, FurtherDesign] = field(default_factory=dict)
+    """Under "zi" and "disp", if the model has those formulas."""
 
     def __repr__(self) -> str:
         return f"Design({len(self.rows)} rows, fixed_names={self.fixed_names}, terms={self.terms})"
@@ -95,6 +109,7 @@ class NewDesign:
     X: Array
     offset: Array
     terms: list[Term]
+    further: dict[str, FurtherDesign]
     y: Array | None = None
     trials: Array | None = None
     weights: Array | None = None

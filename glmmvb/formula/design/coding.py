@@ -9,17 +9,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from glmmvb._lazy import cached_property
 from glmmvb._threads import threaded_map
 from glmmvb.errors import DataError
 from glmmvb.formula.design.frame import ModelFrame
-from glmmvb.formula.functions.contrasts import contrast_matrix, contrast_names, is_contrast_object
+from glmmvb.formula.functions.contrasts import contrast_matrix, contrast_names
 from glmmvb.formula.functions.evaluate import SIZE_ADVICE, blame, check_size
 from glmmvb.formula.grammar.algebra import Block
 from glmmvb.formula.grammar.syntax import Node
-from glmmvb.formula.parsed import named_factors
 from glmmvb.formula.variables.levels import Levels
 from glmmvb.formula.variables.values import Array, Matrix, as_labels, as_number, constant, listing
 
@@ -130,14 +128,10 @@ class ColumnLayout:
                 return span
         return range(0)
 
-    def plain_contrasts(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
-        """`contrasts=` with each object replaced by the table that it gave, which can be saved or pickled."""
-        plain = dict(given)
-        factors = {node: coding for node, coding in zip(self.block.variables, self.codings) if coding.levels}
-        for key in (key for key, choice in given.items() if is_contrast_object(choice)):
-            coding = factors[named_factors(key, list(factors))[0]]
-            plain[key] = pd.DataFrame(coding.matrix, index=coding.names(False), columns=coding.names(True))
-        return plain
+    @property
+    def indicates(self) -> bool:
+        """Whether the columns are just the indicators of some levels."""
+        return not self.block.intercept and len(self.ones) == self.width
 
     def build(self, sample: ModelFrame, threads: int = 1) -> Array:
         """The matrix in Fortran order, each column written in place."""

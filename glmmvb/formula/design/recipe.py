@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,21 +10,30 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._lazy import cached_property
+from glmmvb.covariances.structures import Structure
 from glmmvb.errors import DataError, warn
 from glmmvb.families.base import Family
+from glmmvb.families.further import DISP
 from glmmvb.formula.design.aliasing import Alias
-from glmmvb.formula.design.arrays import Design, NewDesign, Term
+from glmmvb.formula.design.arrays import Design, FurtherDesign, NewDesign, Term
 from glmmvb.formula.design.coding import Coding, ColumnLayout
 from glmmvb.formula.design.frame import ModelFrame, gather
 from glmmvb.formula.design.response import Response, read_response
+from glmmvb.formula.functions.contrasts import is_contrast_object
 from glmmvb.formula.functions.evaluate import State
 from glmmvb.formula.grammar.algebra import Bar
-from glmmvb.formula.limits import MAX_ALL_RANDOM_COLUMNS, MAX_FIXED_COLUMNS, MAX_RANDOM_COLUMNS
-from glmmvb.formula.parsed import Formula, ResolvedFormula, columns_of
+from glmmvb.formula.limits import (
+    MAX_ALL_RANDOM_COLUMNS,
+    MAX_FIXED_COLUMNS,
+    MAX_FURTHER_COLUMNS,
+    MAX_RANDOM_COLUMNS,
+    MAX_TIMES,
+)
+from glmmvb.formula.parsed import Formula, ResolvedFormula, columns_of, named_factors
 from glmmvb.formula.variables.groups import Grouping
 from glmmvb.formula.variables.levels import Levels
 from glmmvb.formula.variables.table import Table
-from glmmvb.formula.variables.values import Array, Codebook, constant, label, listing, quietly
+from glmmvb.formula.variables.values import Array, Codebook, as_number, constant, label, listing, quietly
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,7 @@ class RandomTerm:
     grouping: Grouping
     bar: int
     span: slice
+    structure: Structure
 
     @property
     def levels(self) -> pd.Index:
@@ -77,6 +87,7 @@ class Recipe:
     aliases: tuple[Alias, ...] = ()
     notes: tuple[str, ...] = ()
     codebooks: dict[str, Codebook] = field(default_factory=dict)
+    further_aliases: dict[str, tuple[Alias, ...]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Recipe({self.formula.text!r}, family={self.family.name!r})"
@@ -95,19 +106,38 @@ class Recipe:
             name: coding if coding.levels is None else replace(coding, contrast=coding.random_contrast)
             for name, coding in self.codings.items()
         }
+        long = [bar.structure.serial and bar.structure.homogeneous for bar in self.model.bars]
         layouts = [
-            ColumnLayout(bar.block, codings, f"The random term {bar.text}", MAX_RANDOM_COLUMNS)
-            for bar in self.model.bars
+            ColumnLayout(
+                bar.block, codings, f"The random term {bar.text}", MAX_TIMES if own else MAX_RANDOM_COLUMNS
+            )
+            for bar, own in zip(self.model.bars, long)
         ]
-        if sum(layout.width for layout in layouts) > MAX_ALL_RANDOM_COLUMNS:
+        if sum(layout.width for layout, own in zip(layouts, long) if not own) > MAX_ALL_RANDOM_COLUMNS:
             raise DataError(
                 f"The random terms are past the limit of {MAX_ALL_RANDOM_COLUMNS} columns in all."
             )
         return layouts
 
-    def finished(self, aliases: tuple[Alias, ...], notes: tuple[str, ...]) -> Recipe:
+    @cached_property
+    def further(self) -> dict[str, ColumnLayout]:
+        """By part, the columns of each further formula."""
+        return {
+            part: ColumnLayout(side.block, self.codings, f"The {part}formula", MAX_FURTHER_COLUMNS)
+            for part, side in self.model.further.items()
+        }
+
+    def _further_kept(self, part: str) -> list[int]:
+        dropped = {alias.position for alias in self.further_aliases.get(part, ())}
+        return [j for j in range(self.further[part].width) if j not in dropped]
+
+    @property
+    def further_names(self) -> dict[str, list[str]]:
+        return {part: [own.names[j] for j in self._further_kept(part)] for part, own in self.further.items()}
+
+    def finished(self, **found: Any) -> Recipe:
         """The recipe with its dropped columns and notes, on which the layouts do not depend."""
-        result = replace(self, aliases=aliases, notes=notes)
+        result = replace(self, **found)
         vars(result).update(model=self.model, fixed=self.fixed, random=self.random, terms=self.terms)
         return result
 
@@ -126,7 +156,11 @@ class Recipe:
 
     @property
     def dropped_names(self) -> list[str]:
-        return [self.fixed.names[alias.position] for alias in self.aliases]
+        further = self.further_aliases.items()
+        others = (
+            f"{part}_{self.further[part].names[alias.position]}" for part, own in further for alias in own
+        )
+        return [*(self.fixed.names[alias.position] for alias in self.aliases), *others]
 
     @property
     def fixed_terms(self) -> dict[str, list[int]]:
@@ -141,16 +175,43 @@ class Recipe:
         terms = []
         for number, (bar, layout) in enumerate(zip(self.model.bars, self.random)):
             step = 1 if bar.independent else layout.width
+            grouping, structure = self.groupings[bar.group], bar.structure if step > 1 else Structure()
             for span in (slice(j, j + step) for j in range(0, layout.width, step)):
-                terms.append(
-                    RandomTerm(bar.group, layout.names[span], self.groupings[bar.group], number, span)
-                )
+                terms.append(RandomTerm(bar.group, layout.names[span], grouping, number, span, structure))
         return terms
+
+    @property
+    def known_dispersion(self) -> bool:
+        """Whether `dispformula` leaves nothing to estimate."""
+        return DISP in self.further and not self.further[DISP].width
+
+    @cached_property
+    def residual_bar(self) -> int | None:
+        """Under dispformula="~ 0", the finest bar that has an effect for each level of one factor."""
+        if not self.model.lacks_residual:
+            return None
+        visits = (
+            at for at, layout in enumerate(self.random) if len(layout.codings) == 1 and layout.indicates
+        )
+        return max(visits, key=lambda at: (len(self.groupings[self.model.bars[at].group]), at), default=None)
+
+    @property
+    def residual_terms(self) -> tuple[int, ...]:
+        """That bar's terms, which stand for the residual."""
+        return tuple(at for at, term in enumerate(self.terms) if term.bar == self.residual_bar)
 
     @property
     def groups(self) -> list[str]:
         """The grouping factors' names, by first appearance."""
         return list(dict.fromkeys(term.group for term in self.terms))
+
+    def plain_contrasts(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
+        """`contrasts=` with each object replaced by the table that it gave, which can be saved or pickled."""
+        plain, factors = dict(given), [n for n in self.model.fixed_variables if self.codings[n.text].levels]
+        for key in (key for key, choice in given.items() if is_contrast_object(choice)):
+            coding = self.codings[named_factors(key, factors)[0].text]
+            plain[key] = pd.DataFrame(coding.matrix, index=coding.names(False), columns=coding.names(True))
+        return plain
 
     def needed_columns(self, terms: Sequence[int] | None = None, response: bool = False) -> list[str]:
         """The columns that `apply` reads."""
@@ -181,7 +242,21 @@ class Recipe:
         y, trials, weights = response
         rows = np.arange(sample.size) if sample.rows is None else sample.rows
         terms = self._terms(sample, self.terms, False, dict(enumerate(effects)))
-        return Design(rows, y, trials, _offset(sample), weights, self._drop(full), self.fixed_names, terms)
+        vectors, further = (y, trials, _offset(sample), weights), self._further(sample)[0]
+        return Design(rows, *vectors, self._drop(full), self.fixed_names, terms, further)
+
+    def _further(self, sample: ModelFrame) -> tuple[dict[str, FurtherDesign], Array]:
+        """The further formulas' arrays, and the rows that do not depend on a column dropped from them."""
+        found, estimable = {}, np.ones(sample.size, dtype=bool)
+        for part, names in self.further_names.items():
+            full, offsets = self.further[part].build(sample), self.model.further[part].offsets
+            for alias in self.further_aliases.get(part, ()):
+                estimable &= alias.holds(full)
+            offset = sum(
+                (as_number(sample.values[node.text]) for node in offsets), constant(0.0, sample.size)
+            )
+            found[part] = FurtherDesign(names, full[:, self._further_kept(part)], offset)
+        return found, estimable
 
     @quietly
     def apply(
@@ -208,7 +283,7 @@ class Recipe:
                     f"{name} is undefined in {count:,} of the rows whose columns have values. They give NaN."
                 )
         full = self.fixed.build(sample)
-        estimable = np.ones(sample.size, dtype=bool)
+        further, estimable = self._further(sample)
         for alias in self.aliases:
             estimable &= alias.holds(full)
 
@@ -229,6 +304,10 @@ class Recipe:
             spread(self._drop(full)),
             spread(_offset(sample)),
             [Term(t.group, t.columns, spread(t.Z), t.levels, spread(t.codes, -1)) for t in found],
+            {
+                part: FurtherDesign(own.names, spread(own.X), spread(own.offset))
+                for part, own in further.items()
+            },
             *map(spread, read),
         )
 
@@ -238,7 +317,8 @@ class Recipe:
     def _variables(self, terms: Sequence[RandomTerm], response: bool) -> list[Any]:
         bars = [self.model.bars[term.bar] for term in terms]
         random = [node for bar in bars for node in (*bar.block.variables, *bar.parts)]
-        return [*[self.model.response] * response, *self.model.fixed.variables, *random]
+        further = *self.model.further_variables, *self.model.further_offsets
+        return [*[self.model.response] * response, *self.model.fixed.variables, *random, *further]
 
     def _drop(self, full: Array) -> Array:
         """Close up the kept columns in place, so that X is never held twice."""

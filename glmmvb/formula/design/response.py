@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from glmmvb.errors import DataError
 from glmmvb.families.base import Family
+from glmmvb.families.ordinal import Ordinal
 from glmmvb.formula.design.frame import ModelFrame
 from glmmvb.formula.grammar.syntax import Node
 from glmmvb.formula.variables.levels import Levels
-from glmmvb.formula.variables.values import Array, Matrix, Unsuitable, as_number, constant, listing
+from glmmvb.formula.variables.values import Array, Matrix, Unsuitable, as_labels, as_number, constant, listing
 
 _ROUNDING = 1e-8
 
@@ -32,27 +34,46 @@ def live_rows(sample: ModelFrame, node: Node) -> Array | None:
 
 
 def read_response(sample: ModelFrame, node: Node, family: Family, levels: Levels | None) -> Response:
-    """`levels` are the failure and the success of a binomial response that is text."""
+    """`levels` are an ordinal response's categories, or a binomial one's failure and success."""
     reader = _Reader(sample, node)
     ones = constant(1.0, sample.size)
     if family.has_trials:
         y, trials = reader.binomial(levels)
         if sample.weights is None:
             return Response(y, trials, ones)
+        if family.further and reader.has_two_columns:
+            raise DataError(
+                f"weights= would multiply the trials of {node.text}, which only for the plain binomial is "
+                "the same as repeating a row. Repeat the rows instead."
+            )
         successes = y * sample.weights
         return Response(
             np.where(not_whole(successes), successes, np.rint(successes)), trials * sample.weights, ones
         )
-    y = reader.numbers()
-    if (outside := family.support.outside) is not None:
-        reader.require(outside(y), y, f"a {family.name} response {family.support.rule}")
+    weights = ones if sample.weights is None else sample.weights.copy()
+    if isinstance(family, Ordinal) and levels is not None:
+        return Response(np.array(family.scores)[reader.categories(levels, weights > 0)], ones, weights)
+    y, support = reader.numbers(), family.support
+    if support.outside is not None:
+        bad = support.outside(y) & (y != 0) if support.zero_too else support.outside(y)
+        way_out = f". {support.for_zero}" if support.for_zero and (y[bad] == 0).any() else ""
+        reader.require(bad, y, f"a {family.name} response {support.rule}{way_out}")
     if family.discrete:
         rule = (
             f"a {family.name} response must be whole numbers (integer counts). For a rate, model the count "
             "and add offset(log(exposure))"
         )
         y = reader.whole(y, rule)
-    return Response(y, ones, ones if sample.weights is None else sample.weights.copy())
+    return Response(y, ones, weights)
+
+
+def with_categories(family: Ordinal, levels: Levels, counts: Array) -> Ordinal:
+    """Rising whole numbers stand for themselves in y. Other categories count from 1."""
+    values = levels.values
+    own = values.dtype.kind == "i" and (np.diff(values.astype(float)) > 0).all()
+    return family.with_categories(
+        list(as_labels(values)), values if own else np.arange(len(values)) + 1, counts
+    )
 
 
 def not_whole(counts: Array) -> Array:
@@ -69,11 +90,27 @@ class _Reader:
     def require(self, bad: Array, shown: Array, rule: str) -> None:
         if bad.any():
             where = self.sample.where(bad)
-            raise DataError(f"The response {self.node.title} has {listing(shown[bad])} in {where}: {rule}.")
+            raise DataError(
+                f"The response {self.node.title} has {listing(pd.unique(shown[bad]))} in {where}: {rule}."
+            )
+
+    @property
+    def has_two_columns(self) -> bool:
+        return isinstance(self.value, Matrix) and len(self.value.suffixes) == 2
+
+    def categories(self, levels: Levels, live: Array | bool = True) -> Array:
+        """Each row's place among the `levels`. A row that is not `live` may have any label."""
+        factor = self.sample.factor(self.node)
+        codes = levels.codes(factor)
+        if codes.min(initial=0) < 0:
+            self.require(
+                (codes < 0) & live, factor.levels[factor.codes], f"its levels are {listing(levels.values)}"
+            )
+        return codes
 
     def numbers(self) -> Array:
         """A copy, so that a later change to the user's table leaves the design alone."""
-        if isinstance(self.value, Matrix) and len(self.value.suffixes) == 2:
+        if self.has_two_columns:
             raise DataError(f"The response {self.node.text} has two columns, which needs family='binomial'.")
         try:
             numbers = as_number(self.value, self.node.title, self.sample.rows)
@@ -94,13 +131,7 @@ class _Reader:
             return self.counts(*self.value.values.T)
         ones = constant(1.0, self.sample.size)
         if levels is not None:
-            factor = self.sample.factor(self.node)
-            codes = levels.codes(factor)
-            if codes.min(initial=0) < 0:
-                self.require(
-                    codes < 0, factor.levels[factor.codes], f"its levels are {listing(levels.values)}"
-                )
-            return codes.astype(float), ones
+            return self.categories(levels).astype(float), ones
         y = self.numbers()
         counts = "For counts write cbind(successes, failures)"
         if y.min(initial=0) < 0 or y.max(initial=0) > 1:

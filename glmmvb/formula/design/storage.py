@@ -11,13 +11,18 @@ import numpy as np
 import pandas as pd
 
 from glmmvb.errors import DataError
+from glmmvb.families import find_family
 from glmmvb.families.base import Family
+from glmmvb.families.further import DISP, ZI
+from glmmvb.families.ordinal import Ordinal
 from glmmvb.formula.design.aliasing import Alias
 from glmmvb.formula.design.coding import Coding
 from glmmvb.formula.design.recipe import Predictor, Recipe
+from glmmvb.formula.design.response import with_categories
 from glmmvb.formula.functions.catalogue import FUNCTIONS
 from glmmvb.formula.functions.contrasts import KINDS
-from glmmvb.formula.limits import MAX_FIXED_COLUMNS
+from glmmvb.formula.grammar.further import given_parts
+from glmmvb.formula.limits import MAX_FIXED_COLUMNS, MAX_FURTHER_COLUMNS
 from glmmvb.formula.parsed import parse
 from glmmvb.formula.variables.groups import Grouping
 from glmmvb.formula.variables.levels import Levels
@@ -29,7 +34,9 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
     """Plain dicts, lists, strings and finite numbers, ready for `json.dumps`."""
     return {
         "formula": recipe.formula.source,
+        "further": dict(recipe.formula.parts),
         "family": recipe.family.name,
+        "category_counts": list(recipe.family.counts) if isinstance(recipe.family, Ordinal) else None,
         "columns": list(recipe.columns),
         "numeric_columns": list(recipe.numeric_columns),
         "state": copy.deepcopy(recipe.state),
@@ -56,14 +63,18 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
         "offset_argument": recipe.offset_argument,
         "weights_argument": recipe.weights_argument,
         "nobs": recipe.nobs,
-        "aliases": [[alias.position, list(alias.weights), alias.slack] for alias in recipe.aliases],
+        "aliases": _alias_lists(recipe.aliases),
+        "further_aliases": {part: _alias_lists(own) for part, own in recipe.further_aliases.items()},
         "notes": list(recipe.notes),
         "codebooks": copy.deepcopy(recipe.codebooks),
     }
 
 
 def recipe_from_json(stored: Mapping[str, Any], family: Family) -> Recipe:
-    """The inverse of `recipe_to_json`. Anything else gives a DataError."""
+    """The inverse of `recipe_to_json`. Anything else gives a DataError.
+
+    The recipe gives `family` its categories and further formulas, which format version 1 lacks.
+    """
     try:
         return _decode(stored, family)
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as problem:
@@ -71,22 +82,29 @@ def recipe_from_json(stored: Mapping[str, Any], family: Family) -> Recipe:
 
 
 def _decode(stored: Mapping[str, Any], family: Family) -> Recipe:
+    further = stored.get("further", {})
+    parts = given_parts(further.get(ZI), further.get(DISP))
+    _require(dict(parts) == further, "further formulas")
+    levels = None if stored["response_levels"] is None else _levels(stored["response_levels"])
+    if isinstance(family, Ordinal):
+        family = _with_counts(family, levels, stored["category_counts"])
     recipe = Recipe(
-        parse(stored["formula"]),
-        family,
+        parse(stored["formula"], parts, intercept=family.ordered),
+        find_family(family, None, further),
         tuple(map(str, stored["columns"])),
         tuple(map(str, stored["numeric_columns"])),
         dict(stored["state"]),
         {name: _coding(**coding) for name, coding in stored["codings"].items()},
         {name: _grouping(**grouping) for name, grouping in stored["groupings"].items()},
-        None if stored["response_levels"] is None else _levels(stored["response_levels"]),
+        levels,
         {name: _predictor(**p) for name, p in stored["predictors"].items()},
         stored["offset_argument"],
         stored["weights_argument"],
         int(stored["nobs"]),
-        tuple(Alias(int(j), tuple(map(float, w)), float(slack)) for j, w, slack in stored["aliases"]),
+        _aliases(stored["aliases"]),
         tuple(map(str, stored["notes"])),
         {name: dict(book) for name, book in stored.get("codebooks", {}).items()},
+        {part: _aliases(own) for part, own in stored.get("further_aliases", {}).items()},
     )
     _require(stored["family"] == family.name, "families")
     _check(recipe)
@@ -96,6 +114,22 @@ def _decode(stored: Mapping[str, Any], family: Family) -> Recipe:
 def _require(condition: Any, what: str) -> None:
     if not condition:
         raise ValueError(f"its {what} are damaged")
+
+
+def _with_counts(family: Ordinal, levels: Levels | None, stored: list[float]) -> Ordinal:
+    counts = np.array(stored, dtype=float)
+    _require(levels is not None and 2 <= len(levels) <= MAX_FURTHER_COLUMNS, "categories")
+    assert levels is not None
+    _require(counts.shape == (len(levels),) and (counts >= 1).all() and counts.sum() < 2**53, "categories")
+    return with_categories(family, levels, counts)
+
+
+def _alias_lists(aliases: tuple[Alias, ...]) -> list[Any]:
+    return [[alias.position, list(alias.weights), alias.slack] for alias in aliases]
+
+
+def _aliases(stored: list[Any]) -> tuple[Alias, ...]:
+    return tuple(Alias(int(j), tuple(map(float, weights)), float(slack)) for j, weights, slack in stored)
 
 
 def _list(levels: Levels | None) -> list[Any] | None:
@@ -148,8 +182,9 @@ def _is_state(state: Any, numeric: bool) -> bool:
 
 def _check(recipe: Recipe) -> None:
     """The parts must agree with the formula. A dry run on no rows tries the learned state."""
-    width = recipe.fixed.width
-    _require(all(0 <= a.position < width == len(a.weights) for a in recipe.aliases), "dropped columns")
+    further = ((recipe.further[part], own) for part, own in recipe.further_aliases.items())
+    for layout, aliases in ((recipe.fixed, recipe.aliases), *further):
+        _require(all(0 <= a.position < layout.width == len(a.weights) for a in aliases), "dropped columns")
     for name, parts in recipe.model.groups.items():
         _require(len(recipe.groupings[name].parts) == len(parts), "groups")
     for argument in (recipe.offset_argument, recipe.weights_argument):

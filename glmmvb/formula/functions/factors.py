@@ -65,7 +65,7 @@ def factor(
             raise Unsuitable("the levels must be a list without repeats")
         codes = known.codes(result) if levels is not None else _known_codes(known, result)
         result = Factor(codes, known.values, declared=True, contrast=contrast)
-    result = replace(result, codebook=None)
+    result = replace(result, codebook=None, ordered=result.ordered or bool(contrast) or levels is not None)
     if labels is None:
         return result
     names = level_array(options.as_list(labels))

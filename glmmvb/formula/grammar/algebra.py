@@ -8,11 +8,12 @@ from functools import reduce
 from itertools import islice
 from operator import or_
 
+from glmmvb.covariances.structures import STRUCTURES, Structure
 from glmmvb.errors import FormulaError
 from glmmvb.formula.grammar.syntax import Node, error_at, name_node
 from glmmvb.formula.limits import MAX_GROUP_PARTS, MAX_PRODUCTS, MAX_TERMS
 
-_STRUCTURES = ("us", "diag", "cs", "ar1")
+_TRUTH = {"TRUE": True, "True": True, "T": True, "FALSE": False, "False": False, "F": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class Bar:
     block: Block
     parts: tuple[Node, ...]
     independent: bool
+    """Whether each column is a term of its own."""
+    structure: Structure
     text: str
     mentioned: tuple[Node, ...]
 
@@ -63,7 +66,7 @@ def group_name(parts: Sequence[Node]) -> str:
 
 
 def is_bar(node: Node) -> bool:
-    if node.is_call(*_STRUCTURES) and len(node.args) == 1:
+    if node.is_call(*STRUCTURES) and node.args:
         node = node.args[0]
     return node.is_operator("|", "||")
 
@@ -212,21 +215,42 @@ class Expander:
 
     def bars(self, node: Node) -> list[Bar]:
         """The random terms of one bar, one for each grouping factor."""
-        if node.is_call("cs", "ar1"):
-            raise self.fail(node, f"{node.value}() covariances are not supported. Use | or ||.")
-        bar = node.args[0] if node.kind == "call" else node
+        bar, structure = node.args[0] if node.kind == "call" else node, self.structure(node)
         effects, groups = bar.args
         side = self.side(effects)
         for inner in side.bars + side.offsets:
             raise self.fail(inner, f"{inner.text} cannot stand inside a random term.")
         if not side.block.terms and not side.block.intercept:
             raise self.fail(node, f"The random term ({bar.text}) has no columns.")
-        independent = bar.value == "||" or node.is_call("diag")
-        start = f"({effects.text} {bar.value} "
+        if structure.serial and (side.block.intercept or side.block.terms != ((0,),)):
+            time = side.block.variables[0].text if side.block.variables else "factor(time)"
+            example = f"{node.value}(0 + {time} | {groups.text})"
+            raise self.fail(
+                node, f"{node.value}() takes one factor of times and no intercept, as in {example}."
+            )
+        if independent := structure == STRUCTURES["diag"]:
+            structure = Structure()
+        start = f"{node.value if structure.pattern else ''}({effects.text} {bar.value} "
         return [
-            Bar(side.block, parts, independent, f"{start}{group_name(parts)})", side.mentioned)
+            Bar(side.block, parts, independent, structure, f"{start}{group_name(parts)})", side.mentioned)
             for parts in self.groups(groups)
         ]
+
+    def structure(self, node: Node) -> Structure:
+        if node.kind != "call":
+            return STRUCTURES["diag" if node.value == "||" else "us"]
+        structure, (bar, *options) = STRUCTURES[node.value], node.args
+        if options:
+            if structure.pattern is None:
+                raise self.fail(options[0], "us() has an SD for each column, and takes no option.")
+            if len(options) > 1 or node.tags[1] not in ("hom", "") or options[0].text not in _TRUTH:
+                raise self.fail(options[-1], f"{node.value}() takes one option, hom = TRUE or hom = FALSE.")
+            structure = structure._replace(homogeneous=_TRUTH[options[0].text])
+        if bar.value == "||" and structure.pattern is None:
+            return STRUCTURES["diag"]
+        if bar.value == "||" and structure.pattern and structure.pattern.correlated:
+            raise self.fail(bar, f"{node.value}() gives the effects a correlation, which || denies. Write |.")
+        return structure
 
     def groups(self, node: Node) -> list[tuple[Node, ...]]:
         """The grouping factors after a bar. lme4 reverses them if any is nested: `a/b` is `b:a`, then `a`."""

@@ -5,16 +5,13 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from glmmvb.errors import DataError, FormulaError, warn
-from glmmvb.families.base import Family
 from glmmvb.formula.design.coding import ColumnLayout
 from glmmvb.formula.design.recipe import Recipe
-from glmmvb.formula.design.response import Response, not_whole
 from glmmvb.formula.functions.catalogue import TEXT_MAKERS
 from glmmvb.formula.functions.evaluate import SIZE_ADVICE
 from glmmvb.formula.grammar.syntax import Node
@@ -98,43 +95,6 @@ def check_stray_words(
         )
 
 
-class ResponseRange(NamedTuple):
-    """The least and greatest response, or proportion, and whether any successes or trials are fractions."""
-
-    low: float
-    high: float
-    fractional: bool
-    fractional_trials: bool
-
-    def merge(self, other: ResponseRange) -> ResponseRange:
-        fractions = self.fractional or other.fractional, self.fractional_trials or other.fractional_trials
-        return ResponseRange(min(self.low, other.low), max(self.high, other.high), *fractions)
-
-
-def response_range(response: Response, live: Array | None, family: Family, weights: Any) -> ResponseRange:
-    y, trials = (array if live is None else array[live] for array in response[:2])
-    shares = y / trials if trials.strides != (0,) else y
-    weighted = family.has_trials and weights is not None
-    fractions = (weighted and bool(not_whole(counts).any()) for counts in (y, trials))
-    return ResponseRange(shares.min(initial=np.inf), shares.max(initial=-np.inf), *fractions)
-
-
-def check_response(recipe: Recipe, found: ResponseRange) -> None:
-    name, low, high = recipe.response_name, found.low, found.high
-    if not max(-low, high) < 1e140:
-        raise DataError(f"The response {name} has values too large to compute with. Rescale it.")
-    if low == high and (not recipe.family.discrete or low == 0 or (recipe.family.has_trials and low == 1)):
-        raise DataError(f"The response {name} is constant: it is {listing([low])} in every row used.")
-    if found.fractional_trials:
-        warn(
-            f"The weights are not whole numbers, yet they count as trials: a row of {name} with weight 2.5 "
-            "stands for 2.5 such rows. Survey weights are not trials, and give intervals of the wrong width. "
-            "Leave them out, and put what they were made from in the formula."
-        )
-    elif found.fractional:
-        warn(f"{name} times the weights is not a whole number of successes. The weights count as trials.")
-
-
 def check_magnitude(layout: ColumnLayout, bad: Array, size: str) -> None:
     if bad.any():
         names = listing([layout.names[j] for j in np.flatnonzero(bad)])
@@ -162,7 +122,7 @@ def check_labels(name: str, levels: Levels) -> None:
 
 
 def check_names(recipe: Recipe) -> None:
-    for layout in (recipe.fixed, *recipe.random):
+    for layout in (recipe.fixed, *recipe.random, *recipe.further.values()):
         if len(set(layout.names)) < layout.width:
             name = Counter(layout.names).most_common(1)[0][0]
             raise DataError(
@@ -170,24 +130,32 @@ def check_names(recipe: Recipe) -> None:
             )
 
 
-def check_groups(recipe: Recipe, survey: Survey) -> None:
+def check_groups(recipe: Recipe, survey: Survey, related: Collection[str]) -> None:
+    """A series, or a known covariance between the `related` factors' units, tells effects from residuals."""
     units = {name: int(np.count_nonzero(tally.live)) for name, tally in survey.groups.items()}
+    residual = recipe.family.has_unit and not recipe.known_dispersion
     for term in recipe.terms:
         text, count = recipe.model.bars[term.bar].text, units[term.group]
+        series = term.structure.serial and len(term.columns) > 2 and count < survey.live
+        if series or (term.group in related and count > 1):
+            continue
         if count < 2:
             raise DataError(
                 f"In {text}, the grouping factor {term.group} has only 1 level in the rows used. "
                 "It needs 2 or more."
             )
-        if recipe.family.quadratic and count >= survey.live:
+        if residual and count >= survey.live:
             raise DataError(
                 f"In {text}, each level of {term.group} has one row, so a Gaussian model cannot tell its "
-                "effects from the residuals. Remove the term."
+                "effects from the residuals. Remove the term. Or, for a meta-analysis, give the rows' known "
+                'standard errors, as in dispformula="~ 0 + offset(log(se))".'
             )
-        if recipe.family.quadratic and count * len(term.columns) >= survey.live:
+        if residual and count * len(term.columns) >= survey.live:
+            visits = recipe.random[term.bar].indicates
+            advice = ' For repeated measures, dispformula="~ 0" makes the term the residual.'
             warn(
                 f"{text} has {count * len(term.columns):,} effects for {survey.live:,} rows, so only the "
-                "prior tells their variance from the residual one."
+                f"prior tells their variance from the residual one.{advice if visits else ''}"
             )
         elif count >= survey.live and len(term.columns) > 1:
             warn(
@@ -204,6 +172,8 @@ def _check_overlaps(recipe: Recipe) -> None:
     for a, b in itertools.combinations(recipe.terms, 2):
         nested = parts[a.bar] <= parts[b.bar] or parts[b.bar] <= parts[a.bar]
         if a.bar == b.bar or not nested or len(a.grouping) != len(b.grouping):
+            continue
+        if a.structure.serial != b.structure.serial and a.structure.pattern and b.structure.pattern:
             continue
         shared = [name for name in a.columns if name in b.columns]
         both = f"{bars[a.bar].text} and {bars[b.bar].text}"

@@ -21,12 +21,20 @@ from glmmvb.formula.functions.catalogue import stated_width
 from glmmvb.formula.functions.contrasts import choose_contrast
 from glmmvb.formula.functions.evaluate import Evaluator, State, check_size, learn_state
 from glmmvb.formula.grammar.syntax import Node
-from glmmvb.formula.learning import checks
+from glmmvb.formula.learning import checks, structured
+from glmmvb.formula.learning.responses import (
+    ResponseRange,
+    check_response,
+    learn_response,
+    response_notes,
+    response_range,
+)
 from glmmvb.formula.learning.survey import Survey, merge_surveys, survey_chunk
 from glmmvb.formula.parsed import Formula, ResolvedFormula, named_factors
+from glmmvb.formula.variables.known_covariances import KnownCovariance
 from glmmvb.formula.variables.levels import Levels
 from glmmvb.formula.variables.table import Table
-from glmmvb.formula.variables.values import Array, as_factor, label, listing, name_rows, quietly, tidy_numbers
+from glmmvb.formula.variables.values import Array, as_factor, listing, name_rows, quietly, tidy_numbers
 from glmmvb.habits import suggestion
 
 T = TypeVar("T")
@@ -42,14 +50,17 @@ def make_design(
     weights: Any = None,
     contrasts: Mapping[str, Any] | None = None,
     threads: int = 1,
+    related: Mapping[str, KnownCovariance] | None = None,
 ) -> tuple[Recipe, Design]:
-    """The recipe and the arrays of a table in memory."""
+    """The recipe and the arrays of a table in memory. `related` has the factors' known covariances."""
     table = Table(frame, threads=threads)
-    learning = Learning(formula, lambda: [table], family, offset, weights, contrasts)
+    learning = Learning(formula, lambda: [table], family, offset, weights, contrasts, related)
     recipe = learning.run()
     built = learning.built(recipe, table)
-    X, *effects = built.matrices
-    return recipe, recipe.assemble(learning.sample(table), X, effects, built.response)
+    X, *effects = built.matrices[: 1 + len(recipe.random)]
+    design = recipe.assemble(learning.sample(table), X, effects, built.response)
+    structured.check_visits(recipe, design)
+    return recipe, design
 
 
 def learn_recipe(
@@ -66,7 +77,7 @@ def learn_recipe(
 
 
 class _Built(NamedTuple):
-    """A chunk's X, then each bar's Z, before any column is dropped."""
+    """A chunk's X, each bar's Z and each further formula's matrix, before any column is dropped."""
 
     matrices: list[Array]
     response: Response
@@ -84,6 +95,7 @@ class Learning:
         offset: Any,
         weights: Any,
         contrasts: Mapping[str, Any] | None,
+        related: Mapping[str, KnownCovariance] | None = None,
     ) -> None:
         if not isinstance(contrasts, Mapping | None):
             raise ArgumentError("contrasts must be a dict by factor, such as {'f': 'sum'}.")
@@ -92,7 +104,7 @@ class Learning:
             raise DataError("The data has no rows.")
         self.formula, self.tables, self.family = formula, tables, family
         self.offset, self.weights, self.contrasts = offset, weights, contrasts or {}
-        self.model = formula.resolve(first.names)
+        self.model, self.related = formula.resolve(first.names), related or {}
         self.columns = tuple(filter(set(self.model.columns).__contains__, first.names))
         self.state: State = {}
         check_size(first.size, sum(map(stated_width, self.model.variables)), "The formula's variables")
@@ -115,7 +127,7 @@ class Learning:
     def sample(self, table: Table) -> ModelFrame:
         if "sample" not in table.memo:
             model = self.model
-            variables = (model.response, *model.coded, *model.group_parts)
+            variables = (model.response, *model.coded, *model.further_offsets, *model.group_parts)
             table.memo["sample"] = gather(
                 table, self.state, variables, model.offsets, model.unused, self.offset, self.weights
             )
@@ -124,10 +136,11 @@ class Learning:
     def built(self, recipe: Recipe, table: Table) -> _Built:
         if "built" not in table.memo:
             sample, node = self.sample(table), self.model.response
-            response = read_response(sample, node, self.family, recipe.response_levels)
+            response = read_response(sample, node, recipe.family, recipe.response_levels)
             matrices = [
                 recipe.fixed.build(sample, table.threads),
                 *(bar.build_effects(sample) for bar in recipe.random),
+                *(layout.build(sample) for layout in recipe.further.values()),
             ]
             table.memo["built"] = _Built(matrices, response, live_rows(sample, node))
         return table.memo["built"]
@@ -139,15 +152,19 @@ class Learning:
         predictors = dict(model.predictors)
         if isinstance(self.offset, str):
             predictors.setdefault(self.offset, False)
-        surveys = self.each_chunk(lambda table: survey_chunk(model, predictors, table, self.sample(table)))
+        look = partial(survey_chunk, model, predictors, categories=self.family.ordered)
+        surveys = self.each_chunk(lambda table: look(table, self.sample(table)))
         survey = merge_surveys(surveys)
         checks.check_rows(survey)
         checks.check_digits(survey)
         recipe = self._outline(survey, predictors)
         checks.check_names(recipe)
-        checks.check_groups(recipe, survey)
-        aliases = self._examine(recipe)
-        return recipe.finished(aliases, _notes(recipe, survey, aliases))
+        structured.check_series(recipe, survey)
+        structured.check_residual(recipe)
+        structured.check_related(recipe, self.related)
+        checks.check_groups(recipe, survey, [name for name, own in self.related.items() if own.links_units])
+        recipe, responses = self._examine(recipe)
+        return recipe.finished(notes=(*_notes(recipe, survey), *response_notes(recipe, survey, responses)))
 
     def _outline(self, survey: Survey, predictors: Iterable[str]) -> Recipe:
         """The recipe, but for the columns to drop."""
@@ -160,16 +177,23 @@ class Learning:
             named.update(zip((part.title for part in parts), groupings[name].parts))
         for name, levels in named.items():
             checks.check_labels(name, levels)
+        for name, known in self.related.items():
+            groupings[name] = known.grouping(
+                groupings[name], sort=not survey.groups[name].parts[0].factor.declared
+            )
         numeric = [name for name, kind in survey.types.items() if kind == "numeric"]
+        family, levels = learn_response(
+            self.family, model.response, survey, partial(self._locate, model.response)
+        )
         return Recipe(
             self.formula,
-            self.family,
+            family,
             self.columns,
             tuple(name for name in numeric if name not in model.label_columns),
             self.state,
             codings,
             groupings,
-            self._response_levels(survey),
+            levels,
             {name: _predictor(name, survey) for name in predictors},
             _argument(self.offset),
             _argument(self.weights),
@@ -193,45 +217,30 @@ class Learning:
         values = self.each_chunk(lambda table: as_factor(Evaluator(self.state, table).rows(node)))
         return name_rows(np.concatenate([Levels(words).codes(value) >= 0 for value in values]))
 
-    def _response_levels(self, survey: Survey) -> Levels | None:
-        node = self.model.response
-        tally = survey.factors.get(node.text)
-        if tally is None:
-            return None
-        checks.check_stray_words(node, tally, partial(self._locate, node), response=True)
-        if not self.family.has_trials:
-            return None
-        levels = tally.levels(node.title)
-        if len(levels) != 2:
-            raise DataError(
-                f"The response {node.title} has {len(levels):,} level{'s' * (len(levels) > 1)} "
-                f"({listing(levels.values)}), but a binomial response needs two. Say which is the success, "
-                f'as in {node.text} == "{label(levels.values[-1])[:60]}" ~ ...'
-            )
-        return levels
-
     def _look(self, recipe: Recipe, kind: type, chosen: list[int], table: Table) -> tuple[Any, ...]:
         """A chunk's range of responses, then that `kind` of summary of each `chosen` matrix."""
         built = self.built(recipe, table)
         summaries = (kind(built.matrices[j], built.live) for j in chosen)
-        return checks.response_range(built.response, built.live, self.family, self.weights), *summaries
+        return response_range(built.response, built.live, self.family, self.weights), *summaries
 
     def _summarize(self, recipe: Recipe, kind: type, chosen: list[int]) -> tuple[Any, ...]:
         parts = self.each_chunk(partial(self._look, recipe, kind, chosen))
         return reduce(lambda total, part: tuple(a.merge(b) for a, b in zip(total, part)), parts)
 
-    def _examine(self, recipe: Recipe) -> tuple[Alias, ...]:
-        """Check the response and the rank of each matrix, and find the columns of X to drop."""
-        layouts = [recipe.fixed, *recipe.random]
+    def _examine(self, recipe: Recipe) -> tuple[Recipe, ResponseRange]:
+        """Check the response and the rank of each matrix, and find the fixed effects' columns to drop."""
+        layouts = [recipe.fixed, *recipe.random, *recipe.further.values()]
         chosen = [j for j, layout in enumerate(layouts) if layout.terms]
         responses, *proofs = self._summarize(recipe, RankProof, chosen)
-        checks.check_response(recipe, responses)
+        check_response(recipe, responses)
         for j, proof in zip(chosen, proofs):
             checks.check_magnitude(layouts[j], ~np.isfinite(proof.squares), "large")
         doubtful = [j for j, proof in zip(chosen, proofs) if not proof.holds()]
         triangles = self._summarize(recipe, Triangle, doubtful)[1:] if doubtful else ()
-        aliases = {j: _aliases(layouts[j], found, dropping=j == 0) for j, found in zip(doubtful, triangles)}
-        return aliases.get(0, ())
+        random = range(1, 1 + len(recipe.random))
+        aliases = {j: _aliases(layouts[j], found, j not in random) for j, found in zip(doubtful, triangles)}
+        further = {part: aliases.get(j, ()) for j, part in enumerate(recipe.further, random.stop)}
+        return recipe.finished(aliases=aliases.get(0, ()), further_aliases=further), responses
 
 
 def _aliases(layout: ColumnLayout, triangle: Triangle, dropping: bool) -> tuple[Alias, ...]:
@@ -240,7 +249,8 @@ def _aliases(layout: ColumnLayout, triangle: Triangle, dropping: bool) -> tuple[
     aliases = tuple(triangle.aliases(layout.ones))
     names = listing([layout.names[alias.position] for alias in aliases], 20)
     if aliases and dropping:
-        warn(f"The fixed effects are rank deficient. Dropped, as the earlier columns explain them: {names}.")
+        verb = "are" if layout.title.endswith("s") else "is"
+        warn(f"{layout.title} {verb} rank deficient. Dropped, as the earlier columns explain them: {names}.")
     elif aliases:
         warn(f"{layout.title} is rank deficient, so only the prior sets the variance of {names}.")
     return aliases
@@ -252,7 +262,7 @@ def _argument(given: Any) -> str | bool | None:
 
 def _chosen_contrasts(model: ResolvedFormula, survey: Survey, contrasts: Mapping[str, Any]) -> dict[str, Any]:
     """`contrasts=` by each factor's text."""
-    factors = [node for node in model.fixed.variables if node.text in survey.factors]
+    factors = [node for node in model.fixed_variables if node.text in survey.factors]
     chosen = {}
     for key, choice in contrasts.items():
         name = str(key)
@@ -279,17 +289,13 @@ def _predictor(name: str, survey: Survey) -> Predictor:
     return Predictor("numeric", levels, mean if np.isfinite(mean) else 0.0)
 
 
-def _notes(recipe: Recipe, survey: Survey, aliases: tuple[Alias, ...]) -> tuple[str, ...]:
+def _notes(recipe: Recipe, survey: Survey) -> tuple[str, ...]:
     notes = []
     if dropped := survey.rows - survey.kept:
         notes.append(
             f"{dropped} row{'s' * (dropped > 1)} dropped for missing values, {survey.kept} used. "
             f"Missing: {checks.counted(survey.missing)}."
         )
-    if aliases:
-        names = ", ".join(recipe.fixed.names[alias.position] for alias in aliases)
+    if names := ", ".join(recipe.dropped_names):
         notes.append(f"Columns dropped as aliased with earlier ones: {names}.")
-    if recipe.response_levels is not None:
-        failure, success = (listing([level]) for level in recipe.response_levels.values.tolist())
-        notes.append(f"Success is {recipe.response_name} = {success}, against {failure}.")
     return tuple(notes)

@@ -82,8 +82,9 @@ class Survey:
 
 
 def survey_chunk(
-    model: ResolvedFormula, predictors: dict[str, bool], table: Table, sample: ModelFrame
+    model: ResolvedFormula, predictors: dict[str, bool], table: Table, sample: ModelFrame, *, categories: bool
 ) -> Survey:
+    """With `categories`, even a numeric response is tallied."""
     found = Survey(table.size, sample.size, Counter(sample.missing), Counter(sample.undefined))
     if not sample.size:
         return found
@@ -99,7 +100,7 @@ def survey_chunk(
     }
     for node in model.coded:
         _survey_variable(found, sample, node, live)
-    if is_text(sample.values[model.response.text]):
+    if categories or is_text(sample.values[model.response.text]):
         found.factors[model.response.text] = Tally.of(sample.factor(model.response), live)
     sums = sample.sums if live is None else {}
 

@@ -196,7 +196,8 @@ class Tally:
             parts = (
                 as_labels(t.factor.levels) if labels.dtype == object else t.factor.levels for t in tallies
             )
-            order = all_categories([pd.Index(part, dtype=labels.dtype) for part in parts])
+            order = all_categories(own := [pd.Index(part, dtype=labels.dtype) for part in parts])
+            first = replace(first, ordered=all(t.factor.ordered for t in tallies) and settle(own, order))
             pooled = Factor(order.get_indexer(pd.Index(labels, dtype=labels.dtype)), order.to_numpy())
         else:
             pooled = as_factor(labels) if labels.dtype.kind == "i" else Factor(*pd.factorize(labels))
@@ -223,6 +224,13 @@ def all_categories(parts: Sequence[pd.Index]) -> pd.Index:
     if whole := [part for part in parts if len(part) == len(levels)]:
         return whole[0]
     return levels.sort_values() if all(part.is_monotonic_increasing for part in parts) else levels
+
+
+def settle(parts: Sequence[pd.Index], levels: pd.Index) -> bool:
+    """Whether the parts' own orders allow that of `levels`, and no other."""
+    places = [levels.get_indexer(part) for part in parts]
+    joined = np.unique(np.concatenate([own[:-1][np.diff(own) == 1] for own in places]))
+    return len(joined) >= len(levels) - 1 and all((np.diff(own) > 0).all() for own in places)
 
 
 def join_labels(pieces: Sequence[Array], name: str) -> Array:

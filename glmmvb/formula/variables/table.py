@@ -104,10 +104,16 @@ def read_series(series: pd.Series, name: str) -> Value:
     """A column as numbers or a factor. Plain integers and doubles are not copied."""
     dtype = series.dtype
     if (book := codebook(series)) is not None:
-        return Factor(series.cat.codes.to_numpy(), np.array(list(book), object), declared=True, codebook=book)
+        return Factor(
+            series.cat.codes.to_numpy(),
+            np.array(list(book), object),
+            declared=True,
+            codebook=book,
+            ordered=True,
+        )
     if isinstance(dtype, pd.CategoricalDtype):
         levels, role = _read_levels(dtype.categories, name)
-        factor = Factor(series.cat.codes.to_numpy(), levels, declared=True)
+        factor = Factor(series.cat.codes.to_numpy(), levels, declared=True, ordered=bool(dtype.ordered))
         if role == "date":
             levels = date_labels(levels)
         return relabel(factor, tidy_numbers(levels) if role == "number" else levels)

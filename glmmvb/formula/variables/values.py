@@ -64,6 +64,8 @@ class Factor:
     reference: Any = None
     contrast: str | None = None
     codebook: Codebook | None = None
+    ordered: bool = False
+    """Whether the user said that the levels' order means something."""
 
     def __len__(self) -> int:
         return len(self.codes)

@@ -25,11 +25,11 @@ from glmmvb.results.effects.grid import (
 )
 from glmmvb.results.effects.nesting import Nesting
 from glmmvb.results.effects.scales import Map, MeanScale, find_scale
-from glmmvb.results.prediction.predict import SCALES
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import COLUMNS, estimate_table
 from glmmvb.results.tails import tail_driven, warn_of_tails
 
+_SCALES = ("link", "response")
 _MOST_CONTRASTS = 20_000
 _CELLS_AT_ONCE = 500
 
@@ -71,7 +71,8 @@ def emmeans(
 ) -> MarginalMeans:
     """Means are averaged on the link scale. Contrasts are earlier minus later, within each level of `by`."""
     recipe, level = state.recipe, check_level(level)
-    scale, values = find_scale(recipe, check_choice("type", type, SCALES)), reference_values(recipe, at)
+    scale = find_scale(recipe, check_choice("type", type, _SCALES), state.posterior.further)
+    values = reference_values(recipe, at)
     names, strata = read_specs(recipe, values, specs, by)
     nesting = Nesting(state, values)
     nests = nesting.nests()
@@ -83,13 +84,15 @@ def emmeans(
     cell = _Cells(state, X, offset, level)
     differences = _Cells(state, X[first] - X[second], offset[first] - offset[second], level)
 
-    means = cell.means(scale.mean, scale.unbounded)
-    if scale.mean is not None and scale.ratio is None:
-        contrasts = cell.differences(scale.mean, first, second)
+    means = cell.drawn(scale.by_draw) if scale.by_draw else cell.means(scale.mean, scale.unbounded)
+    curve = None if scale.shifted else scale.by_draw or scale.mean
+    if curve is not None and scale.ratio is None:
+        contrasts = cell.differences(curve, first, second)
     else:
         contrasts = differences.means(scale.ratio, unbounded=True)
     if not cell.estimable.all():
-        warn(f"Some means are NaN: they depend on {listing(recipe.dropped_names, 10)}, dropped as aliased.")
+        dropped = listing([recipe.fixed.names[alias.position] for alias in recipe.aliases], 10)
+        warn(f"Some means are NaN: they depend on {dropped}, dropped as aliased.")
 
     cells = labelled(values, codes)
     titles = [", ".join(map(label, row)) for row in cells[names].itertuples(index=False, name=None)]
@@ -107,7 +110,7 @@ def emmeans(
         scale,
         {name: nesting.parents.get(name) for nest in nests for name in nest.codes},
     )
-    return MarginalMeans(means, contrasts, note, None if scale.mean is None else medians)
+    return MarginalMeans(means, contrasts, note, None if curve is None else medians)
 
 
 def _pairs(strata: Ints, cells: int) -> tuple[Ints, Ints]:
@@ -177,6 +180,10 @@ class _Cells:
             lower=np.where(broken, -np.inf, lower), upper=np.where(broken, np.inf, upper), median=median
         )
 
+    def drawn(self, mean: Map) -> pd.DataFrame:
+        estimates = self.state.posterior.estimates
+        return self._table(self.estimable, lambda block: estimates(mean(self._eta(block)), self.level))
+
     def differences(self, mean: Map, first: Ints, second: Ints) -> pd.DataFrame:
         posterior, estimable = self.state.posterior, self.estimable
         return self._table(
@@ -212,6 +219,7 @@ def _note(
     sentences = [
         f"{scale.title}, for a unit whose random effects are 0." if state.groups else f"{scale.title}."
     ]
+    sentences += [scale.remark] if scale.remark else []
     sentences += [
         f"{name} is nested in {', '.join(sorted(found))}." for name, found in parents.items() if found
     ]

@@ -14,7 +14,7 @@ import pandas as pd
 from glmmvb._arrays import Floats, Ints
 from glmmvb.errors import ArgumentError, DataError
 from glmmvb.formula.design.recipe import Predictor, Recipe
-from glmmvb.formula.parsed import columns_of
+from glmmvb.formula.parsed import columns_of, parse
 from glmmvb.habits import suggestion
 
 Values = dict[str, list[Any]]
@@ -36,7 +36,8 @@ class Nest(NamedTuple):
 
 def reference_values(recipe: Recipe, at: Any) -> Values:
     """The values that each predictor takes. A column given as `offset=` is one."""
-    values = {name: _usual_values(predictor) for name, predictor in recipe.predictors.items()}
+    own = {*columns_of([*recipe.model.fixed.variables, *recipe.model.offsets]), recipe.offset_argument}
+    values = {name: _usual_values(found) for name, found in recipe.predictors.items() if name in own}
     if at is not None and not isinstance(at, Mapping):
         raise ArgumentError(f'at must be a dict such as {{"age": [40, 60]}}, not {at!r}.')
     for key, given in (at or {}).items():
@@ -80,6 +81,11 @@ def _column(recipe: Recipe, values: Values, name: Any, argument: str) -> str:
     for node in recipe.model.fixed.variables:
         if node.text == name and len(columns := columns_of([node])) == 1:
             return columns[0]
+    if isinstance(name, str) and name in recipe.predictors:
+        raise ArgumentError(
+            f"{argument} names {name!r}, which is only in ziformula or dispformula, and marginal means "
+            "describe the main formula. Use hypothesis() on its coefficients, or predict()."
+        )
     hint = suggestion(str(name), values) or f" They are: {', '.join(values) or 'none'}."
     raise ArgumentError(f"{argument} names {name!r}, which is not a predictor of the fixed effects.{hint}")
 
@@ -155,7 +161,8 @@ def design_rows(recipe: Recipe, values: Values, frame: pd.DataFrame) -> Floats:
     rest = {name: [options[0]] * len(frame) for name, options in values.items() if name not in frame}
     frame = pd.concat([frame, pd.DataFrame(rest, frame.index)], axis=1)
     offset = np.zeros(len(frame)) if recipe.offset_argument is True else None
-    design = replace(recipe, aliases=()).apply(frame, terms=[], offset=offset)
+    main = parse(recipe.formula.source, intercept=recipe.formula.intercept)
+    design = replace(recipe, formula=main, aliases=()).apply(frame, terms=[], offset=offset)
     if not design.complete.all():
         cell = ", ".join(f"{name} = {value}" for name, value in frame[~design.complete].iloc[0].items())
         raise DataError(f"The formula is undefined at {cell}. Choose other values with at=.")

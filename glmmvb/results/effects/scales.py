@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb._lazy import special
+from glmmvb.families.base import Family, Further
+from glmmvb.families.further import ZI
+from glmmvb.families.ordinal import Ordinal
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.functions.catalogue import bind, is_constant
 from glmmvb.formula.functions.evaluate import Evaluator
 from glmmvb.formula.grammar.syntax import Node
+from glmmvb.formula.variables.values import label
 
 Map = Callable[[Floats], Floats]
 
@@ -31,12 +35,32 @@ class MeanScale:
     ratio_name: str = "ratio"
     unbounded: bool = True
     """Whether a few far draws could decide a posterior mean."""
+    remark: str = ""
+    """What the means leave out."""
+    by_draw: Map | None = None
+    """In place of `mean`, where the way from eta (draws, cells) differs between draws."""
+    shifted: bool = False
+    """Whether that only moves the origin, which no contrast sees."""
 
 
-def find_scale(recipe: Recipe, name: str) -> MeanScale:
-    """The "link" or "response" scale of a model."""
-    link, response = recipe.family.link, recipe.model.response
-    plain = MeanScale(f"On the {name} scale")
+def ratio_name(family: Family) -> str | None:
+    """What the exponential of a coefficient is, if it has a meaning."""
+    link = family.link
+    if family.ordered and link.exponential:
+        # A coefficient is taken from the thresholds, so it lowers the hazard of stopping at a category.
+        return "inverse hazard ratio"
+    return "ratio" if link.multiplicative and not family.discrete else link.ratio
+
+
+def find_scale(recipe: Recipe, name: str, further: Further) -> MeanScale:
+    """The "link" or "response" scale of a model. `further` has a value for each draw."""
+    family, link, response = recipe.family, recipe.family.link, recipe.model.response
+    if isinstance(family, Ordinal):
+        return _ordinal_scale(family, name, further)
+    plain = MeanScale(f"On the {name} scale", remark=_left_out(recipe))
+    if _of_logs(family):
+        title = "Geometric means, or medians, of {}" if name == "response" else "On the scale of log({})"
+        plain = replace(plain, title=title.format(response.text))
     if link.linear and response.kind != "name":
         plain = MeanScale(f"On the scale of {response.text}")
     if name != "response":
@@ -44,8 +68,52 @@ def find_scale(recipe: Recipe, name: str) -> MeanScale:
     if not link.linear:
         mean = _exp if link.multiplicative else link.mean
         ratio = _exp if link.ratio_contrasts else None
-        return MeanScale(plain.title, mean, ratio, link.ratio or "ratio", link.multiplicative)
+        return MeanScale(
+            plain.title, mean, ratio, ratio_name(family) or "ratio", link.multiplicative, plain.remark
+        )
     return _undone(response, Evaluator(recipe.state)) or plain
+
+
+def _of_logs(family: Family) -> bool:
+    """Whether eta is the mean of log y, and not the log of a mean."""
+    return family.has_unit and family.link.multiplicative
+
+
+def _left_out(recipe: Recipe) -> str:
+    """As in R's emmeans for glmmTMB, the means are those of the formula's own part of the model."""
+    family = recipe.family
+    if family.plain_mean:
+        return ""
+    whole = 'For the mean response, use predict(type="response").'
+    if family.discrete and family.support.for_zero:
+        hurdle = ", and leave out the hurdle" * (ZI in recipe.further)
+        return f"They describe the count before its zeros are cut off{hurdle}. {whole}"
+    if ZI not in recipe.further:
+        return whole
+    return f"They leave out the {'zeros' if family.support.zero_too else 'extra zeros'} of ziformula. {whole}"
+
+
+def _ordinal_scale(family: Ordinal, name: str, further: Further) -> MeanScale:
+    """emmeans' modes "latent" and "mean.class"."""
+    if name != "response":
+        (thresholds,) = further.values()
+        origin = thresholds.mean(axis=1, keepdims=True)
+        return MeanScale(
+            "On the latent scale, where the thresholds' mean is 0",
+            by_draw=lambda eta: eta - origin,
+            shifted=True,
+        )
+
+    def mean_score(eta: Floats) -> Floats:
+        # A cell at a time, as each has a chance for every draw and category.
+        return np.column_stack([family.expected(cell, np.ones(1), further) for cell in eta.T])
+
+    scores = [label(score) for score in family.scores]
+    counted = f"from {family.labels[0]} = {scores[0]} to {family.labels[-1]} = {scores[-1]}"
+    title = "Mean category" if scores == list(family.labels) else f"Mean category, counted {counted}"
+    return MeanScale(
+        title, by_draw=mean_score, remark='For each one\'s chance, use predict(type="probability").'
+    )
 
 
 def _exp(eta: Floats) -> Floats:

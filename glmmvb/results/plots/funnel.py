@@ -1,7 +1,8 @@
 """The funnel plot: each unit's total against what an average unit would have had with the same rows.
 
 The points are `standardized`'s. The limits are those of a unit whose rows are all typical, drawn from the
-fitted population of units, with the units that are nested in it.
+fitted population of units, with the units that are nested in it. Past the classical families they are
+simulated.
 """
 
 from __future__ import annotations
@@ -23,13 +24,14 @@ from glmmvb.results.plots.canvas import (
     panels,
     shortened,
 )
-from glmmvb.results.prediction.counts import CountPredictive, require_counts
+from glmmvb.results.plots.simulated_limits import simulated_limits
+from glmmvb.results.prediction.averaging import Averaging
+from glmmvb.results.prediction.counts import CountPredictive
 from glmmvb.results.prediction.predictive import SCORES, normal_scores
 from glmmvb.results.prediction.predictor import mean_predictor, population_variances, predictor_draws
 from glmmvb.results.prediction.rows import Rows
 from glmmvb.results.state import FitState
 from glmmvb.results.units.standardized import Profiled, profile
-from glmmvb.results.units.totals import Averaging
 
 LEVELS = (0.95, 0.998)
 _SIMULATED = 2_000_000
@@ -92,12 +94,10 @@ def funnel(state: FitState, ax: Any, group: str | None) -> Any:
     ax.legend(
         frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize="small", borderaxespad=0
     )
-    gaussian = state.family.quadratic
-    names = (
-        ("Rows (total weight)", "Mean of observed − expected")
-        if gaussian
-        else ("Expected", "Observed / expected")
-    )
+    names = "Expected", "Observed / expected"
+    if found.centre == 0:
+        weight = "Precision of the mean" if _by_precision(state) else "Rows (total weight)"
+        names = weight, "Mean of observed − expected"
     name_axes(ax, *names, shortened(state.groups[factor]))
     excess = found.excess()
     outside = np.argsort(-excess)[: min(np.sum(excess > 1), MOST_LABELS)]
@@ -110,9 +110,10 @@ def _between(state: FitState, factor: int, found: Profiled) -> float:
     posterior, rows, units, variance = state.posterior, found.rows, found.units, 0.0
     # With slopes, a unit's total feels its effects through the average of its rows.
     for term in (term for term in rows.terms if term.term in state.terms_of(factor)):
-        z = np.column_stack([np.bincount(units, rows.size * own) / found.average.size for own in term.Z.T])
-        cov = np.tensordot(posterior.weights, posterior.covariances[term.term], 1)
-        variance += float(np.mean(np.einsum("ni,ij,nj->n", z, cov, z)))
+        z = np.column_stack([np.bincount(units, rows.size * own) / found.size for own in term.Z.T])
+        cov = posterior.mean_covariance(term.term)
+        sizes = posterior.parameters.unit_variances(factor, found.codes)
+        variance += float(np.mean(sizes * np.einsum("ni,ni->n", z @ cov, z)))
     return variance
 
 
@@ -130,12 +131,32 @@ def _nested(state: FitState, found: Profiled) -> Floats:
     return np.var(totals, axis=0, ddof=1) - alone
 
 
+def _by_precision(state: FitState) -> bool:
+    """Whether measurements differ in their scale, so that a unit's rows do not tell how well it is known."""
+    return state.family.link.linear and state.family.by_row
+
+
+def _simulated(state: FitState, factor: int, found: Profiled) -> Funnel:
+    family, rows, x = state.family, found.rows, np.maximum(found.expected, 1e-12)
+    if _by_precision(state):
+        mean, further = np.zeros((len(rows), 1)), state.posterior.centre.further_at(rows.further)
+        information = family.information(mean, mean, rows.size[:, None], further)[:, 0]
+        x = found.size**2 / np.bincount(found.units, rows.size**2 / information)
+    elif found.by_difference:
+        x = found.size
+    limits = simulated_limits(state, factor, found, x, grid := _grid(x), LEVELS)
+    if found.by_difference:
+        return Funnel(found.codes, x, found.observed - found.expected, 0.0, grid, limits)
+    ceiling = found.size.sum() / x.sum() if family.has_trials else np.inf
+    return Funnel(found.codes, x, found.observed / x, 1.0, grid, limits, ceiling)
+
+
 def funnel_of(state: FitState, factor: int) -> Funnel:
     family, posterior = state.family, state.posterior
-    if not family.quadratic:
-        require_counts(family, "The funnel plot")
     found = profile(state, factor, 0.95, "The funnel plot")
-    seen, size, observed, expected = found.codes, found.average.size, found.observed, found.expected
+    if not family.classical or found.average is None:
+        return _simulated(state, factor, found)
+    seen, size, observed, expected = found.codes, found.size, found.observed, found.expected
     between, nested = _between(state, factor, found), _nested(state, found)
     if family.quadratic:
         within = (posterior.weights @ population_variances(posterior, family))[-1] + np.mean(nested / size)

@@ -26,7 +26,8 @@ from glmmvb.results.plots.canvas import (
     thinned,
 )
 from glmmvb.results.prediction.predictor import predictor_draws
-from glmmvb.results.prediction.residuals import residual_values
+from glmmvb.results.prediction.quantities import Quantity, own_sizes
+from glmmvb.results.prediction.residuals import quantile_residuals
 from glmmvb.results.prediction.rows import fitted_rows
 from glmmvb.results.state import FitState
 
@@ -114,9 +115,11 @@ def residuals(state: FitState, ax: Any) -> Any:
     model's residuals an upward trend and too little spread.
     """
     rows = fitted_rows(state, "The residuals plot").rows
-    used, eta = rows.size > 0, predictor_draws(state.posterior.sample(1, 0), rows)[:, 0]
-    means = state.family.link.mean(eta)
-    values = residual_values(state, means, "quantile")[used]
+    family, sample, used = state.family, state.posterior.sample(1, 0), rows.size > 0
+    eta, further = predictor_draws(sample, rows), sample.further_at(rows.further)
+    y, size = state.require_design("The residuals plot").y[:, None], own_sizes(family, rows.size)[:, None]
+    rng, means = np.random.default_rng(0), Quantity(state, "response")(eta, rows.size, further)[:, 0, 0]
+    values = quantile_residuals(family, y, family.link.mean(eta), size, further, rng)[used, 0]
     made = panels(ax, 2, 2, (4.6, 4.0))
     _against_fitted(made[0], means[used], values)
     if state.family.link.multiplicative and np.ptp(np.quantile(np.log10(means + 1e-300), [0.02, 0.98])) > 1:

@@ -14,6 +14,7 @@ from glmmvb._atomic import replacing
 from glmmvb._extras import require
 from glmmvb.errors import ArgumentError, DataError
 from glmmvb.results.prediction.predict import predict
+from glmmvb.results.prediction.quantities import Quantity
 from glmmvb.results.state import FitState
 from glmmvb.sources.chunks import read_chunks
 from glmmvb.sources.csv_output import write_csv
@@ -25,7 +26,8 @@ def predict_file(state: FitState, source: str, keep: Sequence[str], **options: A
     recipe, keep = state.recipe, list(dict.fromkeys(keep))
     for name in {"fit", "lower", "upper"}.intersection(keep):
         raise ArgumentError(f"The column {name!r} cannot be kept, as the predictions use its name.")
-    needed = recipe.needed_columns(response=options.get("interval") == "prediction")
+    sized = options.get("interval") == "prediction" or Quantity(state, options.get("type", "link")).weighted
+    needed = recipe.needed_columns(response=sized)
     measured = set(needed).difference(recipe.model.label_columns, _text_columns(state))
 
     def select(available: list[str]) -> tuple[list[str], list[str]]:
@@ -41,8 +43,20 @@ def predict_file(state: FitState, source: str, keep: Sequence[str], **options: A
         except DataError as error:
             where = f"{source}, counting from row {done:,}" if done else source
             raise DataError(f"{where}: {_as_options(str(error))}") from error
-        yield pd.concat([chunk[keep], predicted], axis=1)
+        yield pd.concat([chunk[keep], _with_flat_names(predicted, keep)], axis=1)
         done += len(chunk)
+
+
+def _with_flat_names(predicted: pd.Series | pd.DataFrame, keep: Sequence[str]) -> pd.DataFrame:
+    """A file has one header, so the categories' columns are named as in fit_low and upper_low."""
+    table = pd.DataFrame(predicted)
+    if table.columns.names[-1] is None:
+        return table
+    pairs = (name if isinstance(name, tuple) else ("fit", name) for name in table.columns)
+    names = [f"{figure}_{category}" for figure, category in pairs]
+    for name in set(names).intersection(keep):
+        raise ArgumentError(f"The column {name!r} cannot be kept, as the predictions use its name.")
+    return table.set_axis(names, axis=1)
 
 
 def _text_columns(state: FitState) -> list[str]:

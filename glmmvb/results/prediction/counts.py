@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb._lazy import special
-from glmmvb.errors import ArgumentError
 from glmmvb.families.base import Family, Further
+from glmmvb.families.further import Scalar
 from glmmvb.montecarlo.weighted import weighted_quantiles
 from glmmvb.posterior.draws import Posterior
-from glmmvb.results.prediction.predictive import SCORES
+from glmmvb.results.prediction.predictive import SCORES, interpolated
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
 _REACH = 4.5
@@ -26,18 +27,32 @@ Nodes = list[tuple[Further, float]]
 """Values of the further predictors, with their weights."""
 
 
-def require_counts(family: Family, what: str) -> None:
-    """`CountPredictive` would round a continuous response."""
-    if not family.discrete:
-        raise ArgumentError(f"{what} serves counts and Gaussian responses, not the {family.name} family.")
+def largest_counts(family: Family, size: Floats) -> Floats:
+    return size if family.has_trials else np.full(len(size), _LARGEST_COUNT)
+
+
+def least_count(
+    reaches: Callable[[Ints, Floats], Bools], guess: Floats, step: Floats | float, largest: Floats
+) -> Floats:
+    """Each row's least count of which `reaches(rows, counts)` holds: steps that double, then bisection."""
+    below, above, trial = np.full(len(guess), -1.0), largest.copy(), guess.copy()
+    steps = np.zeros(len(guess)) + step
+    while len(rows := np.flatnonzero(above - below > 1)):
+        y = np.clip(trial[rows], below[rows] + 1, above[rows] - 1)
+        reached = reaches(rows, y)
+        above[rows[reached]], below[rows[~reached]] = y[reached], y[~reached]
+        trial[rows] = y + np.where(reached, -1, 1) * np.minimum(steps, (above - below) // 2)[rows]
+        steps *= 2
+    return above
 
 
 def further_nodes(posterior: Posterior) -> Nodes:
     """Three Gauss-Hermite points over each further predictor or, if it is well known, one typical value."""
     nodes: Nodes = [({}, 1.0)]
     for predictor, psi in zip(posterior.parameters.further, posterior.psi.T):
+        assert isinstance(predictor, Scalar)
         at = weighted_quantiles(psi[:, None], posterior.weights, np.array([0.0416, 0.5, 0.9584]))[:, 0]
-        own = list(zip(predictor.value(at), (1 / 6, 2 / 3, 1 / 6)))
+        own = list(zip(predictor.inverse_link(at), (1 / 6, 2 / 3, 1 / 6)))
         if at[2] - at[0] <= np.log(2.5):
             own = [(predictor.typical(psi, posterior.weights), 1.0)]
         nodes = [
@@ -64,7 +79,7 @@ class CountPredictive:
 
     def cdf(self, y: Floats) -> Floats:
         """P(Y <= y)."""
-        inside = (y >= 0) & (y < self._largest)
+        inside = (y >= 0) & (y < largest_counts(self.family, self.size))
         result = 1.0 * (y >= 0)
         if inside.any():
             rows = self[inside]
@@ -72,21 +87,9 @@ class CountPredictive:
         return result
 
     def quantile(self, probability: float) -> Floats:
-        """The least y whose `cdf` reaches `probability`: steps that double from a guess, then bisection."""
-        below, above = np.full(len(self.size), -1.0), self._largest.copy()
-        trial, step = self._guess(probability), 1.0
-        while len(open_rows := np.flatnonzero(above - below > 1)):
-            y = np.clip(trial[open_rows], below[open_rows] + 1, above[open_rows] - 1)
-            reached = self[open_rows].cdf(y) >= probability
-            above[open_rows[reached]], below[open_rows[~reached]] = y[reached], y[~reached]
-            half = (above - below)[open_rows] // 2
-            trial[open_rows] = y + np.where(reached, -1, 1) * np.minimum(step, half)
-            step *= 2
-        return above
-
-    @property
-    def _largest(self) -> Floats:
-        return self.size if self.family.has_trials else np.full(len(self.size), _LARGEST_COUNT)
+        """The least y whose `cdf` reaches `probability`."""
+        guess, largest = self._guess(probability), largest_counts(self.family, self.size)
+        return least_count(lambda rows, y: self[rows].cdf(y) >= probability, guess, 1.0, largest)
 
     def _guess(self, probability: float) -> Floats:
         """Share the normal score between the predictor and the response, by their variances."""
@@ -94,8 +97,8 @@ class CountPredictive:
         further = self.nodes[len(self.nodes) // 2][0]
 
         def moments(scores: Floats) -> tuple[Floats, Floats]:
-            mean = family.link.mean(np.minimum(self._eta_at(scores), np.log(_LARGEST_COUNT)))
-            return family.expected(mean, size), np.sqrt(family.variance(mean, size, further))
+            mean = family.link.mean(np.minimum(interpolated(self.eta, scores), np.log(_LARGEST_COUNT)))
+            return family.expected(mean, size, further), np.sqrt(family.variance(mean, size, further))
 
         mean, sd = moments(np.tile([-1.0, 0.0, 1.0], (len(size), 1)))
         angle = np.arctan2(sd[:, 1], (mean[:, 2] - mean[:, 0]) / 2)
@@ -110,9 +113,8 @@ class CountPredictive:
         first, last = (self._score_of(edge) for edge in self._band(y, further))
         scores = (first + last)[:, None] / 2 + (last - first)[:, None] / 2 * _NODES
         weights = np.exp(-(scores**2) / 2) * _NODE_WEIGHTS
-        given = self.family.cdf(
-            y[:, None], self.family.link.mean(self._eta_at(scores)), self.size[:, None], further
-        )
+        mean = self.family.link.mean(interpolated(self.eta, scores))
+        given = self.family.cdf(y[:, None], mean, self.size[:, None], further)
         low, high = special().ndtr([first, last])
         return low + (high - low) * np.sum(given * weights, axis=1) / weights.sum(axis=1)
 
@@ -125,12 +127,6 @@ class CountPredictive:
             below = self.family.cdf(pairs.real, self.family.link.mean(eta), pairs.imag, further)
             eta += np.where(below > targets, step, -step)
         return eta[:, position]
-
-    def _eta_at(self, scores: Floats) -> Floats:
-        place = np.clip((scores - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1.000001)
-        cell = place.astype(np.intp)
-        low, high = (np.take_along_axis(self.eta, cell + side, axis=1) for side in (0, 1))
-        return low + (place - cell) * (high - low)
 
     def _score_of(self, eta: Floats) -> Floats:
         cell = np.clip(np.sum(self.eta < eta[:, None], axis=1) - 1, 0, len(SCORES) - 2)

@@ -40,6 +40,13 @@ def _recycled(columns: Mapping[Any, Any]) -> dict[Any, Any]:
     return {**columns, **{name: [value] * count for name, value in single.items()}}
 
 
+def without_errors(recipe: Recipe, frame: pd.DataFrame) -> pd.DataFrame:
+    """With stand-ins for the known standard errors, on which no mean depends."""
+    model = recipe.model
+    others = {*columns_of([*model.coded, *model.offsets, *model.group_parts]), recipe.offset_argument}
+    return frame.assign(**{name: 1.0 for name in columns_of(model.further_offsets) if name not in others})
+
+
 def for_each_row(value: Any, frame: pd.DataFrame) -> Any:
     """One number stands for every row."""
     return np.full(len(frame), float(value)) if isinstance(value, Real) else value

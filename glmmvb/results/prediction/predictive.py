@@ -17,7 +17,7 @@ from glmmvb._lazy import cached_property, special
 from glmmvb.families.base import Family
 from glmmvb.montecarlo.noise import skewed, sobol_normals
 from glmmvb.montecarlo.weighted import resample, weighted_moments, weighted_quantiles
-from glmmvb.posterior.draws import Posterior
+from glmmvb.posterior.draws import GlobalDraws, Posterior
 from glmmvb.results.prediction.predictor import Parts, population_variances, quadratic
 
 SCORES = np.linspace(-6, 6, 33)
@@ -90,12 +90,12 @@ class ByDraws:
     """(n,) standard normals for those units."""
 
     @cached_property
-    def _values(self) -> Floats:
+    def values(self) -> Floats:
         return self.known + np.sqrt(self.variance) * self.noise if self.variance.ndim else self.known
 
     def at(self, scores: Floats) -> Floats:
         """(rows, len(scores)) quantiles."""
-        return np.sort(self._values, axis=1)[:, _positions(scores)]
+        return np.sort(self.values, axis=1)[:, positions(scores, len(self.noise))]
 
     @cached_property
     def rates(self) -> Floats:
@@ -103,31 +103,42 @@ class ByDraws:
         return np.exp(np.minimum(self.known + self.variance / 2, 700.0))
 
     def response_mean(self, family: Family) -> Floats:
-        return (self.rates if family.link.multiplicative else family.link.mean(self._values)).mean(axis=1)
+        return (self.rates if family.link.multiplicative else family.link.mean(self.values)).mean(axis=1)
 
     def averaged_at(self, family: Family, scores: Floats) -> Floats:
         """(rows, len(scores)) quantiles of the response's mean over the population of units."""
         variance = np.broadcast_to(self.variance, self.known.shape)
+        count = len(self.noise)
         if family.link.multiplicative:
-            return family.link.mean(np.sort(self.known + variance / 2, axis=1)[:, _positions(scores)])
+            return family.link.mean(np.sort(self.known + variance / 2, axis=1)[:, positions(scores, count)])
         # Integrating every draw is dear. Order them by a stand-in, and integrate those near each limit.
         order = np.argsort(_stand_in(family, self.known, variance), axis=1)
         limits = []
-        for position in _positions(scores):
-            first = max(min(position - _NEIGHBOURS, _DRAWS - 2 * _NEIGHBOURS), 0)
+        for position in positions(scores, count):
+            first = max(min(position - _NEIGHBOURS, count - 2 * _NEIGHBOURS), 0)
             near = np.arange(len(order))[:, None], order[:, first : first + 2 * _NEIGHBOURS]
             means = averaged_mean(family, self.known[near], variance[near])
             limits.append(np.sort(means, axis=1)[:, position - first])
         return np.column_stack(limits)
 
 
-def _positions(scores: Floats) -> Ints:
-    return np.minimum(special().ndtr(scores) * _DRAWS, _DRAWS - 1).astype(np.intp)
+def positions(scores: Floats, count: int) -> Ints:
+    """Of the quantiles with those normal scores, among so many sorted draws."""
+    return np.minimum(special().ndtr(scores) * count, count - 1).astype(np.intp)
+
+
+def interpolated(table: Floats, scores: Floats) -> Floats:
+    """Each row's quantiles at its own `scores`, from those at `SCORES`."""
+    place = np.clip((scores - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1.000001)
+    cell = place.astype(np.intp)
+    flat = cell + len(SCORES) * np.arange(len(table))[:, None]
+    low = table.take(flat)
+    return low + (place - cell) * (table.take(flat + 1) - low)
 
 
 def _stand_in(family: Family, eta: Floats, variance: Floats) -> Floats:
     """(rows, n) values with the contours that `averaged_mean` has near each row's centre."""
-    latent = family.latent_variance(np.zeros(1), {})
+    latent = family.pooled().latent_variance(np.zeros(1), {})
     scale = np.log(latent + variance)
     typical = np.exp(scale.mean(axis=1))
     return eta + (typical * _exchange_rate(family, eta.mean(axis=1), typical - latent))[:, None] * scale
@@ -145,8 +156,8 @@ def _exchange_rate(family: Family, eta: Floats, variance: Floats) -> Floats:
 class Predictive:
     """Turns the parts of rows' predictors into their distributions, under one posterior."""
 
-    def __init__(self, posterior: Posterior, family: Family) -> None:
-        self._posterior, self._family = posterior, family
+    def __init__(self, posterior: Posterior, family: Family, draws: int = _DRAWS) -> None:
+        self._posterior, self._family, self._count = posterior, family, draws
         self._variances = population_variances(posterior, family)
         self._variance_mean, self._variance_cov = weighted_moments(self._variances, posterior.weights)
         self._centred = np.asfortranarray(posterior.theta - posterior.moments[0])
@@ -202,7 +213,8 @@ class Predictive:
             eta = parts.mean + sd * score - rate * change
         regular = sd > 0
         if not family.link.multiplicative:
-            regular &= np.sqrt(doubt) < _AVERAGE_DOUBT * (family.latent_variance(variance, {}) + variance)
+            latent = family.pooled().latent_variance(variance, {})
+            regular &= np.sqrt(doubt) < _AVERAGE_DOUBT * (latent + variance)
         slope = np.column_stack([parts.slope, rate[:, None] * parts.fresh])[regular] / sd[regular, None]
         shape = np.zeros((2, count))
         shape[:, regular] = self._shape(slope, self._centred_with_variances)
@@ -268,14 +280,23 @@ class Predictive:
         return float(np.abs(limits - normal_scores(0.95)[:, None]).max())
 
     @cached_property
+    def _chosen(self) -> Ints:
+        return np.random.default_rng(0).permutation(resample(self._posterior.weights, self._count))
+
+    @cached_property
+    def globals(self) -> GlobalDraws:
+        """The draws of the globals that go with those of `draws`."""
+        return GlobalDraws(self._posterior.theta[self._chosen], self._posterior.parameters)
+
+    @cached_property
     def _common_draws(self) -> tuple[Floats, Floats, Floats]:
         """The basis (d + 3, n) of `ByDraws.known`, the population variances (F, n), and new units' noise."""
-        chosen = np.random.default_rng(0).permutation(resample(self._posterior.weights, _DRAWS))
+        chosen = self._chosen
         centred = self._centred[chosen] - self._centred[chosen].mean(axis=0)
-        own, fresh = sobol_normals(_DRAWS, 2, 0).T
+        own, fresh = sobol_normals(len(chosen), 2, 0).T
         # Chance correlation with the globals would bias every row's variance the same way.
         own, fresh = (_uncorrelated(noise, centred) for noise in (own, fresh))
-        return np.vstack([centred.T, own, own**2 - 1, np.ones(_DRAWS)]), self._variances[chosen].T, fresh
+        return np.vstack([centred.T, own, own**2 - 1, np.ones(len(own))]), self._variances[chosen].T, fresh
 
 
 def _is_mild(skew: Floats, excess: Floats) -> Bools:

@@ -21,6 +21,8 @@ from glmmvb.results.prediction.rows import Rows, TermRows
 
 _LARGEST_DENSE_SHARED = 3000
 _PAIRS_AT_ONCE = 1 << 20
+_NARROW = 4
+"""So few columns are not worth searching for zeros."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,11 @@ class Parts:
     def __getitem__(self, rows: Any) -> Parts:
         return Parts(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def distinct(self) -> tuple[Parts, Ints]:
-        """The different rows, and each row's place among them."""
-        table = np.column_stack([getattr(self, field.name) for field in fields(self)])
+    def distinct(self, *others: Floats) -> tuple[Ints, Ints]:
+        """The rows that differ, here or in the `others`, and each row's place among them."""
+        table = np.column_stack([*(getattr(self, field.name) for field in fields(self)), *others])
         _, first, position = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        return self[first], position.ravel()
+        return first, position.ravel()
 
     def without_fresh(self) -> Parts:
         return replace(self, fresh=np.zeros_like(self.fresh))
@@ -55,15 +57,9 @@ class Parts:
         return replace(self, fresh=np.column_stack([self.fresh[:, :-1], 1 / weights]))
 
 
-def whitened_covariances(draws: GlobalDraws) -> tuple[Floats, ...]:
-    """For each term, (S, r, r) covariances of the whitened effects."""
-    return tuple(np.einsum("sik,sjk->sij", root, root) for root in draws.whitened_roots())
-
-
 def population_variances(draws: GlobalDraws, family: Family) -> Floats:
-    """(S, F): every term's whitened covariance, flattened, and last a normal residual's variance."""
-    covs = (cov.reshape(len(cov), -1) for cov in whitened_covariances(draws))
-    return np.column_stack([*covs, family.residual_sd(draws.psi) ** 2])
+    """(S, F): every term's `Covariance.variances`, and last a normal residual's variance."""
+    return np.column_stack([*draws.variances(), family.residual_sd(draws.psi) ** 2])
 
 
 def quadratic(left: Floats, matrix: Floats, right: Floats | None = None) -> Floats:
@@ -82,24 +78,34 @@ def mean_predictor(posterior: Posterior, rows: Rows) -> Floats:
     return mean
 
 
+def _row_entries(Z: Floats) -> tuple[Ints, Floats]:
+    """(rows, k) columns and values, with all that is not 0 in as few as every row needs."""
+    most = int(np.count_nonzero(Z, axis=1).max(initial=0)) if Z.shape[1] > _NARROW else Z.shape[1]
+    if most == Z.shape[1]:
+        return np.broadcast_to(np.arange(most), Z.shape), Z
+    columns = np.argsort(Z == 0, axis=1, kind="stable")[:, :most]
+    return columns, np.take_along_axis(Z, columns, 1)
+
+
 def predictor_draws(sample: Sample, rows: Rows) -> Floats:
     """(rows, n) joint draws of eta. Rows of one unit share its effects."""
     eta = rows.offset[:, None] + rows.X @ sample.beta.T
     for term in rows.terms:
         codes, position = np.unique(term.codes, return_inverse=True)
         effects = sample.new_effects(term.term, codes) if term.redrawn else sample.effects(term.term, codes)
-        for column in range(term.Z.shape[1]):
-            eta += term.Z[:, column, None] * effects[position, column]
+        for columns, values in zip(*(part.T for part in _row_entries(term.Z))):
+            eta += values[:, None] * effects[position, columns]
     return eta
 
 
 def fresh_features(posterior: Posterior, rows: Rows) -> Floats:
     """`Parts.fresh`."""
-    blocks = [np.zeros((len(rows), place.size**2)) for place in posterior.terms]
+    widths = (place.covariance.features(place.to_user[:0]).shape[1] for place in posterior.terms)
+    blocks = [np.zeros((len(rows), width)) for width in widths]
     for term in rows.terms:
-        new = ~_known(posterior, term)
-        z = term.Z[new] @ posterior.terms[term.term].to_user
-        blocks[term.term][new] = np.einsum("ni,nj->nij", z, z).reshape(len(z), z.shape[1] ** 2)
+        place, new = posterior.terms[term.term], ~_known(posterior, term)
+        sizes = posterior.parameters.unit_variances(place.factor, term.codes[new])
+        blocks[term.term][new] = sizes[:, None] * place.covariance.features(term.Z[new] @ place.to_user)
     return np.column_stack([*blocks, np.zeros(len(rows))])
 
 
@@ -122,16 +128,18 @@ class Splitter:
         slope = np.zeros((count, posterior.theta.shape[1]))
         slope[:, : rows.X.shape[1]] = rows.X @ posterior.beta_map
         variance, third, loadings = np.zeros(count), np.zeros(count), []
-        for factor, (z, codes) in self._known_columns(rows).items():
-            units = posterior.factors[factor]
-            tilt = np.einsum("ni,nid->nd", z, units.slope[codes])
+        for factor, (Z, codes) in self._known_columns(rows).items():
+            units, (columns, z) = posterior.factors[factor], _row_entries(Z)
+            r = Z.shape[1]
+            places = codes[:, None].astype(np.int64) * r + columns
+            tilt = np.einsum("ni,nid->nd", z, units.slope.reshape(-1, slope.shape[1]).take(places, axis=0))
             slope += tilt
-            whole = np.einsum("ni,nij,nj->n", z, units.cov[codes], z)
+            whole = np.einsum("ni,nij,nj->n", z, units.cov.take(places[:, :, None] * r + columns[:, None]), z)
             variance += whole - quadratic(tilt, posterior.moments[1])
-            noise = np.einsum("ni,nik->nk", z, units.root[codes])
+            noise = np.einsum("ni,nik->nk", z, units.root.reshape(-1, r).take(places, axis=0))
             third += np.einsum("nk,nk,nk,nk->n", noise, noise, noise, units.skew[codes])
             if units.loading is not None:
-                loadings.append((units.loading, z, codes))
+                loadings.append((units.loading, z, places))
         for at, first in enumerate(loadings):
             for second in loadings[:at]:
                 variance += 2 * self._shared_covariance(_row_loading(*first), _row_loading(*second))
@@ -173,11 +181,12 @@ class Splitter:
         return np.bincount(row, first.data[left] * shared * second.data[right], len(pairs))
 
 
-def _row_loading(loading: Any, z: Floats, codes: Ints) -> Any:
+def _row_loading(loading: Any, z: Floats, places: Ints) -> Any:
     """A CSR matrix (rows, G): each row's loading on the shared noise, through one factor."""
     from scipy import sparse
 
     count, r = z.shape
-    columns = (codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()
-    picker = sparse.csr_matrix((z.ravel(), columns, np.arange(count + 1) * r), (count, loading.shape[0]))
+    picker = sparse.csr_matrix(
+        (z.ravel(), places.ravel(), np.arange(count + 1) * r), (count, loading.shape[0])
+    )
     return (picker @ loading).tocsr()

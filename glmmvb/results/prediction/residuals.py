@@ -7,10 +7,12 @@ import pandas as pd
 
 from glmmvb._arrays import Floats
 from glmmvb._lazy import special
-from glmmvb.families.base import Family, Further
+from glmmvb.errors import ArgumentError
+from glmmvb.families.base import Family, Further, Size
 from glmmvb.model.options import check_choice
 from glmmvb.results.arguments import check_whole
 from glmmvb.results.prediction.predict import fitted
+from glmmvb.results.prediction.predictor import mean_predictor
 from glmmvb.results.prediction.rows import fitted_rows
 from glmmvb.results.state import FitState
 
@@ -18,31 +20,52 @@ _KINDS = ("deviance", "pearson", "response", "working", "quantile")
 
 
 def residuals(state: FitState, type: str | None = None, *, seed: int = 0) -> pd.Series:
-    """As in lme4, the default is "response" if Gaussian, else "deviance"."""
-    usual = "response" if state.family.quadratic else "deviance"
-    kind, seed = check_choice("type", usual if type is None else type, _KINDS), check_whole(seed, "seed", 0)
-    state.require_design("residuals()")
-    means = fitted(state)
-    return pd.Series(residual_values(state, means.to_numpy(), kind, seed), means.index, name="residual")
+    """As in lme4, the default is "response" under the identity, else "deviance"; failing that, "quantile"."""
+    kind = None if type is None else check_choice("type", type, _KINDS)
+    seed, found = check_whole(seed, "seed", 0), fitted_rows(state, "residuals()")
+    return pd.Series(_values(state, kind, seed)[:, 0], found.index, name="residual")
 
 
-def residual_values(state: FitState, mean: Floats, kind: str, seed: int = 0) -> Floats:
-    """A row with no weight has a scaled residual of 0, and no quantile."""
-    y, family, further = state.require_design("residuals()").y, state.family, state.posterior.centre.further
-    size = fitted_rows(state, "residuals()").rows.size
-    used, size = size > 0, np.where(size > 0, size, 1)
-    difference = (y / size if family.has_trials else y) - mean
+def _values(state: FitState, kind: str | None, seed: int) -> Floats:
+    """(rows, 1). A row with no weight has a scaled residual of 0, and no quantile."""
+    family, posterior, rows = state.family, state.posterior, fitted_rows(state, "residuals()").rows
+    y, further = state.require_design("residuals()").y[:, None], posterior.centre.further_at(rows.further)
+    used, size = rows.size[:, None] > 0, np.where(rows.size > 0, rows.size, 1)[:, None]
+    observed = y / size if family.has_trials else y
+    if family.plain_mean:
+        mean = fitted(state).to_numpy()[:, None]
+    else:
+        mean = family.link.mean(mean_predictor(posterior, rows))[:, None]
+    if kind is None and family.link.linear:
+        kind = "response"
+    if kind in (None, "deviance"):
+        if (deviance := family.deviance(y, mean, size, further)) is not None:
+            return used * np.sign(observed - mean) * np.sqrt(np.maximum(deviance, 0))
+        if kind is not None:
+            raise _refusal(kind, "its family has no saturated model in closed form to measure from")
+    if kind in (None, "quantile"):
+        rng = np.random.default_rng(seed)
+        return np.where(used, quantile_residuals(family, y, mean, size, further, rng), np.nan)
+    if kind == "working":
+        if family.plain_mean:
+            return _divided(observed - mean, family.link.slope(mean))
+        if family.quadratic:
+            return family.working(y) - family.link.eta(mean)
+        raise _refusal(kind, "its mean response is not the inverse link of eta")
+    difference = observed - (mean if family.plain_mean else fitted(state).to_numpy()[:, None])
     if kind == "response":
         return difference
-    if kind == "quantile":
-        return np.where(used, _quantile_residuals(family, y, mean, size, further, seed), np.nan)
-    if kind == "working":
-        return _divided(difference, family.link.slope(mean))
-    if kind == "deviance":
-        return used * np.sign(difference) * np.sqrt(np.maximum(family.deviance(y, mean, size, further), 0))
-    # As in lme4, Pearson residuals are not divided by a residual SD.
-    unit_variance = np.ones(1) if family.quadratic else family.variance(mean, np.ones(1), further)
-    return used * _divided(difference * np.sqrt(size), np.sqrt(unit_variance))
+    # As in lme4, a Gaussian response's are not divided by its one residual SD.
+    if family.quadratic and family.link.linear:
+        return used * difference * np.sqrt(size)
+    if not np.isfinite(variance := family.variance(mean, size, further)).all():
+        raise _refusal("pearson", "its tails are so heavy that the response has no variance")
+    scale = {Size.TRIALS: size, Size.FREQUENCY: np.sqrt(size), Size.PRECISION: 1.0}[family.size]
+    return used * _divided(difference * scale, np.sqrt(variance))
+
+
+def _refusal(kind: str, reason: str) -> ArgumentError:
+    return ArgumentError(f'This model has no {kind} residuals: {reason}. Use type="quantile".')
 
 
 def _divided(top: Floats, bottom: Floats) -> Floats:
@@ -50,15 +73,15 @@ def _divided(top: Floats, bottom: Floats) -> Floats:
     return top / np.maximum(bottom, np.finfo(float).tiny)
 
 
-def _quantile_residuals(
-    family: Family, y: Floats, mean: Floats, size: Floats, further: Further, seed: int
+def quantile_residuals(
+    family: Family, y: Floats, mean: Floats, size: Floats, further: Further, rng: np.random.Generator
 ) -> Floats:
-    """Dunn and Smyth's: a count's jump in the distribution function is filled at random."""
-    if family.quadratic:
+    """Dunn and Smyth's: a jump in the distribution function, as at a hurdle's 0, is filled at random."""
+    if family.quadratic and family.link.linear:
         return (y - mean) / np.sqrt(family.variance(mean, size, further))
     share = family.cdf(y, mean, size, further)
-    if family.discrete:
-        below = family.cdf(y - 1, mean, size, further)
-        share = below + np.random.default_rng(seed).random(len(y)) * (share - below)
+    if family.discrete or family.support.zero_too:
+        below = family.cdf(y - 1, mean, size, further) if family.discrete else share * (y > 0)
+        share = below + rng.random(share.shape) * (share - below)
     edge = np.finfo(float).epsneg
     return special().ndtri(np.clip(share, edge, 1 - edge))

@@ -11,6 +11,8 @@ import pandas as pd
 
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.errors import ArgumentError, warn
+from glmmvb.families.further import DISP, Columns, Regression
+from glmmvb.formula.design.arrays import Design, NewDesign
 from glmmvb.formula.editing import parse_re_form
 from glmmvb.formula.variables.values import name_rows
 from glmmvb.model.layout import row_sizes
@@ -37,16 +39,24 @@ class Rows:
     offset: Floats
     size: Floats
     terms: tuple[TermRows, ...]
+    further: Mapping[str, Columns] = field(default_factory=dict)
+    """By part, the arrays of each further formula."""
 
     def __len__(self) -> int:
         return len(self.X)
 
     def __getitem__(self, rows: Any) -> Rows:
         terms = tuple(replace(term, Z=term.Z[rows], codes=term.codes[rows]) for term in self.terms)
-        return Rows(self.X[rows], self.offset[rows], self.size[rows], terms)
+        further = {part: (X[rows], offset[rows]) for part, (X, offset) in self.further.items()}
+        return Rows(self.X[rows], self.offset[rows], self.size[rows], terms, further)
 
-    def fixed_part(self) -> Rows:
-        return replace(self, terms=())
+    def part(self, *, redrawn: bool) -> Rows:
+        """With only the terms that are redrawn, or only the others."""
+        return replace(self, terms=tuple(term for term in self.terms if term.redrawn == redrawn))
+
+    def without_columns(self, count: int) -> Rows:
+        """With 0 in X's first columns."""
+        return replace(self, X=self.X * (np.arange(self.X.shape[1]) >= count)) if count else self
 
     def redrawing(self, terms: Collection[int]) -> Rows:
         return replace(self, terms=tuple(replace(term, redrawn=term.term in terms) for term in self.terms))
@@ -106,17 +116,43 @@ class Effects:
         return cls(tuple(kept), tuple(term for term in every if redraw and term not in kept), columns=parts)
 
 
+def further_columns(design: Design | NewDesign) -> dict[str, Columns]:
+    return {part: (own.X, own.offset) for part, own in design.further.items()}
+
+
+def _strangers(state: FitState, term: int, count: int) -> Ints:
+    """Codes for so many new units, which are related to none."""
+    relation = state.posterior.parameters.relations.get(state.posterior.terms[term].factor)
+    return np.arange(count) + (0 if relation is None else len(relation.matrix))
+
+
 def fitted_rows(state: FitState, what: str, effects: Effects | None = None) -> FoundRows:
-    """The rows that the fit used, with all their effects by default. `what` names the caller in errors."""
-    design, effects = state.require_design(what), effects or Effects.from_re_form(state, None)
+    """The rows that the fit used. `what` names the caller in errors.
+
+    By default they have all their effects but those that stand for the residual, which give its SD instead.
+    """
+    design, residual = state.require_design(what), state.recipe.residual_terms
+    further = further_columns(design)
+    if effects is None:
+        effects = Effects(tuple(at for at in range(len(design.terms)) if at not in residual))
+        if residual:
+            (trace,) = state.posterior.parameters.further
+            assert isinstance(trace, Regression)
+            variances = sum(
+                design.terms[at].Z @ state.posterior.mean_covariance(at).diagonal() for at in residual
+            )
+            further[DISP] = further[DISP][0], 0.5 * np.log(variances) - trace.shift
     terms = [
         TermRows(at, effects.kept_part(at, design.terms[at].Z), design.terms[at].codes, at in effects.redrawn)
         for at in (*effects.kept, *effects.redrawn)
     ]
-    terms += [TermRows(at, design.terms[at].Z, np.arange(len(design.y)), True) for at in effects.anonymous]
+    terms += [
+        TermRows(at, design.terms[at].Z, _strangers(state, at, len(design.y)), True)
+        for at in effects.anonymous
+    ]
     size = row_sizes(design, state.family)
     index = pd.Index(design.rows) if state.frame is None else state.frame.index[design.rows]
-    return FoundRows(Rows(design.X, design.offset, size, tuple(terms)), index)
+    return FoundRows(Rows(design.X, design.offset, size, tuple(terms), further), index)
 
 
 def find_rows(
@@ -144,6 +180,8 @@ def find_rows(
             f"{recipe.model.offsets[0].text} in its formula. Give those values in newdata."
         )
     frame = new.read(recipe, newdata, (offset, trials, weights))
+    if not sized and recipe.known_dispersion and recipe.family.link.linear:
+        frame = new.without_errors(recipe, frame)
     new.require_units(recipe, effects.kept, frame)
     offset = new.for_each_row(offset, frame)
     design = recipe.apply(frame, terms=effects.kept, allow_new_levels=allow_new_levels, offset=offset)
@@ -157,7 +195,9 @@ def find_rows(
             (term,) = recipe.apply(frame, terms=[at], allow_new_levels=True, offset=offset).terms
             terms.append(TermRows(at, term.Z, new.stable_codes(recipe, at, frame, term.codes), True))
         else:
-            terms.append(TermRows(at, new.effect_columns(recipe, at, frame), np.arange(len(frame)), True))
+            terms.append(
+                TermRows(at, new.effect_columns(recipe, at, frame), _strangers(state, at, len(frame)), True)
+            )
     size = new.sizes(recipe, frame, trials, weights) if sized else np.ones(len(frame))
     answered = design.complete & ~np.isnan(size)
     for found in terms:
@@ -168,7 +208,7 @@ def find_rows(
             f"{', '.join(recipe.dropped_names)}, dropped as aliased, so it is NaN."
         )
         answered &= design.estimable
-    rows = Rows(design.X, design.offset, size, tuple(terms))
+    rows = Rows(design.X, design.offset, size, tuple(terms), further_columns(design))
     return (
         FoundRows(rows, frame.index) if answered.all() else FoundRows(rows[answered], frame.index, answered)
     )

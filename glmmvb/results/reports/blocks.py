@@ -13,7 +13,8 @@ _DIRECTION_OVERRIDES = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
 class Heading:
     title: str
     family: str
-    formula: str
+    formulas: Sequence[tuple[str, str]]
+    """Each after its label."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from glmmvb import __version__
 from glmmvb._extras import require
+from glmmvb.families.further import DISP, ZI
 from glmmvb.findings import doubts
 from glmmvb.results import tables
 from glmmvb.results.arguments import check_flag, check_whole
@@ -41,6 +42,8 @@ def to_arviz(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = F
     result.posterior.attrs.update(
         inference_library="glmmvb", inference_library_version=__version__, formula=state.formula
     )
+    further = state.recipe.formula.further_text
+    result.posterior.attrs.update({f"{part}formula": text for part, text in further.items()})
     return result
 
 
@@ -55,6 +58,7 @@ def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]
         divergent[group] = table.rename_axis("unit").reset_index().to_dict("records")
     record = {
         "formula": state.formula,
+        **{f"{part}formula": state.recipe.formula.further_text.get(part) for part in (ZI, DISP)},
         "family": state.family.name,
         "link": state.family.link.name,
         "algorithm": outcome.algorithm,

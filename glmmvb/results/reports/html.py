@@ -32,10 +32,10 @@ def render(blocks: Iterable[Block], *, standalone: bool = False) -> str:
 
 def _lines(block: Block) -> Iterator[str]:
     match block:
-        case Heading(title, family, formula):
+        case Heading(title, family, formulas):
             yield f"<p><strong>{escape(title)}</strong><br>"
             yield f"Family: {escape(family)}<br>"
-            yield f"Formula: <code>{escape(formula)}</code></p>"
+            yield "<br>\n".join(f"{label}: <code>{escape(text)}</code>" for label, text in formulas) + "</p>"
         case Facts(items):
             yield f"<p>{' &emsp; '.join(map(escape, items))}</p>"
         case Notes(items):

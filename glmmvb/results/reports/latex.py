@@ -77,10 +77,10 @@ def render(blocks: Iterable[Block], *, standalone: bool = False) -> str:
 
 def _lines(block: Block) -> Iterator[str]:
     match block:
-        case Heading(title, family, formula):
+        case Heading(title, family, formulas):
             yield rf"\textbf{{{escape(title)}}}\\"
             yield rf"Family: {escape(family)}\\"
-            yield f"Formula: {escape(formula)}"
+            yield "\\\\\n".join(f"{label}: {escape(text)}" for label, text in formulas)
         case Facts(items):
             yield r"\qquad ".join(_minus(escape(item)) for item in items)
         case Notes(items):

@@ -36,9 +36,10 @@ def render(blocks: Iterable[Block]) -> str:
 
 def _paragraphs(block: Block) -> Iterator[str]:
     match block:
-        case Heading(title, family, formula):
+        case Heading(title, family, formulas):
             yield f"**{escape(title)}**"
-            yield f"- Family: {escape(family)}\n- Formula: {_code(formula)}"
+            lines = (f"- {label}: {_code(text)}" for label, text in formulas)
+            yield "\n".join([f"- Family: {escape(family)}", *lines])
         case Facts(items):
             yield "; ".join(map(escape, items))
         case Notes(items):

@@ -6,14 +6,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from glmmvb._arrays import Floats
-from glmmvb.errors import ArgumentError
+from glmmvb.families.further import DISP, ZI, Dispersion
 from glmmvb.findings import doubts, finding, notes
 from glmmvb.outcome import Outcome
-from glmmvb.posterior.draws import Estimates
 from glmmvb.results import tables
 from glmmvb.results.arguments import check_flag, check_level
-from glmmvb.results.reports import figures, html, latex, markdown, text
+from glmmvb.results.reports import estimates, figures, html, latex, markdown, text
 from glmmvb.results.reports.blocks import Block, Facts, Heading, Notes, ReportTable
 from glmmvb.results.state import FitState
 from glmmvb.results.units import conflict
@@ -63,20 +61,22 @@ def brief(state: FitState) -> Summary:
 
 
 def _estimates(state: FitState, level: float, exponentiate: bool) -> Iterator[Block]:
-    family, outcome, further = state.family, state.outcome, state.posterior.further
+    family, outcome = state.family, state.outcome
     kind = ("Linear" if family.link.linear else "Generalized linear") + (" mixed" if state.groups else "")
     title = f"{kind} model fit by variational Bayes ({outcome.algorithm})"
-    yield Heading(title, f"{family.name} ( {family.link.name} )", state.formula)
+    labels = {ZI: "Zero inflation", DISP: "Dispersion"}
+    further = ((labels[part], text) for part, text in state.recipe.formula.further_text.items())
+    yield Heading(title, f"{family.name} ( {family.link.name} )", [("Formula", state.formula), *further])
     yield _progress(state)
     if outcome.r_hat is not None:
         yield _chains(outcome, outcome.r_hat)
-    yield _random_effects(state, level) if state.groups else Facts([f"Number of obs: {outcome.nobs}"])
-    # As in lme4, a residual SD stands among the random effects.
-    if further and not (family.quadratic and state.groups):
-        cells = _cells(state.posterior.estimates(np.column_stack(list(further.values())), level))
-        rows = [[name, *row] for name, row in zip(further, cells)]
-        yield ReportTable("Dispersion:", ["", "Post.Mean", "Post.SD", *_limits(level)], rows, indented=False)
-    yield _ratios(state, level) if exponentiate else _fixed_effects(state, level)
+    yield (
+        estimates.random_effects(state, level) if state.groups else Facts([f"Number of obs: {outcome.nobs}"])
+    )
+    yield from estimates.patterns(state, level)
+    yield from estimates.dispersion(state, level)
+    yield estimates.fixed_effects(state, level, exponentiate)
+    yield from estimates.further_models(state, level, exponentiate)
 
 
 def _progress(state: FitState) -> Facts:
@@ -95,69 +95,6 @@ def _chains(outcome: Outcome, r_hat: float) -> Facts:
     )
 
 
-def _limits(level: float) -> list[str]:
-    return [f"{50 * (1 + sign * level):.10g}%" for sign in (-1, 1)]
-
-
-def _figures(estimates: Estimates) -> Floats:
-    return np.column_stack([estimates.mean, estimates.sd, estimates.lower, estimates.upper])
-
-
-def _cells(estimates: Estimates) -> list[list[str]]:
-    return figures.estimates(_figures(estimates), estimates.sd)
-
-
-def _random_effects(state: FitState, level: float) -> ReportTable:
-    posterior = state.posterior
-    labels, spreads, correlations = [], [], []
-    for term, report in zip(state.recipe.terms, posterior.reports):
-        spreads.append(report.sds)
-        for row, column in enumerate(term.columns[: report.sds.shape[1]]):
-            labels.append(["" if row else term.group, column])
-            own = (values for (later, _), values in report.correlations.items() if later == row)
-            correlations.append([figures.fixed(float(posterior.weights @ values), 2) for values in own])
-    if state.family.quadratic:
-        labels.append(["Residual", ""])
-        spreads.append(state.family.residual_sd(posterior.psi)[:, None])
-        correlations.append([])
-    width = max(map(len, correlations))
-    header = ["Groups", "Name", "Std.Dev.", "Post.SD", *_limits(level), *(["Corr"] + [""] * width)[:width]]
-    cells = _cells(posterior.estimates(np.hstack(spreads), level))
-    rows = [[*a, *b, *c, *[""] * (width - len(c))] for a, b, c in zip(labels, cells, correlations)]
-    counts = "; ".join(f"{group}, {count}" for group, count in state.group_sizes.items())
-    footer = f"Number of obs: {state.outcome.nobs}, groups:  {counts}"
-    return ReportTable("Random effects:", header, rows, labels=2, footer=footer)
-
-
-def _coefficients(
-    state: FitState, header: list[str], cells: list[list[str]], positive: Floats
-) -> ReportTable:
-    names = state.recipe.fixed_names
-    rows = [[name, *row, figures.probability(p)] for name, row, p in zip(names, cells, positive)]
-    return ReportTable("Fixed effects:" if rows else "No fixed effects", ["", *header], rows, indented=False)
-
-
-def _fixed_effects(state: FitState, level: float) -> ReportTable:
-    found = tables.fixed_estimates(state.posterior, level)
-    header = ["Post.Mean", "Post.SD", *_limits(level), "P(>0)"]
-    return _coefficients(state, header, _cells(found), found.p_positive)
-
-
-def _ratios(state: FitState, level: float) -> ReportTable:
-    """Medians, since a ratio's mean depends on which way up the ratio is written."""
-    link = state.family.link
-    if link.ratio is None:
-        raise ArgumentError(
-            f"exponentiate=True gives ratios under a log, logit or cloglog link, but this fit's is "
-            f"{link.name}."
-        )
-    found = tables.fixed_estimates(state.posterior, level)
-    with np.errstate(over="ignore"):
-        ratios = np.exp(np.column_stack([found.median, found.lower, found.upper]))
-    cells = figures.estimates(ratios, ratios[:, 1] * np.minimum(10 * found.sd, 1))
-    return _coefficients(state, [link.ratio.capitalize(), *_limits(level), "P(>1)"], cells, found.p_positive)
-
-
 def _divergent_units(state: FitState, factor: int, alternative: str) -> Block:
     found, group = conflict.verdicts(state, factor, alternative), state.groups[factor]
     p, small = found.p[~found.too_small], np.count_nonzero(found.too_small)
@@ -165,7 +102,8 @@ def _divergent_units(state: FitState, factor: int, alternative: str) -> Block:
     sides = {"two-sided": "two-sided", "greater": "upper-tail", "less": "lower-tail"}[alternative]
     title = f"Divergent units of {group}" if len(state.groups) > 1 else "Divergent units"
     if not tested:
-        return Notes([f"{title}: none can be tested, as each has just one or two 0/1 responses."])
+        reason = "each has just one or two 0/1 responses" if small else "there is only one"
+        return Notes([f"{title}: none can be tested, as {reason}."])
     caption = (
         f"{title} ({sides} conflict p < {DIVERGENT}): {count} of {tested}, {DIVERGENT * tested:.1f} expected "
         "by chance"
@@ -190,10 +128,11 @@ def _divergent_units(state: FitState, factor: int, alternative: str) -> Block:
 def remarks(state: FitState) -> list[str]:
     """What the summary says of the data and the prior."""
     found, posterior = list(state.outcome.findings), state.posterior
-    for name, values in () if state.family.quadratic else posterior.further.items():
-        estimate = posterior.estimates(values[:, None], 0.95)
-        if estimate.upper[0] > _LONG_TAIL * estimate.median[0] > 0:
-            found.append(finding("unstable_mean", name=name))
+    for each, names, values in tables.further_rows(state):
+        if isinstance(each, Dispersion) and each.power < 0:
+            estimate = posterior.estimates(values, 0.95)
+            if estimate.upper[0] > _LONG_TAIL * estimate.median[0] > 0:
+                found.append(finding("unstable_mean", name=names[0]))
     return [*state.recipe.notes, *notes(found)]
 
 

@@ -14,8 +14,8 @@ def render(blocks: Iterable[Block]) -> str:
 
 def _lines(block: Block) -> Iterator[str]:
     match block:
-        case Heading(title, family, formula):
-            yield from (title, f" Family: {family}", f"Formula: {formula}")
+        case Heading(title, family, formulas):
+            yield from (title, f" Family: {family}", *(f"{label}: {text}" for label, text in formulas))
         case Facts(items):
             yield "   ".join(items)
         case Notes(items):

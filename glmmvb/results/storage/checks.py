@@ -99,11 +99,9 @@ def _restore_draws(archive: Archive, state: FitState) -> SamplerDraws | None:
     if "draws/theta.npy" not in archive:
         return None
     theta, effects = archive.finite("draws/theta.npy", (None, state.posterior.theta.shape[1])), {}
-    for factor, units in enumerate(state.group_sizes.values()):
+    for factor, units in enumerate(state.posterior.factors):
         if (name := f"draws/factor{factor}.npy") in archive:
-            effects[factor] = archive.finite(
-                name, (len(theta), units, state.posterior.parameters.width(factor))
-            )
+            effects[factor] = archive.finite(name, (len(theta), *units.mean[units.seen].shape))
     log_weights = archive.array("draws/log_weights.npy", "f", (len(theta),))
     need(np.isfinite(log_weights.max(initial=-np.inf)), "its draws have no weight")
     return SamplerDraws(theta, log_weights, effects)

@@ -11,8 +11,9 @@ import numpy as np
 
 from glmmvb import __version__
 from glmmvb._atomic import as_path, check_writable
+from glmmvb.covariances.relation import Relation
 from glmmvb.errors import ArgumentError, DataError, GlmmvbError
-from glmmvb.families import FAMILIES, find_family
+from glmmvb.families import find_family
 from glmmvb.findings import doubts, finding, notes
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.design.storage import recipe_from_json, recipe_to_json
@@ -20,7 +21,7 @@ from glmmvb.model.options import Prior
 from glmmvb.outcome import Outcome
 from glmmvb.results.arguments import check_flag
 from glmmvb.results.fingerprint import KnownFingerprint
-from glmmvb.results.state import FitState
+from glmmvb.results.state import FitState, matrix_tables
 from glmmvb.results.storage import archive as container
 from glmmvb.results.storage import checks, posterior, rows, settings
 from glmmvb.results.storage.archive import Archive, Members, Unreadable, entry, need, texts
@@ -30,6 +31,8 @@ VERSION = 2
 _FIGURES = ("lower_bound", "log_evidence", "effective_draws", "pareto_k")
 _CHAIN_FIGURES = ("r_hat", "divergences")
 """Since format version 2."""
+_FIRST_DEFAULT = "kass-natarajan"
+"""The default prior of a covariance in the release that wrote version 1."""
 
 
 class _Newer(DataError):
@@ -40,7 +43,7 @@ def save(state: FitState, path: Any, *, data: bool = False) -> None:
     path = as_path(path)
     check_flag(data, "data")
     check_writable(path)
-    if type(state.family) not in map(type, FAMILIES):
+    if not state.family.shipped:
         raise ArgumentError(
             f"A fit of the {state.family.name} family cannot be saved, as load() would not know it."
         )
@@ -49,7 +52,10 @@ def save(state: FitState, path: Any, *, data: bool = False) -> None:
     members: Members = {
         "fit.json": _manifest(state, bool(data)),
         "recipe.json": recipe_to_json(state.recipe),
-        **settings.store(state.plain_arguments, data),
+        **settings.store(
+            {key: own for key, own in state.plain_arguments.items() if key != "covariances"}, data
+        ),
+        **posterior.store_relations(state.arguments.get("covariances"), state.groups),
         **posterior.store(outcome.posterior, "posterior"),
         **posterior.store(replace(outcome.variational, factors=(), shared_root=None), "variational"),
         **checks.store(state, data=data),
@@ -68,6 +74,7 @@ def _manifest(state: FitState, with_data: bool) -> dict[str, Any]:
         "written_by": __version__,
         "family": state.family.name,
         "link": state.family.link.name,
+        "default_covariance": state.default_covariance,
         "data": with_data,
         "fingerprint": state.fingerprint(),
         "nobs": int(outcome.nobs),
@@ -123,20 +130,29 @@ def _read_manifest(archive: Archive, path: Path) -> dict[str, Any]:
 def _restore(archive: Archive, manifest: dict[str, Any], from_data: checks.FromData) -> FitState:
     family = find_family(entry(manifest, "family", str), entry(manifest, "link", str))
     recipe = recipe_from_json(archive.document("recipe.json"), family)
-    outcome = _outcome(archive, manifest, recipe)
+    relations = posterior.restore_relations(archive, recipe)
+    outcome = _outcome(archive, manifest, recipe, relations)
     fingerprint = KnownFingerprint(entry(manifest, "fingerprint", str))
-    state = FitState(recipe, outcome, settings.restore(archive), fingerprint)
-    if manifest["version"] == 1:
-        # That release had another default prior.
-        covariance = "kass-natarajan"
-        arguments = {**state.arguments, "prior": state.arguments.get("prior") or Prior(covariance=covariance)}
-        state = replace(state, arguments=arguments, default_covariance=covariance)
+    state = FitState(
+        recipe,
+        outcome,
+        settings.restore(archive) | {"covariances": matrix_tables(recipe, relations)},
+        fingerprint,
+    )
+    default = _FIRST_DEFAULT if manifest["version"] == 1 else entry(manifest, "default_covariance", str, None)
+    need(default in (None, _FIRST_DEFAULT), "its default prior is unknown")
+    state, prior = replace(state, default_covariance=default), state.arguments.get("prior")
+    if manifest["version"] == 1 and isinstance(prior, Prior) and prior.covariance == default:
+        # That release wrote its default out.
+        state = replace(state, arguments={**state.arguments, "prior": replace(prior, covariance=None)})
     if entry(manifest, "data", bool):
         state = rows.restore(archive, state)
     return replace(state, outcome=replace(outcome, checks=checks.restore(archive, state, from_data)))
 
 
-def _outcome(archive: Archive, manifest: dict[str, Any], recipe: Recipe) -> Outcome:
+def _outcome(
+    archive: Archive, manifest: dict[str, Any], recipe: Recipe, relations: dict[int, Relation]
+) -> Outcome:
     levels = list({term.group: len(term.levels) for term in recipe.terms}.values())
     names = _FIGURES + _CHAIN_FIGURES if manifest["version"] > 1 else _FIGURES
     stored = {name: entry(manifest, name, float, int, str, None) for name in names}
@@ -146,8 +162,8 @@ def _outcome(archive: Archive, manifest: dict[str, Any], recipe: Recipe) -> Outc
     need(figures["lower_bound"] is not None, "it has no lower bound")
     sweeps = entry(manifest, "trace", list)
     return Outcome(
-        posterior=posterior.restore(archive, "posterior", recipe, levels),
-        variational=posterior.restore(archive, "variational", recipe, None),
+        posterior=posterior.restore(archive, "posterior", recipe, relations, levels),
+        variational=posterior.restore(archive, "variational", recipe, relations, None),
         algorithm=entry(manifest, "algorithm", str),
         refined=entry(manifest, "refined", bool),
         converged=entry(manifest, "converged", bool),

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from glmmvb.covariances.unstructured import Unstructured
+from glmmvb.covariances.relation import Relation
+from glmmvb.families.further import FurtherPredictor, Regression, Scalar, Thresholds
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.model.parameters import Parameters
 from glmmvb.posterior.draws import Posterior, UnitEffects
@@ -35,11 +37,26 @@ def store(posterior: Posterior, folder: str) -> Members:
         "beta_map.npy": posterior.beta_map,
         **{f"term{at}/to_user.npy": term.to_user for at, term in enumerate(posterior.terms)},
         **_store_sparse(shared, "shared_root"),
+        **dict(_store_further(posterior.parameters)),
     }
     for at, units in enumerate(posterior.factors):
         members |= {f"factor{at}/{name}.npy": getattr(units, name) for name in _UNIT_ARRAYS}
         members |= _store_sparse(units.loading, f"factor{at}/loading")
     return {f"{folder}/{name}": value for name, value in members.items()}
+
+
+def _store_further(parameters: Parameters) -> Iterator[tuple[str, Any]]:
+    """What takes the further predictors' coefficients to the user's."""
+    for each in parameters.further:
+        if isinstance(each, Regression):
+            yield (
+                f"{each.part}/layout.json",
+                {"mean_offset": each.mean_offset, "anchored": each.anchored, "shift": each.shift},
+            )
+            yield f"{each.part}/to_user.npy", each.whitening.to_user
+            yield f"{each.part}/centre.npy", each.whitening.centre
+        elif isinstance(each, Thresholds):
+            yield "threshold_weights.npy", np.array(each.weights)
 
 
 def _store_sparse(matrix: Any, folder: str) -> Members:
@@ -49,10 +66,35 @@ def _store_sparse(matrix: Any, folder: str) -> Members:
     return {f"{folder}/{part}.npy": getattr(rows, part) for part in ("data", "indices", "indptr")}
 
 
-def restore(archive: Archive, folder: str, recipe: Recipe, levels: Sequence[int] | None) -> Posterior:
+def store_relations(tables: Mapping[str, Any] | None, groups: list[str]) -> Members:
+    """From `covariances=`, as a fit keeps it."""
+    return {
+        f"units{groups.index(name)}/covariance.npy": own.to_numpy() for name, own in (tables or {}).items()
+    }
+
+
+def restore_relations(archive: Archive, recipe: Recipe) -> dict[int, Relation]:
+    relations = {}
+    for factor, group in enumerate(recipe.groups):
+        if (name := f"units{factor}/covariance.npy") in archive:
+            matrix = archive.finite(name, (len(recipe.groupings[group]),) * 2).astype(float, copy=False)
+            need(
+                np.array_equal(matrix, matrix.T) and matrix.diagonal().min() >= 0, f"{name} is no covariance"
+            )
+            relations[factor] = Relation(matrix)
+    return relations
+
+
+def restore(
+    archive: Archive,
+    folder: str,
+    recipe: Recipe,
+    relations: Mapping[int, Relation],
+    levels: Sequence[int] | None,
+) -> Posterior:
     """Read a posterior that agrees with the recipe. Without each factor's `levels`, leave out the units."""
     layout = archive.document(f"{folder}/layout.json")
-    parameters = _parameters(archive, folder, layout, recipe)
+    parameters = _parameters(archive, folder, layout, recipe, relations)
     d = parameters.p + parameters.hyper_count
     theta = archive.finite(f"{folder}/theta.npy", (None, d))
     weights = archive.finite(f"{folder}/weights.npy", (len(theta),))
@@ -71,17 +113,40 @@ def restore(archive: Archive, folder: str, recipe: Recipe, levels: Sequence[int]
     return Posterior(theta, parameters, weights, normal, tuple(factors), shared)
 
 
-def _parameters(archive: Archive, folder: str, layout: Any, recipe: Recipe) -> Parameters:
+def _parameters(
+    archive: Archive, folder: str, layout: Any, recipe: Recipe, relations: Mapping[int, Relation]
+) -> Parameters:
     def whitening(name: str, size: int) -> Whitening:
         return Whitening(archive.finite(f"{folder}/{name}.npy", (size, size)), np.zeros(size))
 
     terms = (
-        (recipe.groups.index(term.group), Unstructured(whitening(f"term{at}/to_user", len(term.columns))))
+        (
+            recipe.groups.index(term.group),
+            term.structure.restored(whitening(f"term{at}/to_user", len(term.columns))),
+        )
         for at, term in enumerate(recipe.terms)
     )
-    parameters = Parameters.of(whitening("beta_map", len(recipe.fixed_names)), terms, recipe.family.further)
+    further = tuple(_further(archive, folder, each, recipe) for each in recipe.family.further)
+    parameters = Parameters.of(whitening("beta_map", len(recipe.fixed_names)), terms, further, relations)
     need(entry(layout, "terms", list) == _places(parameters), "a random term is misplaced")
     return parameters
+
+
+def _further(archive: Archive, folder: str, each: FurtherPredictor, recipe: Recipe) -> FurtherPredictor:
+    if isinstance(each, Thresholds):
+        weights = archive.finite(f"{folder}/threshold_weights.npy", (len(each.weights),))
+        need(abs(weights.sum() - 1) < 1e-6, f"{folder}'s threshold weights do not add to 1")
+        return replace(each, weights=tuple(weights))
+    if not isinstance(each, Scalar) or each.part not in recipe.further:
+        return each
+    names, folder = tuple(recipe.further_names[each.part]), f"{folder}/{each.part}"
+    layout, count = archive.document(f"{folder}/layout.json"), len(names)
+    whitening = Whitening(
+        archive.finite(f"{folder}/to_user.npy", (count, count)),
+        archive.finite(f"{folder}/centre.npy", (count,)),
+    )
+    mean_offset, anchored = entry(layout, "mean_offset", float), entry(layout, "anchored", bool)
+    return Regression(each.name, each, names, whitening, mean_offset, anchored, entry(layout, "shift", float))
 
 
 def _units(archive: Archive, folder: str, shape: tuple[int, int, int], loading: Any) -> UnitEffects:

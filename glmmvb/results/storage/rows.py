@@ -33,6 +33,8 @@ def restore(archive: Archive, state: FitState) -> FitState:
     need(len(rows) and (np.diff(rows) > 0).all(), "design/rows.npy is out of order")
     vectors = {name: archive.finite(f"design/{name}.npy", rows.shape) for name in _VECTORS}
     built = recipe.apply(table.iloc[rows], offset=np.zeros(len(rows)))
-    design = Design(rows, **vectors, X=built.X, fixed_names=recipe.fixed_names, terms=built.terms)
+    design = Design(
+        rows, **vectors, X=built.X, fixed_names=recipe.fixed_names, terms=built.terms, further=built.further
+    )
     need(built.complete.all() and DesignFingerprint(design)() == state.fingerprint(), "its data has changed")
     return replace(state, frame=table, design=design, source=table)

@@ -10,6 +10,8 @@ import pandas as pd
 
 from glmmvb._arrays import Floats
 from glmmvb.errors import ArgumentError, DataError, warn
+from glmmvb.families.base import Size
+from glmmvb.families.further import DISP, ZI
 from glmmvb.model.layout import factor_codes, row_sizes
 from glmmvb.outcome import RowUnits
 from glmmvb.results.state import FitState
@@ -26,11 +28,7 @@ def compare(
         raise ArgumentError("compare() needs at least one fit.")
     labels = _labels(states, names)
     _require_same_data(states, labels)
-    if len({state.family.discrete for state in states}) > 1:
-        warn(
-            "These fits mix probabilities of counts with densities of a continuous response. The two are "
-            "comparable only roughly, for large counts, and not at all for a 0/1 response."
-        )
+    _require_same_measure(states, labels)
     units = _choose_units(states, group)
     pointwise = [_pointwise(state, label, units) for state, label in zip(states, labels)]
     best = max((values for values in pointwise if values is not None), key=np.sum, default=None)
@@ -42,18 +40,21 @@ def compare(
 
 
 def _labels(states: Sequence[FitState], names: Sequence[str] | None) -> list[str]:
-    """The formulas, with the family and link where those differ."""
+    """The formulas, with the family, the link and the further formulas where those differ."""
     if names is not None:
         if isinstance(names, str) or not isinstance(names, Sized) or len(names) != len(states):
             raise ArgumentError(f"names= needs one name for each of the {len(states)} fits.")
         return unique_names(map(str, names))
     families = {state.family.name for state in states}
     kinds = {(state.family.name, state.family.link.name) for state in states}
+    further = [state.recipe.formula.further_text for state in states]
+    parts = [part for part in (ZI, DISP) if len({own.get(part) for own in further}) > 1]
     labels = []
-    for state in states:
+    for state, own in zip(states, further):
         details = [state.family.name] if len(families) > 1 else []
         if len(kinds) > len(families):
             details.append(state.family.link.name)
+        details += [f"{part} {own[part]}" for part in parts if part in own]
         labels.append(state.recipe.formula.text + (f" [{', '.join(details)}]" if details else ""))
     return unique_names(labels)
 
@@ -67,10 +68,46 @@ def _require_same_data(states: Sequence[FitState], labels: list[str]) -> None:
                 f"{state.outcome.nobs} for {label!r}. Drop the rows with missing values first, then refit."
             )
         if state.fingerprint() != digest:
+            logged = {each.recipe.model.response.is_call("log") for each in (first, state)}
+            hint = ' For a normal model of log(y), fit y with family="lognormal".' * (len(logged) > 1)
             raise DataError(
                 f"{labels[0]!r} and {label!r} were fitted to different responses, weights or rows, "
-                "or to the rows in another order, so they cannot be compared."
+                f"or to the rows in another order, so they cannot be compared.{hint}"
             )
+
+
+def _require_same_measure(states: Sequence[FitState], labels: list[str]) -> None:
+    """A probability and a density of one row differ by the unit of y, which no model can make up for."""
+    continuous = {label: state for label, state in zip(labels, states) if not state.family.discrete}
+    hurdles = [label for label, state in continuous.items() if state.family.support.zero_too]
+    plain = [label for label, state in continuous.items() if not state.family.support.zero_too]
+    if hurdles and plain and _may_have_zeros(states):
+        raise DataError(
+            f"{hurdles[0]!r} gives each zero a probability and {plain[0]!r} gives it a density, so the unit "
+            "of the response would decide between them. Compare hurdles with hurdles, or use check()."
+        )
+    weighted = {
+        state.family.size: label for label, state in continuous.items() if state.recipe.weights_argument
+    }
+    if len(weighted) > 1:
+        raise DataError(
+            f"The weights are precisions to {weighted[Size.PRECISION]!r} and numbers of rows to "
+            f"{weighted[Size.FREQUENCY]!r}, so the two describe different data and cannot be compared."
+        )
+    if 0 < len(continuous) < len(states):
+        warn(
+            "These fits mix probabilities of counts with densities of a continuous response. The two are "
+            "comparable only roughly, for large counts, and not at all for a 0/1 or ordinal response."
+        )
+
+
+def _may_have_zeros(states: Sequence[FitState]) -> bool:
+    for state in states:
+        if state.family.support.for_zero and not state.family.support.zero_too:
+            return False
+        if state.design is not None:
+            return bool((state.design.y[row_sizes(state.design, state.family) > 0] == 0).any())
+    return True
 
 
 class _Units(NamedTuple):
@@ -119,6 +156,8 @@ def _densities(state: FitState, units: _Units) -> Floats | str:
     checks, owner, factor = state.outcome.checks, *units
     if not state.outcome.refined:
         return "Leaving out a unit needs a refined fit, as the defaults give, or Control(refine=True)."
+    if factor is not None and owner.group_sizes[units.name] < 2:
+        return f"{units.name} has only one unit, so no others can predict it."
     twin = None if factor is None else same_factor(owner, factor, state)
     if checks is not None and twin is not None and checks.has_densities(twin[0]):
         return checks.leave_one_out(twin[0])[twin[1]]

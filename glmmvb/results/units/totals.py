@@ -1,7 +1,8 @@
 """Draws of each unit's mean response, averaged over some effects, with no array of rows by draws.
 
 The rows are visited once, at the posterior mean. One row then stands for each unit: it has the unit's mean
-response there, and moves with the same slope as the parameters and effects do.
+response there, and moves with the same slope as the parameters and effects do. No one row can stand for
+a unit whose mean depends on more than eta, so those go `row_by_row`.
 """
 
 from __future__ import annotations
@@ -12,52 +13,27 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints, slices
-from glmmvb.families.base import Family
 from glmmvb.posterior.draws import Posterior, Sample
-from glmmvb.results.prediction.predictive import averaged_mean
+from glmmvb.results.prediction.averaging import Averaging
 from glmmvb.results.prediction.predictor import Splitter, population_variances, quadratic
+from glmmvb.results.prediction.quantities import Quantity
 from glmmvb.results.prediction.rows import Rows
 
 _ROWS_AT_ONCE, _VALUES_AT_ONCE = 1 << 15, 2_000_000
-_NUDGE = 1e-4
-_TABLE = np.sinh(np.linspace(-4.5, 4.5, 361)), np.sinh(np.linspace(0, 4, 81))
-"""The etas and SDs between which an averaged mean is interpolated."""
+_ROW_VALUES_AT_ONCE = 1 << 16
 
 
-class Averaging:
-    """`averaged_mean` for many values, from a table where it has no closed form."""
-
-    def __init__(self, family: Family) -> None:
-        self.family, self._table = family, None
-        if not (family.link.linear or family.link.multiplicative):
-            means = averaged_mean(family, _TABLE[0][:, None], _TABLE[1] ** 2).clip(1e-300, 1 - 1e-16)
-            self._table = family.link.eta(means)
-
-    def __call__(self, eta: Floats, variance: Floats) -> Floats:
-        if self._table is None:
-            return averaged_mean(self.family, eta, variance)
-        etas, sds = _TABLE
-        eta, sd = np.broadcast_arrays(eta.clip(etas[0], etas[-2]), np.sqrt(variance.clip(0, sds[-2] ** 2)))
-        i = ((np.arcsinh(eta) - np.arcsinh(etas[0])) / np.diff(np.arcsinh(etas[:2]))).astype(np.intp)
-        j = (np.arcsinh(sd) / np.arcsinh(sds[1])).astype(np.intp)
-        right = (eta - etas[i]) / np.diff(etas)[i]
-        up, at, table = (sd**2 - sds[j] ** 2) / np.diff(sds**2)[j], i * len(sds) + j, self._table.ravel()
-        low, high = (table[k] + right * (table[k + len(sds)] - table[k]) for k in (at, at + 1))
-        return self.family.link.mean(low + up * (high - low))
-
-    def slope(self, eta: Floats, variance: Floats) -> Floats:
-        return (self(eta + _NUDGE, variance) - self(eta - _NUDGE, variance)) / (2 * _NUDGE)
-
-    def solve(self, mean: Floats, variance: Floats) -> Floats:
-        """The eta that has that averaged `mean`."""
-        link = self.family.link
-        if self._table is None:
-            return link.eta(mean) - link.multiplicative * variance / 2
-        low, high = np.full(len(mean), _TABLE[0][0]), np.full(len(mean), _TABLE[0][-1])
-        for _ in range(32):
-            above = self((middle := (low + high) / 2), variance) > mean
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return middle
+def row_by_row(quantity: Quantity, sample: Sample, rows: Rows, units: Ints, at: slice) -> Floats:
+    """(units, draws) mean responses of the units `at`. The terms that are redrawn are averaged over."""
+    chosen = np.flatnonzero((units >= at.start) & (units < at.stop))
+    chosen = chosen[np.argsort(units[chosen], kind="stable")]
+    totals = np.zeros((at.stop - at.start, len(sample.theta)))
+    for block in slices(len(chosen), _ROW_VALUES_AT_ONCE // len(sample.theta)):
+        own = rows[chosen[block]]
+        codes, starts = np.unique(units[chosen[block]] - at.start, return_index=True)
+        means = quantity.draws(sample, own, averaged=True)[:, 0]
+        totals[codes] += np.add.reduceat(own.size[:, None] * means, starts)
+    return totals / np.bincount(units[chosen] - at.start, rows.size[chosen])[:, None]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmmvb._arrays import LANES, Bools, Floats
-from glmmvb.kernels.chains import leapfrog
+from glmmvb.kernels.leapfrog import leapfrog
 
 LogDensity = Callable[[Floats, Floats, bool], Floats]
 """Takes positions (size, chains), writes their gradient, and gives their values if it is told to."""

@@ -41,12 +41,12 @@ def _begin(start: Start, target: Target, rng: np.random.Generator) -> Chains:
         return start.monitor.out_of_time
 
     tuning = Tuning(root, np.ones(target.size - d), target.size**-0.25, LENGTH)
-    rays = None if layout.family.quadratic else target.ray
+    rays = None if layout.family.has_unit else target.ray
     return Chains(target, rays, scatter(target, centre, moves), tuning, rng, most_steps, pause)
 
 
 def _reported(start: Start, target: Target, positions: Floats) -> Floats:
-    return target.globals_at(positions).table(start.density.model.parameters)
+    return target.globals_at(positions, with_b=False).table(start.density.model.parameters)
 
 
 def _clusters(
@@ -84,14 +84,23 @@ def _sample(start: Start, mapper: Mapper) -> Refinement:
     )
     if sample is None:
         return OUT_OF_TIME if start.monitor.out_of_time else FAILED
-    draws = target.globals_at(sample.positions)
+    layout, count = start.density.model.layout, len(sample.positions)
+    # Where b is long, fewer iterations serve for it and for the checks on units.
+    affordable = max(plan.checked_numbers // (layout.sparse_count + 1), plan.sampled_check_draws) // LANES
+    positions = sample.positions[
+        np.linspace(0, count - 1, affordable).astype(int) if affordable < count else slice(None)
+    ]
+    draws = target.globals_at(positions)
     sampled = Sampled(draws, np.zeros(len(draws)))
     # The units' effects mix faster than the slowest parameter, so neighbouring iterations add little.
     stride = max(len(draws) // int(sample.effective + 1024), 1)
     chosen = np.arange(len(draws)).reshape(-1, LANES)[::stride].ravel()
-    clusters = partial(_clusters, target, held, sample.positions[::stride])
+    clusters = partial(_clusters, target, held, positions[::stride])
+    posterior = mixed_posterior(layout, sampled, chosen, start.unit_rows, clusters)
+    if affordable < count:
+        posterior = posterior.with_draws(target.globals_at(sample.positions, with_b=False).theta(layout.p))
     return Refinement(
-        mixed_posterior(start.density.model.layout, sampled, chosen, start.unit_rows, clusters),
+        posterior,
         "Markov chains",
         None if start.monitor.out_of_time else log_evidence(target, sample, target.leading, rng),
         sample.effective,

@@ -1,12 +1,13 @@
 """How the chains' positions become beta and b, as the variational fit says that they should.
 
 Positions are near standard normal whatever the variances are. beta comes first, then the further units from
-the coarsest factor to the finest, each given what came before it. `kernels.chains` has the formulas. A poor
-variational fit makes the chains slower here, and no less exact.
+the coarsest factor to the finest, then the `linked` ones, each given what came before it.
+`kernels.chains` has the formulas. A poor variational fit makes the chains slower here, and no less exact.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints
 from glmmvb.kernels.chains import unit_lines
 from glmmvb.model.layout import Layout
+from glmmvb.model.parameters import TermMap
+from glmmvb.samplers.chains.linked import Rotation
+from glmmvb.variational.gaussian import with_priors
 from glmmvb.variational.updates import Globals
 
 _SLIGHT_LINKS = 0.3
@@ -40,9 +44,33 @@ class FurtherMap(NamedTuple):
     links: Floats
 
 
-def root_lines(layout: Layout) -> Ints:
-    """Where each factor's Cholesky factor starts when they lie end to end, and then where the last ends."""
-    return np.cumsum([0, *(layout.parameters.width(factor) ** 2 for factor in range(len(layout.units)))])
+class Root(NamedTuple):
+    """Those of a unit's effects that are placed together, with the lines of their Cholesky factor.
+
+    They are all of a factor's, unless it has a series. Each term then has its own, and a series has one line.
+    """
+
+    factor: int
+    columns: slice
+    lines: slice
+    series: TermMap | None
+
+    def holds(self, term: TermMap) -> bool:
+        return term.factor == self.factor and self.columns.start <= term.columns.start < self.columns.stop
+
+
+def roots_of(layout: Layout) -> list[Root]:
+    """Their lines lie end to end."""
+    roots, first = [], 0
+    for factor in range(len(layout.units)):
+        terms = layout.parameters.terms_of(factor)
+        parts = [(term.columns, term if layout.is_series(term) else None) for term in terms]
+        if not any(series for _, series in parts):
+            parts = [(slice(0, layout.parameters.width(factor)), None)]
+        for columns, series in parts:
+            count = 1 if series else (columns.stop - columns.start) ** 2
+            roots.append(Root(factor, columns, slice(first, first := first + count), series))
+    return roots
 
 
 def coefficient_map(globals_: Globals, on_clusters: Floats) -> CoefficientMap:
@@ -51,25 +79,39 @@ def coefficient_map(globals_: Globals, on_clusters: Floats) -> CoefficientMap:
     Along each axis beta gets the variance that its estimate at the variational fit would have under another
     D. That is exact in a balanced design, if the axes keep apart what each SD bears on.
     """
-    layout, root = globals_.model.layout, np.linalg.cholesky(globals_.gaussian.beta_cov)
+    layout, beta_root = globals_.model.layout, np.linalg.cholesky(globals_.gaussian.beta_cov)
     falls = {factor: globals_.gaussian.b_on_beta[own] for factor, own in layout.further_columns.items()}
     falls[layout.lead] = on_clusters
-    falls = {factor: globals_.Lambdas[factor] @ fall @ root for factor, fall in falls.items()}
-    roots = {factor: layout.parameters.root(globals_.hyper, factor) for factor in falls}
-    by_sd = [column for f, fall in falls.items() for column in (roots[f].T @ fall).transpose(1, 0, 2)]
-    mixed = sum(((1 + k) * column.T @ column for k, column in enumerate(by_sd)), np.zeros_like(root))
-    turn = np.linalg.eigh(mixed)[1]
-    own, shares, entries, starts = np.ones(layout.p), [], [], root_lines(layout)
+    for factor, relation in layout.parameters.relations.items():
+        falls[factor] = relation.apply(
+            (L.swapaxes(1, 2) for L in relation.roots), relation.solve(falls[factor])
+        )
+    parts = []
     for factor, fall in falls.items():
-        turned, r = fall @ turn, len(roots[factor])
+        whole, pull = (
+            layout.parameters.root(globals_.hyper, factor),
+            globals_.Lambdas[factor] @ fall @ beta_root,
+        )
+        for root in (root for root in roots_of(layout) if root.factor == factor):
+            L, own = whole[root.columns, root.columns], pull[:, root.columns]
+            if root.series:
+                sd = np.exp(globals_.hyper[root.series.coordinates][:-1].mean())
+                L, own = np.full((1, 1), sd), (L.T @ own / sd).reshape(own.shape[0] * len(L), 1, layout.p)
+            parts.append((root.lines.start, L, own))
+    by_sd = [column for _, L, pull in parts for column in (L.T @ pull).transpose(1, 0, 2)]
+    mixed = sum(((1 + k) * column.T @ column for k, column in enumerate(by_sd)), np.zeros_like(beta_root))
+    turn = np.linalg.eigh(mixed)[1]
+    own, shares, entries = np.ones(layout.p), [], []
+    for start, L, pull in parts:
+        turned, r = pull @ turn, len(L)
         products = np.einsum("naj,nbj->abj", turned, turned)
-        own -= np.einsum("abj,ab->j", products, roots[factor] @ roots[factor].T)
+        own -= np.einsum("abj,ab->j", products, L @ L.T)
         for a, b in zip(*np.tril_indices(r)):
             shares.append(products[a, b] * (1 if a == b else 2))
-            entries.append((starts[factor] + a * r, starts[factor] + b * r, b + 1))
+            entries.append((start + a * r, start + b * r, b + 1))
     return CoefficientMap(
         globals_.beta.copy(),
-        np.ascontiguousarray((root @ turn).T),
+        np.ascontiguousarray((beta_root @ turn).T),
         np.maximum(own, 1e-12),
         np.reshape(shares, (len(entries), layout.p)),
         np.array(entries, dtype=np.int64).reshape(-1, 3),
@@ -77,23 +119,22 @@ def coefficient_map(globals_: Globals, on_clusters: Floats) -> CoefficientMap:
 
 
 def _conditional_root(globals_: Globals, order: Ints) -> Any:
-    """A sparse lower triangular R, with R'R the precision of b given beta when b is in that `order`."""
+    """A sparse lower triangular R, with R'R the precision given beta of the effects in that `order`."""
     from scipy import sparse
 
-    blocks, place, parts = globals_.model.layout.blocks, np.argsort(order), []
-    precision = globals_.information.blocks.copy()
-    for factor in blocks.unit_columns:
-        precision[blocks.own_entries(factor)] += globals_.Lambdas[factor]
-    for at, stack in blocks.stacks(precision):
+    layout, parts = globals_.model.layout, []
+    place = np.argsort(np.append(order, np.setdiff1d(np.arange(layout.sparse_count), order)))
+    Lambdas = {factor: globals_.Lambdas[factor] for factor in layout.further_columns}
+    for at, stack in layout.blocks.dense.stacks(with_priors(layout, globals_.information.blocks, Lambdas)):
         places = place[at].reshape(stack.shape[:2])
         backwards = np.argsort(-places, axis=1)
         whole = np.tril(stack) + np.tril(stack, -1).transpose(0, 2, 1)
         whole = whole[np.arange(len(stack))[:, None, None], backwards[:, :, None], backwards[:, None, :]]
-        places, (later, earlier) = np.take_along_axis(places, backwards, 1), np.triu_indices(stack.shape[1])
-        parts.append((np.linalg.cholesky(whole)[:, earlier, later], places[:, later], places[:, earlier]))
-    values, rows, columns = (np.concatenate([part.ravel() for part in each]) for each in zip(*parts))
-    kept = values != 0
-    return sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=(len(order),) * 2)
+        places, roots = np.take_along_axis(places, backwards, 1), np.linalg.cholesky(whole)
+        block, earlier, later = np.nonzero(roots * (places < len(order))[:, None])
+        parts.append((roots[block, earlier, later], places[block, later], places[block, earlier]))
+    values, rows, columns = map(np.concatenate, zip(*parts))
+    return sparse.csr_array((values, (rows, columns)), shape=(len(order),) * 2)
 
 
 def _without_slight_links(root: Any, sds: Floats, unit: Ints) -> Any:
@@ -120,19 +161,22 @@ class _Stage(NamedTuple):
 
 
 def _stages(globals_: Globals) -> tuple[list[_Stage], Floats]:
-    """Coarsest first, and the matrix that copies the factors' roots into those that follow them."""
-    layout, starts, stages = globals_.model.layout, root_lines(globals_.model.layout), []
-    lines, copies = np.eye(starts[-1]), np.zeros((0, starts[-1]))
-    for factor in sorted(layout.further_columns, key=lambda factor: layout.units[factor]):
-        columns, Lambda = layout.further_columns[factor], globals_.Lambdas[factor]
+    """Of the plain effects, coarsest first, and the matrix that copies roots into those that follow them."""
+    layout, stages = globals_.model.layout, []
+    roots, apart = roots_of(layout), {layout.lead, *layout.parameters.relations}
+    lines, copies = np.arange(roots[-1].lines.stop), np.zeros((0, roots[-1].lines.stop))
+    plain = (root for root in roots if not (root.series or root.factor in apart))
+    for root in sorted(plain, key=lambda root: layout.units[root.factor]):
+        columns = layout.further_columns[root.factor][:, root.columns]
+        Lambda = globals_.Lambdas[root.factor][root.columns, root.columns]
         if columns.size <= _JOINED and (np.diff(columns.ravel()) == 1).all():
-            each, own = np.eye(len(columns)), lines[starts[factor] : starts[factor + 1]]
+            each, own = np.eye(len(columns)), 1.0 * (lines[root.lines, None] == lines)
             stages.append(_Stage(columns.reshape(1, -1), np.kron(each, Lambda), len(lines) + len(copies)))
             copies = np.vstack(
                 [copies, np.kron(each[:, :, None], own.reshape(*Lambda.shape, -1)).reshape(-1, len(lines))]
             )
         else:
-            stages.append(_Stage(columns, Lambda, starts[factor]))
+            stages.append(_Stage(columns, Lambda, root.lines.start))
     return stages, copies
 
 
@@ -144,18 +188,15 @@ def _site(precisions: Any, places: Ints, Lambda: Floats) -> Floats:
     return vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
 
 
-def further_map(globals_: Globals) -> tuple[FurtherMap, Floats]:
-    """With the matrix that gives the further lines of the roots that it reads."""
+def _plain_messages(globals_: Globals, stages: list[_Stage]) -> tuple[Floats, Floats, Any]:
+    """The stages' sites and messages, and their links on gamma."""
     from scipy import sparse
 
-    (stages, copies), gaussian, p = _stages(globals_), globals_.gaussian, len(globals_.beta)
-    if not stages:
-        whole, none = np.zeros(0, np.int64), np.zeros(0)
-        return FurtherMap(whole.reshape(0, 6), none, none, whole, whole.astype(np.int32), none), copies
+    gaussian, p = globals_.gaussian, len(globals_.beta)
     order = np.concatenate([stage.columns.ravel() for stage in stages])
-    counts = [len(s.columns) for s in stages]
-    widths, place = np.repeat([len(stage.Lambda) for stage in stages], counts), np.argsort(order)
-    unit = np.repeat(np.arange(len(widths)), widths)
+    widths = np.repeat([len(stage.Lambda) for stage in stages], [len(stage.columns) for stage in stages])
+    unit, place = np.repeat(np.arange(len(widths)), widths), np.zeros(len(globals_.b), np.int64)
+    place[order] = np.arange(len(order))
     sds = np.sqrt(gaussian.b_cov[globals_.model.layout.blocks.base[order] + order])
     root = _without_slight_links(_conditional_root(globals_, order), sds, unit)
 
@@ -166,14 +207,43 @@ def further_map(globals_: Globals) -> tuple[FurtherMap, Floats]:
     whole_links, precisions = diagonal.T @ root, (diagonal.T @ diagonal).tocsr()
     on_beta = whole_links @ gaussian.b_on_beta[order]
     links = sparse.hstack([sparse.csr_array(on_beta), diagonal.T @ (root - diagonal)], format="csr")
-    position, site, work = (np.cumsum(sizes) - sizes for sizes in (widths, widths**2, unit_lines(widths)))
-    roots = np.repeat([stage.root for stage in stages], counts)
-    found = FurtherMap(
-        np.column_stack([widths, p + order[position], position, roots, site, work]).astype(np.int64),
+    lines = np.append(np.arange(p), p + order)[links.indices]
+    return (
         np.concatenate([_site(precisions, place[stage.columns], stage.Lambda).ravel() for stage in stages]),
         whole_links @ globals_.b[order] + on_beta @ globals_.beta,
+        sparse.csr_array((links.data, lines, links.indptr), shape=(len(order), len(globals_.mean))),
+    )
+
+
+def further_map(globals_: Globals, rotations: Mapping[int, Rotation]) -> tuple[FurtherMap, Floats]:
+    """Of all but the series. With the matrix that gives the further lines of the roots that it reads."""
+    from scipy import sparse
+
+    (stages, copies), layout = _stages(globals_), globals_.model.layout
+    parts = [_plain_messages(globals_, stages)] if stages else []
+    # Once the clusters are integrated out, a site no longer follows the rows' curvature alone.
+    scaled = [False] * len(stages) + [not layout.r] * len(rotations)
+    for root in roots_of(layout):
+        if (rotation := rotations.get(root.factor)) is not None:
+            stages.append(
+                _Stage(layout.further_columns[root.factor], globals_.Lambdas[root.factor], root.lines.start)
+            )
+            parts.append((rotation.sites.ravel(), rotation.messages, rotation.links))
+    if not stages:
+        whole, none = np.zeros(0, np.int64), np.zeros(0)
+        return FurtherMap(whole.reshape(0, 7), none, none, whole, whole.astype(np.int32), none), copies
+    own = [(len(stage.Lambda), stage.root, flag) for stage, flag in zip(stages, scaled)]
+    widths, roots, flags = np.repeat(own, [len(stage.columns) for stage in stages], axis=0).T
+    position, site, work = (np.cumsum(sizes) - sizes for sizes in (widths, widths**2, unit_lines(widths)))
+    lines = layout.p + np.concatenate([stage.columns[:, 0] for stage in stages])
+    sites, messages, each = zip(*parts)
+    links = sparse.vstack(each, format="csr")
+    found = FurtherMap(
+        np.column_stack([widths, lines, position, roots, site, work, flags]).astype(np.int64),
+        np.concatenate(sites),
+        np.concatenate(messages),
         links.indptr.astype(np.int64),
-        np.append(np.arange(p), p + order)[links.indices].astype(np.int32),
+        links.indices.astype(np.int32),
         links.data,
     )
     return found, copies

@@ -43,4 +43,5 @@ kinds <- data.table::data.table(
   nested = list(1, 2, 3)
 )
 saveRDS(kinds, "kinds.rds", compress = "bzip2")
+saveRDS(data.frame(grade = ordered(c("good", "poor", "fair"), c("poor", "fair", "good"))), "grades.rds")
 saveRDS(list(a = 1), "list.rds")
