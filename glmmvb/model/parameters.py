@@ -175,6 +175,11 @@ class Parameters:
         each = (term.covariance.log_precision(hyper[..., term.coordinates]) for term in self.terms_of(factor))
         return sum(each, np.zeros(hyper.shape[:-1]))
 
+    @property
+    def related_log_precision(self) -> float:
+        """What the known covariances between units add to the log determinant of all effects' precision."""
+        return sum(self.width(factor) * own.log_precision for factor, own in self.relations.items())
+
     def log_covariance_prior(self, hyper: Floats) -> Floats:
         each = (term.covariance.log_prior(hyper[..., term.coordinates]) for term in self.terms)
         return sum(each, np.zeros(hyper.shape[:-1]))

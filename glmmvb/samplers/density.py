@@ -247,9 +247,7 @@ def log_prior(model: Model, draws: Draws) -> Floats:
         effects, pulls = _effects_and_pulls(model, draws, factor)
         value -= 0.5 * np.sum(pulls * effects + np.log(2 * np.pi), axis=(1, 2))
         value += 0.5 * layout.units[factor] * model.parameters.log_precision(draws.hyper, factor)
-    for factor, relation in model.parameters.relations.items():
-        value += 0.5 * model.parameters.width(factor) * relation.log_precision
-    return value
+    return value + 0.5 * model.parameters.related_log_precision
 
 
 def prior_gradient(model: Model, draws: Draws) -> Floats:

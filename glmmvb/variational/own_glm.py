@@ -53,7 +53,7 @@ def _with_priors(found: _Expansion, model: Model, theta: Floats) -> _Expansion:
 
 
 def fit_own_glm(source: Source, model: Model, pooled: Pooled) -> Pooled:
-    """Newton's method, with each curvature taken as downward, and steps halved until they climb."""
+    """Newton's method, with each curvature taken as downward, and steps shortened until they climb."""
     theta, best = np.append(pooled.beta, pooled.psi), -np.inf
     step = np.zeros(len(theta))
     for _ in range(_MOST_PASSES):

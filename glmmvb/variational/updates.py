@@ -131,8 +131,7 @@ class Globals:
         share -= 0.5 * np.vdot(prior.precision, self.gaussian.beta_cov)
         for factor, moments in self.further_moments.items():
             share -= 0.5 * np.vdot(self.Lambdas[factor], moments.second)
-        for factor, relation in model.parameters.relations.items():
-            share += 0.5 * model.parameters.width(factor) * relation.log_precision
+        share += 0.5 * model.parameters.related_log_precision
         for term, at, units in self.each_term():
             share += 0.5 * units * term.covariance.log_precision(at.coordinates)
             share += term.covariance.prior_share(at)

@@ -24,8 +24,7 @@ from glmmvb.sources.formats import FORMATS, suffix
 def predict_file(state: FitState, source: str, keep: Sequence[str], **options: Any) -> Iterator[pd.DataFrame]:
     """The columns `keep` and then the predictions, for each chunk of `source`."""
     recipe, keep = state.recipe, list(dict.fromkeys(keep))
-    for name in {"fit", "lower", "upper"}.intersection(keep):
-        raise ArgumentError(f"The column {name!r} cannot be kept, as the predictions use its name.")
+    _refuse_clashes(["fit", "lower", "upper"], keep)
     sized = options.get("interval") == "prediction" or Quantity(state, options.get("type", "link")).weighted
     needed = recipe.needed_columns(response=sized)
     measured = set(needed).difference(recipe.model.label_columns, _text_columns(state))
@@ -54,9 +53,13 @@ def _with_flat_names(predicted: pd.Series | pd.DataFrame, keep: Sequence[str]) -
         return table
     pairs = (name if isinstance(name, tuple) else ("fit", name) for name in table.columns)
     names = [f"{figure}_{category}" for figure, category in pairs]
+    _refuse_clashes(names, keep)
+    return table.set_axis(names, axis=1)
+
+
+def _refuse_clashes(names: Iterable[str], keep: Sequence[str]) -> None:
     for name in set(names).intersection(keep):
         raise ArgumentError(f"The column {name!r} cannot be kept, as the predictions use its name.")
-    return table.set_axis(names, axis=1)
 
 
 def _text_columns(state: FitState) -> list[str]:

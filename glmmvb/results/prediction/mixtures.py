@@ -107,8 +107,8 @@ class Mixer:
             rest = np.sqrt(np.maximum(1 - np.sum(lean**2, axis=1, keepdims=True), 1e-12))
             scores = lean @ nodes.white.T + rest * nodes.scores
             scores /= np.sqrt(scores**2 @ nodes.weights)[:, None]
-            columns = {part: (X[some], offset[some]) for part, (X, offset) in rows.further.items()}
-            yield some, interpolated(table[some], scores), nodes.globals.further_at(columns), nodes.weights
+            further = nodes.globals.further_at(rows.further_of(some))
+            yield some, interpolated(table[some], scores), further, nodes.weights
 
     def _nodes(self, count: int) -> _Nodes:
         """The best of some random pairings, moved to have psi's mean and covariance, free of the score."""

@@ -181,8 +181,7 @@ class RowPredictions:
             limits, regular = self._mixer.doubt.limits(self._quantity, parts, rows, table[1], scores)
         places = positions(scores, _JOINT_DRAWS)
         for some, eta in self._joint.draws(parts, np.flatnonzero(~regular)):
-            columns = {part: (X[some], offset[some]) for part, (X, offset) in rows.further.items()}
-            given = rows.size[some], self._joint.globals.further_at(columns)
+            given = rows.size[some], self._joint.globals.further_at(rows.further_of(some))
             if self._averaged:
                 values = self._quantity(eta.known, *given, eta.variance)
             else:

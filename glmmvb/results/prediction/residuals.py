@@ -13,7 +13,7 @@ from glmmvb.model.options import check_choice
 from glmmvb.results.arguments import check_whole
 from glmmvb.results.prediction.predict import fitted
 from glmmvb.results.prediction.predictor import mean_predictor
-from glmmvb.results.prediction.rows import fitted_rows
+from glmmvb.results.prediction.rows import Rows, fitted_rows
 from glmmvb.results.state import FitState
 
 _KINDS = ("deviance", "pearson", "response", "working", "quantile")
@@ -23,12 +23,12 @@ def residuals(state: FitState, type: str | None = None, *, seed: int = 0) -> pd.
     """As in lme4, the default is "response" under the identity, else "deviance"; failing that, "quantile"."""
     kind = None if type is None else check_choice("type", type, _KINDS)
     seed, found = check_whole(seed, "seed", 0), fitted_rows(state, "residuals()")
-    return pd.Series(_values(state, kind, seed)[:, 0], found.index, name="residual")
+    return pd.Series(_values(state, found.rows, kind, seed)[:, 0], found.index, name="residual")
 
 
-def _values(state: FitState, kind: str | None, seed: int) -> Floats:
+def _values(state: FitState, rows: Rows, kind: str | None, seed: int) -> Floats:
     """(rows, 1). A row with no weight has a scaled residual of 0, and no quantile."""
-    family, posterior, rows = state.family, state.posterior, fitted_rows(state, "residuals()").rows
+    family, posterior = state.family, state.posterior
     y, further = state.require_design("residuals()").y[:, None], posterior.centre.further_at(rows.further)
     used, size = rows.size[:, None] > 0, np.where(rows.size > 0, rows.size, 1)[:, None]
     observed = y / size if family.has_trials else y

@@ -47,8 +47,10 @@ class Rows:
 
     def __getitem__(self, rows: Any) -> Rows:
         terms = tuple(replace(term, Z=term.Z[rows], codes=term.codes[rows]) for term in self.terms)
-        further = {part: (X[rows], offset[rows]) for part, (X, offset) in self.further.items()}
-        return Rows(self.X[rows], self.offset[rows], self.size[rows], terms, further)
+        return Rows(self.X[rows], self.offset[rows], self.size[rows], terms, self.further_of(rows))
+
+    def further_of(self, rows: Any) -> dict[str, Columns]:
+        return {part: (X[rows], offset[rows]) for part, (X, offset) in self.further.items()}
 
     def part(self, *, redrawn: bool) -> Rows:
         """With only the terms that are redrawn, or only the others."""
