@@ -36,12 +36,18 @@ def _hyper_part(model: Model, hyper: Floats, moment: Floats) -> Floats:
 
 
 def hyper_gradient(model: Model, hyper: Floats, moment: Floats) -> Floats:
-    """(S, k) slopes in h of all but the rows' terms, by central differences, which serve any prior."""
-    steps = 1e-4 * model.parameters.scales(hyper[0])
-    values = _hyper_part(
-        model, hyper[:, None, None] + [np.diag(steps), -np.diag(steps)], moment[:, None, None]
-    )
-    gradient = (values[:, 0] - values[:, 1]) / (2 * steps)
+    """(S, k) slopes in h of all but the rows' terms, by central differences, which serve any prior.
+
+    They are differenced again for the curvature. Extrapolating from two long steps keeps rounding small.
+    """
+
+    def quotient(steps: Floats) -> Floats:
+        moved = hyper[:, None, None] + [np.diag(steps), -np.diag(steps)]
+        values = _hyper_part(model, moved, moment[:, None, None])
+        return (values[:, 0] - values[:, 1]) / (2 * steps)
+
+    steps = 1e-2 * model.parameters.scales(hyper[0])
+    gradient = (4 * quotient(steps / 2) - quotient(steps)) / 3
     gradient[:, model.parameters.psi] += model.further_derivatives(model.psi(hyper))[0]
     return gradient
 
