@@ -76,7 +76,7 @@ def fit(frame):
 @pytest.fixture(scope="module")
 def brute(frame, fit):
     """The grid's points, log densities and volume; each cluster's log-likelihood, and its mean response."""
-    points, volume = grid_for(fit, 2, 17)
+    points, volume = grid_for(fit, 2, 23)
     (beta, log_sd, log_shape), eta = points.T[:, :, None], np.linspace(-3, 5, 101)
     shape, parts, means = np.exp(log_shape), [], []
     effects = stats.norm.logpdf(eta, beta, np.exp(log_sd)) + np.log(eta[1] - eta[0])

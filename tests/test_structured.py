@@ -40,7 +40,7 @@ def of_visits(times):
 
 
 def of_noisy_series():
-    data = series("gaussian", 9, 5, sd=1.0, repeats=2, seed=1).assign(id=lambda d: d.id.clip(0, 8))
+    data = series("gaussian", 9, 5, sd=1.0, repeats=2, seed=1)
     units, visits = data.id.to_numpy(), data.t.cat.codes.to_numpy()
 
     def cov(sd, rho, sigma):
@@ -244,13 +244,9 @@ def test_propagation_says_where_neighbours_share_too_much():
 
 def test_a_series_that_fits_every_response_says_that_the_prior_sets_its_scale():
     model = "y ~ x + ar1(0 + t | id)", series("binomial", 15, 6, sd=40, rho=0.7), "binomial"
-    quick = {
-        "plan": Plan(quick_chains=2e7, slow_chains=2e8),
-        "method": "mcmc",
-        "control": Control(effective_draws=50),
-    }
+    impatient = Plan(quick_chains=2e7, slow_chains=2e8)
     with pytest.warns(glmmvb.GlmmvbWarning) as caught:
-        fit_with(quick.pop("plan"), *model, **quick)
+        fit_with(impatient, *model, method="mcmc", control=Control(effective_draws=50))
     assert any("the prior gives their size" in str(each.message) for each in caught)
     assert glmer_vb(*model, prior=Prior(beta_variance=4, scale=1, df=30)).posterior().upper.max() < 10
 

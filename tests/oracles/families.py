@@ -49,7 +49,7 @@ class Law:
 
     def log_density(self, y):
         with np.errstate(divide="ignore", invalid="ignore"):
-            own = (getattr(self.own, "logpmf", None) if hasattr(self.own.dist, "pmf") else self.own.logpdf)(y)
+            own = (self.own.logpmf if hasattr(self.own.dist, "pmf") else self.own.logpdf)(y)
             own = np.where((y == 0) & (self.family in _POSITIVE), -np.inf, own - np.log(self.kept))
             own = own + np.log1p(-self.zero)
             return np.where(y == 0, np.logaddexp(own, np.log(self.zero)), own)

@@ -8,7 +8,7 @@ from scipy import special
 def grid_around(centre, cov, points, reach=6.5):
     """A grid along the axes of that normal, and the log volume of a cell. The steps are never aligned."""
     steps, k = np.linspace(-reach, reach, points), len(centre)
-    turn = np.linalg.qr(np.random.default_rng(4).normal(size=(k, k)))[0]
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(k, k)))[0]
     root = np.linalg.cholesky(cov) @ turn
     nodes = np.stack(np.meshgrid(*[steps] * k), axis=-1).reshape(-1, k)
     nodes = nodes[np.linalg.norm(nodes, axis=1) <= reach]
