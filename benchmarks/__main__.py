@@ -34,7 +34,7 @@ _ENTRIES = {
     "glmm": _WITH_PEERS,
     "glmm default": ("epilepsy", "logit_10k"),
     "GPBoost": _WITH_PEERS,
-    "lme4": ("epilepsy", "verbagg", "insteval", *_MAXIMAL, "brands", "districts"),
+    "lme4": ("epilepsy", "sleepstudy", "verbagg", "insteval", *_MAXIMAL, "brands", "districts"),
     **_BEYOND_LME4,
 }
 # Multiples of the time limit, where one fit by a peer takes a minute or two.

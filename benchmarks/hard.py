@@ -24,11 +24,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numba.core import event
 
 from benchmarks.hard_cases import CASES, CLASSICAL_CASES, HARDSHIPS, Case, make_case
 from benchmarks.tables import markdown
 from glmmvb import Fit, GlmmvbError, GlmmvbWarning, glmer_vb
+from glmmvb.kernels.compiling import loader
 
 HANG_SECONDS = 150
 """Of CPU time, compiling included. A process that only waits gets ten times as long."""
@@ -122,10 +122,9 @@ def _attempt_or_die(number: int) -> Result:
     if sys.platform != "win32":
         signal.setitimer(signal.ITIMER_PROF, HANG_SECONDS)
     try:
-        with event.install_recorder("numba:compile") as compiled:
-            result = attempt(make_case(number))
+        compiled, result = loader.compiled, attempt(make_case(number))
         # A second attempt is timed without the compiler.
-        return attempt(make_case(number)) if compiled.buffer else result
+        return attempt(make_case(number)) if loader.compiled > compiled else result
     finally:
         faulthandler.cancel_dump_traceback_later()
 

@@ -41,7 +41,7 @@ def machine() -> str:
     with contextlib.suppress(OSError):
         if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
             processor = found[1]
-    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "numba", "pandas"))
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "llvmlite", "pandas"))
     system = f"{os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"
     return f"{processor}, {system}, {libraries}."
 

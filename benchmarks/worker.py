@@ -177,15 +177,13 @@ def _measure(call: Call, job: dict[str, Any]) -> dict[str, Any]:
 
 
 def _measure_glmmvb(call: Call, job: dict[str, Any]) -> dict[str, Any]:
-    """A small fit comes first, so that numba's own memory is not counted as added by the data."""
-    from numba.core import event
-
+    """A small fit comes first, so that the libraries' own memory is not counted as added by the data."""
     from glmmvb import datasets
+    from glmmvb.kernels.compiling import loader
 
-    with event.install_recorder("numba:compile") as compilations:
-        small = Model("y ~ Base + (1 | id)", "poisson", datasets.load("epilepsy"))
-        call.timed(call.prepare(small))
-        return _measure(call, job) | {"compiled": bool(compilations.buffer)}
+    small = Model("y ~ Base + (1 | id)", "poisson", datasets.load("epilepsy"))
+    call.timed(call.prepare(small))
+    return _measure(call, job) | {"compiled": bool(loader.compiled)}
 
 
 def main(path: Path) -> None:

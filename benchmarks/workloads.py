@@ -99,6 +99,11 @@ def _epilepsy() -> Workload:
     return Workload("y ~ Base*Trt + Age + Visit + (1 + Visit | id)", "poisson", data)
 
 
+def _sleepstudy() -> Workload:
+    data = pd.read_csv(ROOT / "tests" / "data" / "sleepstudy.csv").rename(columns={"Reaction": "y"})
+    return Workload("y ~ Days + (1 + Days | Subject)", "gaussian", data)
+
+
 def _verbagg() -> Workload:
     raw = pd.read_csv(ROOT / "tests" / "data" / "verbagg.csv")
     raw["y"] = raw["r2"].eq("Y").astype(np.int64)
@@ -148,6 +153,43 @@ def _logit(clusters: int) -> Workload:
     columns["x7"] = _coin(rng, 0.2, clusters).repeat(10)
     beta = {INTERCEPT: -1.0, "x1": 0.5, "x2": -0.3, "x3": 0.2, "x4": 0.4, "x5": -0.5, "x6": 0.3, "x7": 0.6}
     return _logistic(rng, pd.DataFrame(columns), beta, {"id": 1.0})
+
+
+def _balanced(rng: Generator, clusters: int, rows: int, covariates: int) -> pd.DataFrame:
+    """So many rows a cluster, with standard normal x1, x2, ..."""
+    values = rng.standard_normal((covariates, clusters * rows))
+    named = {f"x{k}": column for k, column in enumerate(values, 1)}
+    return pd.DataFrame({"id": np.arange(clusters * rows) // rows} | named)
+
+
+def _slopes_5k() -> Workload:
+    """Binary, with an intercept and five slopes for each of 5,000 clusters, all correlated by 0.3."""
+    rng = default_rng(5)
+    data = _balanced(rng, 5_000, 20, 5)
+    slopes = list(data.columns[1:])
+    beta, sds = {INTERCEPT: -0.3} | dict.fromkeys(slopes, 0.3), np.array([0.7, *[0.4] * 5])
+    cov = np.outer(sds, sds) * (0.7 * np.eye(6) + 0.3)
+    own = rng.multivariate_normal(list(beta.values()), cov, 5_000).repeat(20, axis=0)
+    eta = own[:, 0] + np.sum(own[:, 1:] * data[slopes].to_numpy(), axis=1)
+    truth = beta | {f"sd_{name}|id": sd for name, sd in zip(beta, sds)}
+    formula = _formula(beta, [f"(1 + {' + '.join(slopes)} | id)"])
+    return Workload(formula, "binomial", data.assign(y=_coin(rng, 1 / (1 + np.exp(-eta)), len(data))), truth)
+
+
+def _wide_500() -> Workload:
+    """Gaussian, with a fixed effect for each of 500 diagnoses."""
+    rng = default_rng(6)
+    data, diagnosis = _balanced(rng, 400, 50, 1), rng.integers(500, size=20_000)
+    by_diagnosis = rng.normal(0, 0.3, 500)
+    _, eta, truth = _with_intercepts(rng, data, {"x1": 0.3}, {"id": 0.7})
+    data["diagnosis"], data["y"] = [f"D{k:03}" for k in diagnosis], rng.normal(eta + by_diagnosis[diagnosis])
+    return Workload("y ~ x1 + diagnosis + (1 | id)", "gaussian", data, truth | {"sigma": 1.0})
+
+
+def _hospitals_1m() -> Workload:
+    """Binary, in 20 clusters of 50,000 rows."""
+    rng, beta = default_rng(7), {INTERCEPT: -2.0, "x1": 0.3, "x2": 0.3, "x3": 0.3}
+    return _logistic(rng, _balanced(rng, 20, 50_000, 3), beta, {"id": 0.3})
 
 
 _TWO_FACTOR_BETA = {INTERCEPT: -0.5, "x1": 0.5, "x2": -0.3, "x3": 0.4}
@@ -276,12 +318,15 @@ def _ar1_20k() -> Workload:
 
 _BUILDERS: dict[str, Callable[[], Workload]] = {
     "epilepsy": _epilepsy,
+    "sleepstudy": _sleepstudy,
     "verbagg": _verbagg,
     "maximal": partial(_maximal, "sim_maximal.csv", "binomial"),
     "maximal_times": partial(_maximal, "sim_maximal_times.csv", "gaussian"),
     "owls_zinb": _owls_zinb,
     "logit_10k": _logit_10k,
     "poisson_25k": _poisson_25k,
+    "slopes_5k": _slopes_5k,
+    "wide_500": _wide_500,
     "zinb_100k": _zinb_100k,
     "ordinal_100k": _ordinal_100k,
     "ar1_20k": _ar1_20k,
@@ -290,6 +335,7 @@ _BUILDERS: dict[str, Callable[[], Workload]] = {
     "districts": _districts,
     "crossed_100k": partial(_crossed, seed=4, rows=100_000, users=5_000, items=500),
     "logit_1m": partial(_logit, clusters=100_000),
+    "hospitals_1m": _hospitals_1m,
     "logit_10m": partial(_logit, clusters=1_000_000),
     "crossed_1m": partial(_crossed, seed=5, rows=1_000_000, users=50_000, items=10_000),
     "nested_1m": _nested_1m,

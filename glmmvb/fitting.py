@@ -37,7 +37,7 @@ def _shape(recipe: Recipe) -> tuple[Any, ...]:
 
 
 def _infer(data: InMemory | Streamed, monitor: Monitor, earlier: FitState | None = None) -> Outcome:
-    # It brings in numba, which a fit that is only loaded and read does without.
+    # It brings in the samplers, which a fit that is only loaded and read does without.
     from glmmvb.inference import Request, infer
 
     summary, layout = data.describe()

@@ -14,8 +14,18 @@ from glmmvb.families import FAMILIES
 PACKAGE = Path(glmmvb.__file__).parent
 LAYERS = [
     *("errors", "habits", "_arrays", "_atomic", "_extras", "_lazy", "_threads", "resources", "datasets"),
-    *("findings", "monitor", "policy", "montecarlo", "whitening", "kernels", "families", "covariances"),
-    *("formula", "sources", "model", "posterior", "variational", "samplers", "outcome", "diagnostics"),
+    *("findings", "monitor", "policy", "montecarlo", "whitening", "compiler", "kernels", "families"),
+    *(
+        "covariances",
+        "formula",
+        "sources",
+        "model",
+        "posterior",
+        "variational",
+        "samplers",
+        "outcome",
+        "diagnostics",
+    ),
     *(
         "inheritance",
         "call",

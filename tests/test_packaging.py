@@ -40,5 +40,5 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
 def test_importing_glmmvb_leaves_the_slow_libraries_alone():
     script = "import sys, glmmvb; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    slow = {"arviz", "dask", "matplotlib", "narwhals", "numba", "openpyxl", "requests", "scipy"}
+    slow = {"arviz", "dask", "matplotlib", "llvmlite", "narwhals", "openpyxl", "requests", "scipy"}
     assert not slow & set(modules.stdout.split())

@@ -205,10 +205,10 @@ def test_a_fit_works_with_nowhere_to_cache_its_kernels(tmp_path):
     shutil.copytree(
         Path(glmmvb.__file__).parent, tmp_path / "glmmvb", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for blocked in ("glmmvb/kernels/__pycache__", "home"):
+    for blocked in ("glmmvb/compiler/__pycache__", "home"):
         (tmp_path / blocked).touch()
     homes = dict.fromkeys(
-        ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "LOCALAPPDATA"], str(tmp_path / "home" / "none")
+        ["HOME", "XDG_CACHE_HOME", "GLMMVB_CACHE", "LOCALAPPDATA"], str(tmp_path / "home" / "none")
     )
     script = "print(glmmvb.__file__, fit(200, method='ncvmp').fixef().item(), sep='\\n')"
     command = [sys.executable, "-c", SCRIPT + script]
@@ -220,6 +220,6 @@ def test_a_fit_works_with_nowhere_to_cache_its_kernels(tmp_path):
     assert Path(source).resolve().is_relative_to(tmp_path.resolve())
     assert float(intercept) == pytest.approx(4, abs=0.2)
     assert [NOTICE in line for line in child.stderr.splitlines()] == [True]
-    assert "NUMBA_CACHE_DIR" in child.stderr
+    assert "GLMMVB_CACHE" in child.stderr
     assert "reuse" not in child.stderr
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.o"))

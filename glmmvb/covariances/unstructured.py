@@ -115,7 +115,7 @@ class Unstructured(Covariance):
         return np.where(diagonal, log_rest, np.exp(log_rest) * np.tanh(positions)), volume
 
     def in_chains(self) -> ChainedCovariance:
-        # It brings in numba, which a fit that is only loaded and read does without.
+        # Only the chains need its kernels.
         from glmmvb.covariances.partial_correlations import PartialCorrelations
 
         return PartialCorrelations(self.prior)

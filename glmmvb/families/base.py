@@ -270,7 +270,7 @@ class Family(ABC):
 
 
 def _compiled(family: Family) -> RowLoops:
-    from glmmvb.kernels.compiling import source_digest
+    from glmmvb.compiler.sources import source_digest
     from glmmvb.kernels.rows import RowLoops
 
     # Nothing would tell the cache that a row function from elsewhere had changed.

@@ -1,97 +1,115 @@
-"""How kernels are compiled and cached.
+"""Kernels: functions that are compiled when they are first called, and cached on disk.
 
-Kernels allocate nothing: callers pass C-contiguous, writable arrays, workspace included. That keeps
-compilation short and reference counting out of the loops.
+They have ints, floats, `Lanes`, tuples and arrays, with `if`, `while` and `for` over a range. They allocate
+nothing: callers pass the workspace too. A tuple that comes first among the arguments is a constant, and each
+value of it gets its own machine code.
 """
 
 from __future__ import annotations
 
-import contextlib
+import ctypes
 import hashlib
-import pickle
+import os
 import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
-from numba.core import event
-from numba.extending import register_jitable
+import numpy as np
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-# What numba raises when its cache has no writable home, or holds a damaged file.
-_CACHE_FAULTS = (RuntimeError, EOFError, OSError, pickle.UnpicklingError)
+from glmmvb.compiler import sources
+from glmmvb.compiler.cache import cached
 
-inlined = register_jitable(forceinline=True, **_OPTIONS)
-"""Marks a function that only kernels call."""
+inlined = sources.Inlined
 
-
-def source_digest(folder: Path) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(folder.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:10]
+_DIGEST = sources.source_digest(Path(__file__).parent, Path(sources.__file__).parent)
+_ENTRY = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object, ctypes.py_object)
 
 
-# numba checks only the kernel's own file for changes, so the cache key also carries this.
-_DIGEST = source_digest(Path(__file__).parent)
+class _Loader:
+    """Gives each function's address. Threads take turns, and a fork waits for its own."""
 
-
-class _Notice(event.Listener):
-    """Explains the pause the first time that a process has to compile one of our kernels."""
-
-    given = False
-    cached = True
-
-    def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if not self.given and module.startswith(__package__) and sys.stderr is not None:
-            self.given = True
-            outlook = (
-                "later fits reuse the result"
-                if self.cached
-                else "the cache cannot be used, so each new process will do so again. Set NUMBA_CACHE_DIR "
-                "to an empty folder that can be written"
+    def __init__(self) -> None:
+        self.compiled = 0
+        """How many this process has not found in the cache."""
+        self._addresses: dict[str, int] = {}
+        self._lock = lock = threading.RLock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(
+                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
             )
-            with contextlib.suppress(OSError, ValueError):
-                print(f"glmmvb: compiling for this machine; {outlook}.", file=sys.stderr)
 
-    def on_end(self, compilation: Any) -> None:
-        pass
+    def address(self, entry: str, function: Callable[..., Any], given: Any, key: str | None) -> int:
+        """`entry` is a function of `compiler.entries`. `key` tells what it is `given` from all else."""
+        from glmmvb.compiler import machine
+
+        def build() -> bytes:
+            from glmmvb.compiler import entries
+
+            self.compiled += 1
+            return machine.machine_code(getattr(entries, entry)(function, name, given))
+
+        with self._lock:
+            made_of = _DIGEST, sources.source_of(function), machine.processor(), sys.version
+            identity = repr((*made_of, function.__qualname__, key or len(self._addresses)))
+            name = f"{function.__name__.strip('_')}_{hashlib.sha256(identity.encode()).hexdigest()[:20]}"
+            if name not in self._addresses:
+                self._addresses[name] = machine.address_of(name, cached(name, build) if key else build())
+            return self._addresses[name]
 
 
-event.register("numba:compile", _Notice())
+loader = _Loader()
 
 
 class Kernel:
-    """A function compiled on its first call, and cached on disk where that is possible."""
+    """Its numbers' kinds come from their annotations. It returns nothing, or floats."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        function.__qualname__ = f"{function.__name__}_{_DIGEST}"
-        self.__doc__ = function.__doc__
-        self._function = function
-        try:
-            self._compiled = self._compile(cache=True)
-        except _CACHE_FAULTS:
-            self._compiled = self._compile(cache=False)
-
-    def _compile(self, *, cache: bool) -> Any:
-        _Notice.cached &= cache
-        return numba.njit(nogil=True, cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(self._function)
+        self._function, self.__doc__ = function, function.__doc__
+        self._entries: dict[Any, tuple[Any, ...]] = {}
+        sources.source_of(function)
 
     def __call__(self, *arguments: Any) -> Any:
-        try:
-            return self._compiled(*arguments)
-        except _CACHE_FAULTS:
-            self._compiled = self._compile(cache=False)
-            return self._compiled(*arguments)
+        constant = arguments[0] if type(arguments[0]) is tuple else None
+        for entry in self._entries.get(constant, ()):
+            if (result := entry(arguments, np.ndarray)) is not False:
+                return result
+        return self._first_call(constant, arguments)
+
+    def _form(self, name: str, argument: Any) -> Any:
+        annotation = self._function.__annotations__[name]
+        if (kind := getattr(annotation, "__name__", annotation)) in ("int", "float", "bool"):
+            return kind
+        if not (isinstance(argument, np.ndarray) and argument.dtype in (np.float64, np.int64, np.int32)):
+            raise TypeError(f"{self._function.__name__} needs an array of doubles or integers for {name}.")
+        return [argument.dtype.char, argument.dtype.str[1:], argument.ndim]
+
+    def _first_call(self, constant: Any, arguments: tuple[Any, ...]) -> Any:
+        """Or a call with strided arrays, which runs on copies."""
+        code, skipped = self._function.__code__, constant is not None
+        named = zip(code.co_varnames[skipped : code.co_argcount], arguments[skipped:], strict=True)
+        forms = [constant] * skipped + [self._form(*pair) for pair in named]
+        packed = tuple(
+            np.ascontiguousarray(each).view(form[0]) if isinstance(form, list) else each
+            for each, form in zip(arguments, forms)
+        )
+        for entry in self._entries.get(constant, ()):
+            if (result := entry(packed, np.ndarray)) is not False:
+                break
+        else:
+            entry = _ENTRY(loader.address("from_python", self._function, forms, repr(forms)))
+            self._entries[constant] = (*self._entries.get(constant, ()), entry)
+            result = entry(packed, np.ndarray)
+        for given, copy in zip(arguments, packed):
+            if isinstance(given, np.ndarray) and given.flags.writeable and not given.flags.c_contiguous:
+                given[...] = copy
+        return result
 
 
-def callback(function: Callable[..., Any], signature: Any, cache_name: str | None) -> Any:
-    """Compile `function` for kernels to call by its `address`. Keep the result alive."""
-    if cache_name is not None:
-        function.__qualname__ = f"{cache_name}{function.__name__}_{_DIGEST}"
-        with contextlib.suppress(*_CACHE_FAULTS):
-            return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
-        _Notice.cached = False
-    return numba.cfunc(signature, **_OPTIONS)(function)
+def callback(function: Callable[..., None], constant: Any, key: str | None) -> int:
+    """The address at which kernels call `function`, without its first argument, which is that `constant`.
+
+    `key` must change whenever the constant does. Without one the code is not cached.
+    """
+    return loader.address("from_kernels", function, constant, key)

@@ -22,8 +22,7 @@ def effect_count(tag: tuple[int, ...], r: int) -> int:
 
 @inlined
 def span(bounds: Any, i: int) -> tuple[int, int]:
-    """bounds[i] and bounds[i + 1]. Knowing that they are not negative, the compiler drops its wraparound."""
-    return max(bounds[i], 0), max(bounds[i + 1], 0)
+    return bounds[i], bounds[i + 1]
 
 
 @inlined

@@ -11,18 +11,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from glmmvb._arrays import LANES, Floats
 from glmmvb._lazy import cached_property
-from glmmvb.kernels import lanes, rowwise
+from glmmvb.kernels import rowwise
 from glmmvb.kernels.compiling import Kernel, callback, inlined
 from glmmvb.kernels.lanes import (
     absolute,
     add_scaled,
     call,
     largest,
+    leading,
     load,
+    load_lines,
     log,
     pointer,
     spread,
@@ -32,7 +33,6 @@ from glmmvb.kernels.lanes import (
     where,
 )
 from glmmvb.kernels.logistic import LARGEST_MEAN, LARGEST_VARIANCE, expected_softplus, logistic_table
-from glmmvb.kernels.tracing import traced
 
 # Inputs: the response, its trials or weight, and the mean and variance of eta.
 Y, SIZE, MEAN, VARIANCE = range(4)
@@ -43,9 +43,6 @@ BASE_MEAN, BASE_VARIANCE = 4, 5
 EXCESS, F_SLOPE, F_BEND, VALUE, G, F, FURTHER = range(6, 13)
 
 _RULES_SIZE = 4096
-_MEMORY = types.CPointer(types.float64)
-_COMPILED: list[Any] = []
-"""Keeps the machine code alive."""
 
 
 def _normal_rules() -> Floats:
@@ -76,145 +73,137 @@ def _normal_rules() -> Floats:
     return np.array(table)
 
 
-def _by_quadrature(row: rowwise.RowFunction, count: int) -> Callable[..., Any]:
-    point, sharpness, zeros = traced(row.point), traced(row.sharpness), lanes.tuple_of_zeros(count)
-
-    @inlined
-    def expected(y: Any, size: Any, mean: Any, variance: Any, psi: Any, rules: Any) -> Any:
-        sd = sqrt(where(variance > 1e-24, variance, 1e-24))
-        widest, at = largest(sd * sharpness((psi,))), 0
-        while widest > rules[at]:
-            at += 2 + 2 * int(rules[at + 1])
-        sums, first, second = zeros(), spread(0.0), spread(0.0)
-        for k in range(int(rules[at + 1])):
-            x, weight = rules[at + 2 + 2 * k], rules[at + 3 + 2 * k]
-            terms = point((y, size, mean + x * sd, psi))
-            sums = add_scaled(sums, weight, terms)
-            # Stein's identity gives the derivatives of E f from f alone.
-            first += (weight * x) * terms[2]
-            second += (weight * (x * x - 1.0)) * terms[2]
-        inverse = 1.0 / sd
-        return (
-            sums,
-            where(sd > 1e-10, first * inverse, 0.0),
-            where(sd > 1e-5, second * inverse * inverse, 0.0),
-        )
-
-    return expected
+def _traced(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call part of a row function, which takes and gives only `Lanes`."""
+    return spread(function(*spread(arguments)))
 
 
-def _by_table(row: rowwise.RowFunction, beyond: Callable[..., Any]) -> Callable[..., Any]:
-    assert row.softplus is not None
-    argument, finish = map(traced, row.softplus)
+@inlined
+def _by_quadrature(loops: RowLoops, y: Any, size: Any, mean: Any, variance: Any, psi: Any, rules: Any) -> Any:
+    sd = sqrt(where(variance > 1e-24, variance, 1e-24))
+    widest, at = largest(sd * _traced(loops.row.sharpness, psi)), 0
+    while widest > rules[at]:
+        at += 2 + 2 * int(rules[at + 1])
+    sums, first, second = spread((0.0,) * loops.terms), spread(0.0), spread(0.0)
+    for k in range(int(rules[at + 1])):
+        x, weight = rules[at + 2 + 2 * k], rules[at + 3 + 2 * k]
+        terms = loops.point(y, size, mean + x * sd, psi)
+        sums = add_scaled(sums, weight, terms)
+        # Stein's identity gives the derivatives of E f from f alone.
+        first += (weight * x) * terms[2]
+        second += (weight * (x * x - 1.0)) * terms[2]
+    inverse = 1.0 / sd
+    return sums, where(sd > 1e-10, first * inverse, 0.0), where(sd > 1e-5, second * inverse * inverse, 0.0)
 
-    @inlined
-    def expected(y: Any, size: Any, mean: Any, variance: Any, psi: Any, rules: Any) -> Any:
-        x = argument((mean, psi))
+
+@inlined
+def _expected(loops: RowLoops, y: Any, size: Any, mean: Any, variance: Any, psi: Any, rules: Any) -> Any:
+    """By the quickest way that the row function allows."""
+    row = loops.row
+    if row.expected:
+        return _traced(row.expected, y, size, mean, variance, psi)
+    if row.softplus:
+        x = _traced(row.softplus[0], mean, psi)
         if largest(absolute(x)) < LARGEST_MEAN and largest(variance) < LARGEST_VARIANCE:
             softplus = expected_softplus(x, variance, pointer(rules, _RULES_SIZE))
-            terms, factor = finish((y, size, x, psi, softplus))
+            terms, factor = _traced(row.softplus[1], y, size, x, psi, softplus)
             return terms, factor * softplus[3], factor * softplus[4]
-        return beyond(y, size, mean, variance, psi, rules)
-
-    return expected
+    return _by_quadrature(loops, y, size, mean, variance, psi, rules)
 
 
-def _expectation(row: rowwise.RowFunction, count: int) -> Callable[..., Any]:
-    """By the quickest way that the row function allows."""
-    if row.expected is not None:
-        closed = traced(row.expected)
-        return inlined(lambda y, size, mean, variance, psi, rules: closed((y, size, mean, variance, psi)))
-    return _by_table(row, _by_quadrature(row, count)) if row.softplus else _by_quadrature(row, count)
-
-
-# The names that `RowLoops` fills in for each family.
-_expected: Any = None
-_point: Any = None
-_factor: Any = None
-_read_psi: Any = None
-_read_totals: Any = None
-_FACTORS = _CONCAVE = False
-_SLOPES_END = _OWN_PSI = 0
-_PSI_STEP = 0
-"""How many further predictors each row has of its own: all of them, or none."""
-
-
-def _expectations(work: Any, stride: int, rows: int, further: Any, rules: Any) -> None:
+def _expectations(loops: RowLoops, work: Any, stride: int, rows: int, further: Any, rules: Any) -> None:
     """Fill in the outputs of a work array. `rows` is negative to evaluate at the mean alone."""
     for j in range(0, abs(rows), LANES):
-        psi = _read_psi(pointer(work, _OWN_PSI * stride + j), stride) if _PSI_STEP else _read_psi(further, 1)
+        if loops.psi_step:
+            psi = load_lines(work, (VALUE + loops.terms) * stride + j, stride, loops.further)
+        else:
+            psi = leading(further, loops.further)
         y, size = load(work, Y * stride + j), load(work, SIZE * stride + j)
         mean = load(work, MEAN * stride + j)
         if rows < 0:
-            terms, f_slope, f_bend = _point((y, size, mean, psi)), spread(0.0), spread(0.0)
+            terms, f_slope, f_bend = loops.point(y, size, mean, psi), spread(0.0), spread(0.0)
         else:
-            terms, f_slope, f_bend = _expected(y, size, mean, load(work, VARIANCE * stride + j), psi, rules)
+            variance = load(work, VARIANCE * stride + j)
+            terms, f_slope, f_bend = _expected(loops, y, size, mean, variance, psi, rules)
         store(work, F_SLOPE * stride + j, f_slope)
         store(work, F_BEND * stride + j, f_bend)
         store_lines(work, VALUE * stride + j, stride, terms)
-        if not _CONCAVE:
+        if not loops.concave:
             store(work, EXCESS * stride + j, where(terms[2] < 0.0, -terms[2], 0.0))
             store(work, F * stride + j, where(terms[2] < 0.0, 0.0, terms[2]))
 
 
 def _at_nodes(
-    y: Any, size: Any, eta: Any, totals: Any, rows: int, nodes: int, stride: int, further: Any
+    loops: RowLoops,
+    y: Any,
+    size: Any,
+    eta: Any,
+    totals: Any,
+    rows: int,
+    nodes: int,
+    stride: int,
+    further: Any,
 ) -> None:
     """Add the log-likelihood of `eta` (rows, nodes) to `totals` (nodes,), for at most 1,000 rows.
 
     With a positive `stride`, also write the other terms at its multiples past `eta`.
     """
-    psi = _read_psi(further, 1)
+    psi, as_factor = leading(further, loops.further), loops.row.as_factor
     for k in range(0, nodes, LANES):
         running = load(totals, k)
         if stride == 0:
             product = spread(1.0)
             for j in range(rows):
-                psi = _read_psi(pointer(further, j * _PSI_STEP), 1) if _PSI_STEP else psi
-                if _FACTORS and size[j] == 1.0:
-                    term, factor = _factor((y[j], load(eta, j * nodes + k)))
+                psi = leading(pointer(further, j * loops.psi_step), loops.further) if loops.psi_step else psi
+                if as_factor and size[j] == 1.0:
+                    term, factor = _traced(as_factor, y[j], load(eta, j * nodes + k))
                     running, product = running + term, product * factor
                 else:
-                    running += _point((y[j], size[j], load(eta, j * nodes + k), psi))[0]
-            if _FACTORS:
+                    running += loops.point(y[j], size[j], load(eta, j * nodes + k), psi)[0]
+            if as_factor:
                 running -= log(product)
         else:
             for j in range(rows):
-                psi = _read_psi(pointer(further, j * _PSI_STEP), 1) if _PSI_STEP else psi
-                terms = _point((y[j], size[j], load(eta, j * nodes + k), psi))
+                psi = leading(pointer(further, j * loops.psi_step), loops.further) if loops.psi_step else psi
+                terms = loops.point(y[j], size[j], load(eta, j * nodes + k), psi)
                 running += terms[0]
                 store_lines(eta, j * nodes + k + stride, stride, terms[1:])
         store(totals, k, running)
 
 
-def _at_chains(y: Any, size: Any, eta: Any, rows: int, further: Any, totals: Any, valued: int) -> None:
+def _at_chains(
+    loops: RowLoops, y: Any, size: Any, eta: Any, rows: int, further: Any, totals: Any, valued: int
+) -> None:
     """Replace `eta` (rows, LANES) by its slopes. Each lane has its own psi.
 
     The lines of `totals` gain the log-likelihood, if it is `valued`, and its slopes in psi.
     """
-    psi, sums = _read_psi(further, LANES), _read_totals(totals, LANES)
+    m = loops.further
+    psi, sums = load_lines(further, 0, LANES, m), load_lines(totals, 0, LANES, 1 + m)
     if valued:
         for j in range(rows):
-            terms = _point((y[j], size[j], load(eta, j * LANES), psi))
-            sums = add_scaled(sums, 1.0, terms[:1] + terms[3:_SLOPES_END])
+            terms = loops.point(y[j], size[j], load(eta, j * LANES), psi)
+            sums = add_scaled(sums, 1.0, terms[:1] + terms[3 : 3 + m])
             store(eta, j * LANES, terms[1])
     else:
         for j in range(rows):
-            terms = _point((y[j], size[j], load(eta, j * LANES), psi))
-            sums = add_scaled(sums, 1.0, terms[1:2] + terms[3:_SLOPES_END])
+            terms = loops.point(y[j], size[j], load(eta, j * LANES), psi)
+            sums = add_scaled(sums, 1.0, terms[1:2] + terms[3 : 3 + m])
             store(eta, j * LANES, terms[1])
     store_lines(totals, 0, LANES, sums)
 
 
-def _at_chains_by_row(y: Any, size: Any, eta: Any, rows: int, further: Any, totals: Any, valued: int) -> None:
+def _at_chains_by_row(
+    loops: RowLoops, y: Any, size: Any, eta: Any, rows: int, further: Any, totals: Any, valued: int
+) -> None:
     """The same where each row has its own psi, which is replaced by its slopes too."""
-    value = load(totals, 0)
+    m, value = loops.further, load(totals, 0)
     for j in range(rows):
-        own = pointer(further, j * _PSI_STEP * LANES)
-        terms = _point((y[j], size[j], load(eta, j * LANES), _read_psi(own, LANES)))
+        own = pointer(further, j * m * LANES)
+        terms = loops.point(y[j], size[j], load(eta, j * LANES), load_lines(own, 0, LANES, m))
         value += terms[0]
         store(eta, j * LANES, terms[1])
-        store_lines(own, 0, LANES, terms[3:_SLOPES_END])
+        store_lines(own, 0, LANES, terms[3 : 3 + m])
     store(totals, 0, value)
 
 
@@ -236,54 +225,35 @@ class RowLoops:
     """
 
     def __init__(self, row: rowwise.RowFunction, further: int, by_row: bool, cache_name: str | None) -> None:
-        self._row, self._cache_name = row, cache_name
+        self.row, self._key = row, cache_name and f"{cache_name} {further} {by_row}"
         self.further, self.terms, self.concave = further, rowwise.term_count(further), row.concave
         self.psi_step = further * by_row
+        """How many further predictors each row has of its own: all of them, or none."""
 
-    def _compile(self, template: Any, signature: Any, *, wide: bool, **names: Any) -> int:
-        # A closure's contents become part of numba's cache key, and functions pickle differently in each
-        # process. Reached through the function's globals, they do not.
-        names |= {"_point": traced(self._row.point), "_PSI_STEP": self.psi_step}
-        names["_read_psi"] = lanes.tuple_reader(self.further, wide=wide)
-        loop = type(template)(template.__code__, {**globals(), **names})
-        _COMPILED.append(compiled := callback(loop, signature, self._cache_name))
-        return int(compiled.address)
+    def point(self, y: Any, size: Any, eta: Any, psi: Any) -> Any:
+        """The row function's terms, within a loop."""
+        return _traced(self.row.point, y, size, eta, psi)
 
     @cached_property
     def expectations(self) -> int:
         """The address of `_expectations`."""
-        return self._compile(
-            _expectations,
-            types.void(_MEMORY, types.intp, types.intp, _MEMORY, _MEMORY),
-            wide=bool(self.psi_step),
-            _expected=_expectation(self._row, self.terms),
-            _CONCAVE=self.concave,
-            _OWN_PSI=VALUE + self.terms,
-        )
+        return callback(_expectations, self, self._key)
 
     @cached_property
     def at_nodes(self) -> int:
         """The address of `_at_nodes`."""
-        signature, factor = types.void(*[_MEMORY] * 4, *[types.intp] * 3, _MEMORY), self._row.as_factor
-        names = {"_factor": traced(factor or (lambda y, eta: (y, eta))), "_FACTORS": bool(factor)}
-        return self._compile(_at_nodes, signature, wide=False, **names)
+        return callback(_at_nodes, self, self._key)
 
     @cached_property
     def at_chains(self) -> int:
         """The address of `_at_chains`."""
-        return self._compile(
-            _at_chains_by_row if self.psi_step else _at_chains,
-            types.void(*[_MEMORY] * 3, types.intp, _MEMORY, _MEMORY, types.intp),
-            wide=True,
-            _read_totals=lanes.tuple_reader(1 + self.further, wide=True),
-            _SLOPES_END=3 + self.further,
-        )
+        return callback(_at_chains_by_row if self.psi_step else _at_chains, self, self._key)
 
     @cached_property
     def rules(self) -> Floats:
         """The rules, followed by the logistic's table if the row function reads it."""
         rules = _normal_rules()
-        if self._row.softplus is None:
+        if self.row.softplus is None:
             return rules
         return np.concatenate([rules, np.zeros(_RULES_SIZE - len(rules)), logistic_table()])
 

@@ -1,22 +1,24 @@
 """What a family's row function is written with.
 
 A row function takes many rows at once, so it uses arithmetic and the functions below, with `where` in place
-of `if`. It runs on NumPy arrays, on jets, which differentiate it, and on symbols, which compile it.
+of `if`. It runs on NumPy arrays, on jets, which differentiate it, and on `Lanes`, which compile it.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb.compiler.values import Value
+from glmmvb.kernels import lanes
 from glmmvb.kernels.jets import Jet
+from glmmvb.kernels.polynomials import interpolant, polynomial
 
-Lanes = Any
+Lanes = lanes.Lanes
 Terms = tuple[Lanes, ...]
 """A row's log-likelihood, its slope g in eta and its negative curvature f. With further predictors psi there
 follow its slopes in each, its second derivatives in them (the lower triangle, by rows), and the slopes of g.
@@ -65,25 +67,17 @@ def differentiated(log_likelihood: Callable[..., Lanes], sharpness: Callable[[An
     return RowFunction(point, sharpness=sharpness, concave=False)
 
 
-class Symbol(ABC):
-    """Stands for eight rows' values while a row function is compiled."""
-
-    @abstractmethod
-    def apply(self, function: Callable[..., Lanes], *others: Lanes) -> Symbol:
-        """`exp`, `log`, `absolute` or `where`, with this as its first argument."""
-
-
 def exp(x: Lanes) -> Lanes:
     if isinstance(x, Jet):
         return x.through(*[exp(x.value)] * 3)
-    return x.apply(exp) if isinstance(x, Symbol) else np.exp(np.clip(x, -700, 700))
+    return lanes.exp(x) if isinstance(x, Value) else np.exp(np.clip(x, -700, 700))
 
 
 def log(x: Lanes) -> Lanes:
     """For positive normal numbers."""
     if isinstance(x, Jet):
         return x.logarithm(log(x.value), 1.0 / x.value)
-    return x.apply(log) if isinstance(x, Symbol) else np.log(x)
+    return lanes.log(x) if isinstance(x, Value) else np.log(x)
 
 
 def log1p(x: Lanes) -> Lanes:
@@ -95,35 +89,18 @@ def log1p(x: Lanes) -> Lanes:
 
 def absolute(x: Lanes) -> Lanes:
     """Not for jets."""
-    return x.apply(absolute) if isinstance(x, Symbol) else np.abs(x)
+    return lanes.absolute(x) if isinstance(x, Value) else np.abs(x)
 
 
 def where(mask: Any, a: Lanes, b: Lanes) -> Lanes:
     if isinstance(a, Jet) or isinstance(b, Jet):
         return Jet.of(a).combined(Jet.of(b), lambda a, b: where(mask, a, b))
-    return mask.apply(where, a, b) if isinstance(mask, Symbol) else np.where(mask, a, b)
+    return lanes.where(mask, a, b) if isinstance(mask, Value) else np.where(mask, a, b)
 
 
 def through(derivatives: Callable[[Lanes], Terms]) -> Callable[[Lanes], Lanes]:
     """The function that has this value and these two `derivatives`."""
     return lambda x: x.through(*derivatives(x.value)) if isinstance(x, Jet) else derivatives(x)[0]
-
-
-def interpolant(function: Callable[..., Any], low: float, high: float, degree: int) -> list[float]:
-    """The coefficients of a NumPy function's Chebyshev interpolant on [low, high]."""
-    series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
-    return list(map(float, np.real(series.convert(kind=np.polynomial.Polynomial).coef)))
-
-
-def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
-    # Even and odd powers make two chains that the processor runs side by side.
-    square, halves = x * x, []
-    for half in (coefficients[0::2], coefficients[1::2]):
-        value = half[-1]
-        for coefficient in half[-2::-1]:
-            value = value * square + coefficient
-        halves.append(value)
-    return halves[1] * x + halves[0]
 
 
 def approximation(function: Callable[..., Any], low: float, high: float, degree: int) -> Callable[..., Any]:

@@ -1,17 +1,17 @@
 """The vector arithmetic and the small matrix algebra that the kernels are built from."""
 
-import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from glmmvb._arrays import LANES
+from glmmvb._arrays import LANES, Floats
+from glmmvb.kernels.compiling import Kernel
 from glmmvb.kernels.lanes import absolute, exp, largest, load, log, sqrt, store, total, where
 from glmmvb.kernels.matrices import cholesky, invert
 
 
-@numba.njit
-def _apply(x, out):
+@Kernel
+def _apply(x: Floats, out: Floats):
     n = len(x)
     for j in range(0, n, LANES):
         lanes = load(x, j)
@@ -54,16 +54,26 @@ def test_arithmetic_and_reductions():
     assert_array_equal(found["largest"][::LANES], groups.max(axis=1))
 
 
+@Kernel
+def inverted(matrix: Floats, inverse: Floats, r: int):
+    return invert(matrix, inverse, r)
+
+
+@Kernel
+def factorize(matrix: Floats, r: int):
+    cholesky(matrix, r)
+
+
 @pytest.mark.parametrize("r", [1, 2, 3, 10])
 def test_inverse_and_cholesky_factor(r):
     half = np.random.default_rng(r).normal(size=(r, r + 2))
     matrix, inverse = half @ half.T, np.empty((r, r))
-    assert invert(matrix, inverse, r) == pytest.approx(np.linalg.det(matrix))
+    assert inverted(matrix, inverse, r) == pytest.approx(np.linalg.det(matrix))
     assert_allclose(inverse @ matrix, np.eye(r), atol=1e-12)
-    cholesky(matrix, r)
+    factorize(matrix, r)
     assert_allclose(np.tril(matrix), np.linalg.cholesky(half @ half.T))
 
 
 @pytest.mark.parametrize("matrix", [[[1.0, 2.0], [2.0, 1.0]], [[-1.0, 0.0], [0.0, -1.0]]])
 def test_a_matrix_that_is_not_positive_definite_has_no_determinant(matrix):
-    assert np.isnan(invert(np.array(matrix), np.empty((2, 2)), 2))
+    assert np.isnan(inverted(np.array(matrix), np.empty((2, 2)), 2))

@@ -266,5 +266,5 @@ def test_public_names():
     assert all(getattr(glmmvb, name).__doc__ for name in glmmvb.__all__)
     assert [name for name in dir(glmmvb) if not name.startswith("_")] == sorted(glmmvb.__all__)
     assert all(getattr(Fit, name).__doc__ for name in dir(Fit) if not name.startswith("_"))
-    script = "import sys, glmmvb; sys.exit(any(m in sys.modules for m in ('numba', 'scipy', 'pandas')))"
+    script = "import sys, glmmvb; sys.exit(any(m in sys.modules for m in ('llvmlite', 'scipy', 'pandas')))"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
