@@ -1,4 +1,4 @@
-"""The ways into compiled code: from Python, with a tuple of arguments, and from another kernel, by address."""
+"""The ways into compiled code: from Python, with a tuple of arguments, and from a kernel, by address."""
 
 from __future__ import annotations
 
@@ -15,17 +15,20 @@ from glmmvb.compiler.values import ADDRESS, BOOL, FLOAT, INT, Array, Value, conv
 _ELEMENTS = {"f8": FLOAT, "i8": INT, "i4": "i32"}
 
 # The starts of NumPy's C structures for an array and for its type, which every compiled extension relies on.
-_ARRAY = dict(
-    data=ADDRESS, nd="i32", dimensions=ADDRESS, strides=ADDRESS, base=ADDRESS, descr=ADDRESS, flags="i32"
-)
-_DESCR = dict(typeobj=ADDRESS, kind="i8", type="i8", byteorder="i8")
+_ARRAY = ["data", "int nd", "dimensions", "strides", "base", "descr", "int flags"]
+_DESCR = ["typeobj", "char kind", "char type", "char byteorder"]
 _C_CONTIGUOUS = 1
 
 
-def _field(owner: Value, fields: dict[str, str], name: str) -> Value:
-    layout = f"{{[{object.__basicsize__} x i8], {', '.join(fields.values())}}}"
-    place = emit(ADDRESS, f"getelementptr {layout}, {owner}, i32 0, i32 {list(fields).index(name) + 1}")
-    return emit(fields[name], f"load {fields[name]}, {place}")
+def _field(owner: Value, fields: list[str], field: str) -> Value:
+    """One that has no C type before its name is a pointer."""
+    kinds, at = (
+        [{"int": "i32", "char": "i8"}.get(each.split()[0], ADDRESS) for each in fields],
+        fields.index(field),
+    )
+    layout = f"{{[{object.__basicsize__} x i8], {', '.join(kinds)}}}"
+    place = emit(ADDRESS, f"getelementptr {layout}, {owner}, i32 0, i32 {at + 1}")
+    return emit(kinds[at], f"load {kinds[at]}, {place}")
 
 
 def _require(value: Value, wanted: Any, otherwise: Callable[[], Value]) -> None:
@@ -41,10 +44,12 @@ def _refusal() -> Value:
 def _array(item: Value, array_type: Value, letter: str, element: str, axes: int) -> Array:
     _require(external("i32", "PyObject_IsInstance", item, array_type), 1, _refusal)
     descr = _field(item, _ARRAY, "descr")
-    _require(_field(descr, _DESCR, "type"), ord(letter), _refusal)
-    _require(_field(descr, _DESCR, "byteorder"), ord("="), _refusal)
-    _require(_field(item, _ARRAY, "nd"), axes, _refusal)
-    _require(emit("i32", f"and {_field(item, _ARRAY, 'flags')}, {_C_CONTIGUOUS}"), _C_CONTIGUOUS, _refusal)
+    _require(_field(descr, _DESCR, "char type"), ord(letter), _refusal)
+    _require(_field(descr, _DESCR, "char byteorder"), ord("="), _refusal)
+    _require(_field(item, _ARRAY, "int nd"), axes, _refusal)
+    _require(
+        emit("i32", f"and {_field(item, _ARRAY, 'int flags')}, {_C_CONTIGUOUS}"), _C_CONTIGUOUS, _refusal
+    )
     lengths = Array(_field(item, _ARRAY, "dimensions"), element=INT)
     return Array(
         _field(item, _ARRAY, "data"), tuple(lengths[axis] for axis in range(axes)), _ELEMENTS[element]
@@ -82,7 +87,8 @@ def from_python(function: Callable[..., Any], name: str, forms: Sequence[Any]) -
     number, or a list of an array's type letter, type and axes, or else a constant, which is not looked at.
     """
     with writing() as code:
-        items, array_type, arguments = Value(ADDRESS, "%items"), Value(ADDRESS, "%ndarray"), []
+        items, array_type = Value(ADDRESS, "%items"), Value(ADDRESS, "%ndarray")
+        arguments: list[Any] = []
         _require(external(INT, "PyTuple_Size", items), len(forms), _refusal)
         for place, form in enumerate(forms):
             item = external(ADDRESS, "PyTuple_GetItem", items, convert(place, INT))

@@ -22,9 +22,18 @@ from glmmvb.compiler.sources import Inlined, source_of
 from glmmvb.compiler.values import INT, Array, Value, emit, intrinsic, select
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv, ast.USub: operator.neg, ast.Eq: operator.eq, ast.NotEq: operator.ne,
-    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.USub: operator.neg,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
     ast.Not: lambda x: x == 0 if isinstance(x, Value) else not x,
 }
 _ON_STAND_INS: dict[Any, Callable[..., Any]] = {
@@ -43,7 +52,7 @@ _RESULT, _COUNTER = "the result", "the counter"
 def _definitions(source: str) -> dict[int, ast.FunctionDef]:
     """By their first line."""
     functions = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef))
-    return {(*node.decorator_list, node)[0].lineno: node for node in functions}
+    return {(node.decorator_list or [node])[0].lineno: node for node in functions}
 
 
 @cache

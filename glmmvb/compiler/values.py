@@ -97,7 +97,7 @@ def _operator(on_ints: str, on_floats: str, *, reflected: bool = False) -> Calla
 
 
 class Value:
-    """A number, or eight, that is known only when the kernel runs. `//` is for those that are not negative."""
+    """A number, or eight, known only when the kernel runs. `//` is for those that are not negative."""
 
     __array_ufunc__ = None
     """An array on the left then leaves the operation to the value."""
