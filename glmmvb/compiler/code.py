@@ -25,6 +25,10 @@ class Code:
         self.blocks: list[BasicBlock] = []
         self.declarations: dict[str, str] = {}
         self.block: BasicBlock | None = self.new_block()
+        self.allocations: list[str] = []
+        """Where the addresses of its workspace are held."""
+        self.failures: list[BasicBlock] = []
+        """Where it finds that there is no room for that."""
         self._names = 0
 
     def new_block(self) -> BasicBlock:

@@ -9,6 +9,7 @@ from typing import Any
 
 from glmmvb.compiler.code import current, writing
 from glmmvb.compiler.flow import branch
+from glmmvb.compiler.memory import out_of_memory, release
 from glmmvb.compiler.translate import translate
 from glmmvb.compiler.values import ADDRESS, BOOL, FLOAT, INT, Array, Value, convert, emit, external, kind_of
 
@@ -98,8 +99,11 @@ def from_python(function: Callable[..., Any], name: str, forms: Sequence[Any]) -
                 arguments.append(_number(item, form) if isinstance(form, str) else form)
         thread = external(ADDRESS, "PyEval_SaveThread")
         result = translate(function, *arguments)
-        external("void", "PyEval_RestoreThread", thread)
-        code.end(f"ret {_python_object(result)}")
+        for failed in (False, True):
+            code.block = out_of_memory() if failed else code.block
+            release()
+            external("void", "PyEval_RestoreThread", thread)
+            code.end(f"ret {external(ADDRESS, 'PyErr_NoMemory') if failed else _python_object(result)}")
         return code.module(f"ptr @{name}({items}, {array_type})")
 
 

@@ -34,6 +34,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
+    **{ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.Invert: operator.invert},
     ast.Not: lambda x: x == 0 if isinstance(x, Value) else not x,
 }
 _ON_STAND_INS: dict[Any, Callable[..., Any]] = {
@@ -52,7 +53,7 @@ _RESULT, _COUNTER = "the result", "the counter"
 def _definitions(source: str) -> dict[int, ast.FunctionDef]:
     """By their first line."""
     functions = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef))
-    return {(node.decorator_list or [node])[0].lineno: node for node in functions}
+    return {min([node.lineno, *(each.lineno for each in node.decorator_list)]): node for node in functions}
 
 
 @cache
@@ -102,6 +103,8 @@ class _Call:
                 found = self._value(value)
                 for target in targets:
                     self._assign(target, found)
+            case ast.AnnAssign(target, _, ast.expr() as value):
+                self._assign(target, self._value(value))
             case ast.AugAssign(target, op, value):
                 self._assign(target, _OPERATORS[type(op)](self._value(target), self._value(value)))
             case ast.If(test, body, orelse):

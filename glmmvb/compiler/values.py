@@ -5,6 +5,7 @@ They mix with Python's numbers, which are known when the kernel is compiled.
 
 from __future__ import annotations
 
+import math
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -118,6 +119,15 @@ class Value:
     __gt__, __ge__ = _operator("icmp sgt", "fcmp ogt"), _operator("icmp sge", "fcmp oge")
     __eq__, __ne__ = _operator("icmp eq", "fcmp oeq"), _operator("icmp ne", "fcmp une")
 
+    def __and__(self, other: Value) -> Value:
+        return emit(MASK, f"and {self}, {other.name}")
+
+    def __or__(self, other: Value) -> Value:
+        return emit(MASK, f"or {self}, {other.name}")
+
+    def __invert__(self) -> Value:
+        return emit(MASK, f"xor {self}, splat (i1 true)")
+
     def __neg__(self) -> Any:
         return 0 - self if self.kind in (BOOL, INT) else emit(self.kind, f"fneg {self}")
 
@@ -149,11 +159,17 @@ class Array:
     element: str = FLOAT
 
     @property
+    def zero(self) -> Value:
+        """Of the elements' kind."""
+        return convert(0, self.element)
+
+    @property
     def size(self) -> Any:
-        size = 1
-        for length in self.shape:
-            size = size * length
-        return size
+        return math.prod(self.shape)
+
+    def leading(self, count: Any) -> Array:
+        """array[:count]"""
+        return replace(self, shape=(count, *self.shape[1:]))
 
     def from_flat(self, index: Any) -> Array:
         """All that lies from that flat index on."""
@@ -172,7 +188,7 @@ class Array:
         if (part := self._part(indexes)).shape:
             return part
         found = emit(self.element, f"load {self.element}, {part.address}")
-        return found if self.element in (INT, FLOAT) else emit(INT, f"sext {found} to {INT}")
+        return found if self.element in (INT, FLOAT, DOUBLES) else emit(INT, f"sext {found} to {INT}")
 
     def __setitem__(self, indexes: Any, value: Any) -> None:
         if (part := self._part(indexes)).shape:

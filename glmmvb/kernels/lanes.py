@@ -18,6 +18,7 @@ from glmmvb._arrays import LANES
 from glmmvb.compiler.code import current
 from glmmvb.compiler.values import (
     ADDRESS,
+    BOOL,
     DOUBLES,
     FLOAT,
     INT,
@@ -42,6 +43,22 @@ def spread(x: Any) -> Lanes:
     return tuple(map(spread, x)) if isinstance(x, tuple) else convert(x, DOUBLES)
 
 
+def joined(numbers: Iterable[Any]) -> Lanes:
+    """One in each lane."""
+    whole = Value(DOUBLES, "poison")
+    for lane, number in enumerate(numbers):
+        whole = emit(DOUBLES, f"insertelement {whole}, {convert(number, FLOAT)}, i32 {lane}")
+    return whole
+
+
+def parted(x: Lanes) -> list[Any]:
+    return [emit(FLOAT, f"extractelement {x}, i32 {lane}") for lane in range(LANES)]
+
+
+def any_of(mask: Any) -> Any:
+    return emit(BOOL, f"icmp ne {emit(f'i{LANES}', f'bitcast {mask} to i{LANES}')}, 0")
+
+
 def _shuffle(first: Value, second: Value, order: Iterable[int]) -> Value:
     places = ", ".join(f"i32 {place}" for place in order)
     return emit(DOUBLES, f"shufflevector {first}, {second}, <{LANES} x i32> <{places}>")
@@ -55,7 +72,7 @@ def _larger(a: Lanes, b: Lanes) -> Lanes:
 def _fold(combine: Callable[[Lanes, Lanes], Lanes], x: Lanes) -> Any:
     for width in (4, 2, 1):
         x = combine(x, _shuffle(x, x, (lane % width + width for lane in range(LANES))))
-    return emit(FLOAT, f"extractelement {x}, i32 0")
+    return parted(x)[0]
 
 
 total, largest = partial(_fold, operator.add), partial(_fold, _larger)

@@ -1,4 +1,4 @@
-"""Algebra on one cluster's r x r matrices, as plain loops."""
+"""Algebra on one cluster's r x r matrices, as plain loops. Their elements may be `Lanes`."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 from glmmvb._arrays import LANES, Floats
 from glmmvb.kernels.compiling import inlined
-from glmmvb.kernels.lanes import load, spread, store, total
+from glmmvb.kernels.lanes import Lanes, any_of, load, log, spread, store, total, where
 
 
 def size_tag(r: int) -> tuple[int, ...]:
@@ -26,14 +26,14 @@ def span(bounds: Any, i: int) -> tuple[int, int]:
 
 
 @inlined
-def invert(matrix: Floats, inverse: Floats, r: int) -> float:
+def invert(matrix: Floats, inverse: Any, r: int) -> Any:
     """Write the inverse of a positive definite matrix. Returns its determinant, NaN if it has none."""
     for a in range(r):
         for b in range(r):
             inverse[a, b] = matrix[a, b]
-    determinant = 1.0
+    determinant = inverse.zero + 1.0
     for k in range(r):
-        pivot = inverse[k, k] if inverse[k, k] > 0.0 else math.nan
+        pivot = where(inverse[k, k] > 0.0, inverse[k, k], math.nan)
         determinant *= pivot
         scale = 1.0 / pivot
         inverse[k, k] = 1.0
@@ -48,6 +48,21 @@ def invert(matrix: Floats, inverse: Floats, r: int) -> float:
 
 
 @inlined
+def log_determinant(matrix: Any, determinant: Lanes, spare: Any, r: int) -> Lanes:
+    """From what `invert` returned for `matrix`, unless that has left the range of a double."""
+    found = log(determinant) + 0.0 * determinant
+    if any_of((determinant < 1e-300) | (determinant > 1e300)):
+        for a in range(r):
+            for b in range(a + 1):
+                spare[a, b] = matrix[a, b]
+        cholesky(spare, r)
+        found = spread(0.0)
+        for a in range(r):
+            found += 2.0 * log(spare[a, a]) + 0.0 * spare[a, a]
+    return found
+
+
+@inlined
 def cholesky(matrix: Floats, r: int) -> None:
     """Replace the lower triangle by the Cholesky factor."""
     for a in range(r):
@@ -59,16 +74,16 @@ def cholesky(matrix: Floats, r: int) -> None:
 
 
 @inlined
-def dot(x: Floats, y: Floats, r: int) -> float:
-    product = 0.0
+def dot(x: Any, y: Any, r: int) -> Any:
+    product = x.zero + y.zero
     for a in range(r):
         product += x[a] * y[a]
     return product
 
 
 @inlined
-def quadratic_form(matrix: Floats, x: Floats, r: int) -> float:
-    form = 0.0
+def quadratic_form(matrix: Any, x: Any, r: int) -> Any:
+    form = x.zero
     for a in range(r):
         form += x[a] * dot(matrix[a], x, r)
     return form

@@ -15,11 +15,10 @@ def interpolant(function: Callable[..., Any], low: float, high: float, degree: i
 
 
 def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
-    # Even and odd powers make two chains that the processor runs side by side.
-    square, halves = x * x, []
-    for half in (coefficients[0::2], coefficients[1::2]):
-        value = half[-1]
-        for coefficient in half[-2::-1]:
-            value = value * square + coefficient
-        halves.append(value)
-    return halves[1] * x + halves[0]
+    """By Estrin's scheme, whose short chains the processor runs side by side."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [high * x + low for low, high in zip(terms[0::2], terms[1::2])]
+        terms = pairs + terms[2 * len(pairs) :]
+        x = x * x if len(terms) > 1 else x
+    return terms[0]

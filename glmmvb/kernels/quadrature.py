@@ -1,4 +1,4 @@
-"""Integrating each cluster's effects out by quadrature, with the lanes running over the nodes.
+"""Integrating each cluster's effects out by quadrature, a batch of clusters at a time.
 
 A rule is (r + 1, Q): Q standard nodes, then their log weights against Lebesgue measure over (2 pi)^(r/2).
 For each draw of the globals it is centred and scaled by the rows' quadratic approximations.
@@ -6,183 +6,208 @@ For each draw of the globals it is centred and scaled by the rows' quadratic app
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
-from glmmvb._arrays import LANES, Floats, Ints
+from glmmvb._arrays import Floats, Ints
+from glmmvb.kernels.batches import eight, leave, lines, open_batch, over_cluster, pick, pick_matrix, row_tables
 from glmmvb.kernels.compiling import Kernel, inlined
-from glmmvb.kernels.lanes import call, exp, largest, load, pointer, spread, store, total, where
-from glmmvb.kernels.matrices import add_multiple, cholesky, clear, dot, effect_count, invert, padded_dot, span
+from glmmvb.kernels.lanes import Lanes, any_of, call, exp, log, spread, sqrt, total, where
+from glmmvb.kernels.matrices import cholesky, dot, effect_count, invert, log_determinant
 
 # Each level of detail adds to those before it.
 VALUES, MOMENTS, SLOPES, CURVATURE = range(4)
 
-
-@inlined
-def place_cluster(
-    Z: Floats,
-    f: Floats,
-    natural_means: Floats,
-    base: Floats,
-    first: int,
-    last: int,
-    site: Floats,
-    Lambda: Floats,
-    scale: float,
-    precision: Floats,
-    root: Floats,
-    shift: Floats,
-    centre: Floats,
-    r: int,
-) -> float:
-    """Write the normal that the rows' approximations give a cluster. Returns its precision's determinant."""
-    for a in range(r):
-        running = 0.0
-        for j in range(first, last):
-            running += Z[j, a] * (natural_means[j] - f[j] * base[j])
-        shift[a] = scale * running
-        for b in range(r):
-            precision[a, b] = scale * site[a, b] + Lambda[a, b]
-    determinant = invert(precision, root, r)
-    for a in range(r):
-        centre[a] = dot(root[a], shift, r)
-    cholesky(root, r)
-    return determinant
+NO_WEIGHT = -1e300
+"""The log weight of the nodes that pad a rule."""
+_HELD_LINES = 1024
+"""Of rows at nodes. Longer clusters go by chunks, and their derivatives then take a second evaluation."""
+_MOST_ROWS = 256
 
 
 @inlined
-def place_nodes(
-    rule: Floats, Lambda: Floats, centre: Floats, root: Floats, u: Floats, totals: Floats, r: int
+def _long_dot(x: Any, y: Any, count: int) -> Lanes:
+    """In three sums, which the processor runs side by side."""
+    first = second = third = spread(0.0)
+    for k in range(0, count - 2, 3):
+        first, second, third = first + x[k] * y[k], second + x[k + 1] * y[k + 1], third + x[k + 2] * y[k + 2]
+    for k in range(count // 3 * 3, count):
+        first += x[k] * y[k]
+    return first + second + third
+
+
+@inlined
+def _four_dots(x: Any, others: Any, first: int, last: int, count: int) -> tuple[Lanes, ...]:
+    """With others[first] and the next three, none of them past others[last]."""
+    a, b = others[first], others[min(first + 1, last)]
+    c, d = others[min(first + 2, last)], others[min(first + 3, last)]
+    xa = xb = xc = xd = spread(0.0)
+    for k in range(count):
+        xa, xb, xc, xd = xa + x[k] * a[k], xb + x[k] * b[k], xc + x[k] * c[k], xd + x[k] * d[k]
+    return xa, xb, xc, xd
+
+
+@inlined
+def _place_nodes(
+    rule: Floats, Lambda: Floats, centre: Any, root: Any, u: Any, totals: Any, share: Lanes, Q: int, r: int
 ) -> None:
-    """Write the nodes to `u` (r, Q), and their log weight under the prior's kernel to `totals`."""
-    Q = rule.shape[1]
-    for k in range(0, Q, LANES):
-        value = load(rule, r * Q + k)
+    """Write the nodes to `u` (r, Q), and that `share` of their log weight under the prior's kernel."""
+    for k in range(Q):
+        value = spread(rule[r, k])
         for a in range(r):
-            node = spread(centre[a])
+            node = centre[a]
             for b in range(a + 1):
-                node += root[a, b] * load(rule, b * Q + k)
-            store(u, a * Q + k, node)
-            half_form = (0.5 * Lambda[a, a]) * node
+                node += root[a, b] * rule[b, k]
+            u[a, k], half_form = node, (0.5 * Lambda[a, a]) * node
             for b in range(a):
-                half_form += Lambda[a, b] * load(u, b * Q + k)
+                half_form += Lambda[a, b] * u[b, k]
             value -= half_form * node
-        store(totals, k, value)
+        totals[k] = value * share
 
 
 @inlined
-def fill_eta(base: Floats, Z: Floats, first: int, last: int, u: Floats, eta: Floats, r: int) -> None:
-    Q = u.shape[1]
-    for j in range(first, last):
-        for k in range(0, Q, LANES):
-            value = spread(base[j])
+def _evaluate(family: int, rows: Any, low: int, high: int, u: Any, eta: Any, totals: Any, stride: int, r: int) -> None:
+    (y, size, live, psi, base, Z), Q = rows, eta.shape[2]
+    for j in range(low, high):
+        own = eta[0, j - low]
+        for k in range(Q):
+            value = base[j]
             for a in range(r):
-                value += Z[j, a] * load(u, a * Q + k)
-            store(eta, (j - first) * Q + k, value)
+                value += Z[j, a] * u[a, k]
+            own[k] = value
+    starts = y.from_flat(low), size.from_flat(low), live.from_flat(low), psi[min(low, len(psi) - 1)]
+    call(family, (*starts, eta, totals, high - low, Q, stride))
 
 
 @inlined
-def row_psi(psis: Floats, draw: int, row: int) -> Any:
-    """Where a row's further predictors are in `psis` (S, rows or 1, m)."""
-    return pointer(psis, (draw * psis.shape[1] + min(row, psis.shape[1] - 1)) * psis.shape[2])
+def _exponentiate(totals: Any, Q: int) -> tuple[Lanes, Lanes]:
+    """Turn log weights into scaled weights. Returns the log of their true sum, and 1 over their own."""
+    top, whole = totals[0], spread(0.0)
+    for k in range(1, Q):
+        top = where(totals[k] > top, totals[k], top)
+    for k in range(Q):
+        gap = totals[k] - top
+        totals[k] = where(gap < -80.0, 0.0, exp(gap))
+        whole += totals[k]
+    return top + log(whole) + 0.0 * whole, 1.0 / whole
 
 
 @inlined
-def normalize(totals: Floats, Q: int, determinant: float) -> float:
-    """Turn log weights into weights that add to 1, and return the log of their sum over sqrt(determinant)."""
-    tops = load(totals, 0)
-    for k in range(LANES, Q, LANES):
-        tops = where(load(totals, k) > tops, load(totals, k), tops)
-    top, sums = largest(tops), spread(0.0)
-    for k in range(0, Q, LANES):
-        gap = load(totals, k) - top
-        weight = where(gap < -80.0, 0.0, exp(gap))
-        store(totals, k, weight)
-        sums += weight
-    whole = total(sums)
-    for k in range(0, Q, LANES):
-        store(totals, k, load(totals, k) * (1.0 / whole))
-    return top + 0.5 * math.log(whole * whole / determinant)
+def _add_combinations(scores: Any, factors: Any, parts: Any, count: int, p: int) -> None:
+    """scores[c] += the sum over j of factors[j, c] parts[j], for c < p and up to three more."""
+    for c in range(0, p, 4):
+        first, second, third, fourth = scores[c], scores[c + 1], scores[c + 2], scores[c + 3]
+        for k in range(scores.shape[1]):
+            s0, s1, s2, s3 = first[k], second[k], third[k], fourth[k]
+            for j in range(count):
+                part, own = parts[j, k], factors[j].from_flat(c)
+                s0, s1, s2, s3 = s0 + own[0] * part, s1 + own[1] * part, s2 + own[2] * part, s3 + own[3] * part
+            first[k], second[k], third[k], fourth[k] = s0, s1, s2, s3
 
 
 @inlined
-def _centre(line: Floats, weights: Floats, Q: int) -> float:
-    """Take the mean from `line` and return it. Nodes with no weight may have overflowed, and get 0."""
-    sums = spread(0.0)
-    for k in range(0, Q, LANES):
-        sums += where(load(weights, k) > 0.0, load(line, k), 0.0) * load(weights, k)
-    mean = total(sums)
-    for k in range(0, Q, LANES):
-        store(line, k, where(load(weights, k) > 0.0, load(line, k) - mean, 0.0))
-    return mean
-
-
-@inlined
-def _moments(u: Floats, weights: Floats, spare: Floats, moments: Floats, r: int) -> None:
-    """Centre `u`, and write each effect's covariances, mean and third central moment: (r, r + 2)."""
-    Q = u.shape[1]
-    for a in range(r):
-        moments[a, r] = _centre(u[a], weights, Q)
-        third = spread(0.0)
-        for k in range(0, Q, LANES):
-            node = load(u, a * Q + k)
-            store(spare, k, node * load(weights, k))
-            third += node * node * load(spare, k)
-        moments[a, r + 1] = total(third)
-        for b in range(a + 1):
-            moments[a, b] = moments[b, a] = padded_dot(spare, u[b], Q)
+def _add_row_scores(
+    table: Any, live: Any, low: int, high: int, eta: Any, scoring: Any, factors: Any, scores: Any, p: int
+) -> None:
+    """V'g for beta, and the rows' slopes in psi, which comes last."""
+    V, jacobian = scoring
+    for j in range(low, high):
+        at, counts = eight(table, j), live[j] > 0.0
+        for c in range(factors.shape[1]):
+            factors[j - low, c] = where(counts, pick(V, at, V.shape[1], c), 0.0) if c < p else spread(0.0)
+        _, m, K = jacobian.shape
+        for a in range(m):
+            for c in range(K):
+                factor = where(counts, pick(jacobian, at, m * K * (len(jacobian) > 1), a * K + c), 0.0)
+                if any_of(factor != 0.0):
+                    own, slope = scores[len(scores) - K + c], eta[3 + a, j - low]
+                    for k in range(scores.shape[1]):
+                        own[k] += factor * slope[k]
+    _add_combinations(scores, factors, eta[1], high - low, p)
 
 
 @inlined
 def _add_prior_scores(
-    u: Floats, tuning: Floats, Lambda: Floats, forms: Floats, scores: Floats, p: int, r: int
+    u: Any, clusters: Any, tuning: Floats, Lambda: Floats, forms: Floats, factors: Any, scores: Any, p: int, r: int
 ) -> None:
     """A' Lambda u for beta, and u' form u / 2 for each coordinate of D."""
-    Q = u.shape[1]
-    for b in range(r):
-        for c in range(p):
-            factor = 0.0
-            for a in range(r):
-                factor += tuning[a, c] * Lambda[a, b]
-            add_multiple(scores[c], factor, u[b], Q)
+    width = tuning.shape[2]
+    for c in range(factors.shape[1]):
+        for b in range(r):
+            factors[b, c] = 0.0
+        for a in range(r * (c < p)):
+            own = pick(tuning, clusters, r * width, a * width + c)
+            for b in range(r):
+                factors[b, c] += own * Lambda[a, b]
+    _add_combinations(scores, factors, u, r, p)
     for c in range(len(forms)):
-        for k in range(0, Q, LANES):
-            value = spread(0.0)
-            for a in range(r):
-                half_form = (0.5 * forms[c, a, a]) * load(u, a * Q + k)
-                for b in range(a):
-                    half_form += forms[c, a, b] * load(u, b * Q + k)
-                value += half_form * load(u, a * Q + k)
-            store(scores, (p + c) * Q + k, value)
+        for a in range(r):
+            for b in range(a + 1):
+                factor = forms[c, a, b] * (0.5 if a == b else 1.0)
+                if factor != 0.0:
+                    for k in range(u.shape[1]):
+                        scores[p + c, k] += factor * u[a, k] * u[b, k]
+
+
+@inlined
+def _weigh(line: Any, centre: Lanes, roots: Any, Q: int) -> Lanes:
+    """Take `centre` from `line`, multiply it by the weights' `roots` and return its mean.
+
+    Nodes with no weight may have overflowed, and get 0.
+    """
+    for k in range(Q):
+        line[k] = where(roots[k] > 0.0, (line[k] - centre) * roots[k], 0.0)
+    return _long_dot(line, roots, Q)
+
+
+@inlined
+def _moments(u: Any, centre: Any, roots: Any, spare: Any, means: Any, clusters: Any, moments: Floats, r: int) -> None:
+    """`_weigh` u, and write each effect's covariances, mean and third central moment: (r, r + 2)."""
+    Q, stride = u.shape[1], r * (r + 2)
+    for a in range(r):
+        for k in range(Q):
+            spare[k] = u[a, k] - centre[a]
+        means[a] = mean = _weigh(u[a], centre[a], roots, Q)
+        for k in range(Q):
+            spare[k] *= u[a, k]
+        for b in range(a + 1):
+            cov = _long_dot(u[a], u[b], Q) - mean * means[b]
+            leave(cov, moments, clusters, stride, a * (r + 2) + b)
+            leave(cov, moments, clusters, stride, b * (r + 2) + a)
+            if a == b:
+                third = _long_dot(spare, u[a], Q) - mean * (3.0 * cov + mean * mean)
+                leave(third, moments, clusters, stride, a * (r + 2) + r + 1)
+        leave(centre[a] + mean, moments, clusters, stride, a * (r + 2) + r)
 
 
 @inlined
 def _score_covariance(
-    scores: Floats, u: Floats, weights: Floats, spare: Floats, cov: Floats, slope: Floats, r: int
+    scores: Any, u: Any, roots: Any, means: Any, batch: Any, cov: Any, slopes: Floats, r: int
 ) -> None:
-    """Add the scores' covariance to the lanes of `cov` (d, d, LANES), and write theirs with u to `slope`."""
-    d, Q = scores.shape
+    """Add the scores' covariance to `cov`, and write theirs with u, whose `means` come first, to `slopes`."""
+    (d, Q), (clusters, counted), own = scores.shape, batch, means.from_flat(r)
     for c in range(d):
-        _centre(scores[c], weights, Q)
-        for k in range(0, Q, LANES):
-            store(spare, k, load(scores, c * Q + k) * load(weights, k))
-        for e in range(c + 1):
-            products = load(cov, (c * d + e) * LANES)
-            for k in range(0, Q, LANES):
-                products += load(spare, k) * load(scores, e * Q + k)
-            store(cov, (c * d + e) * LANES, products)
-        for a in range(r):
-            slope[a, c] = padded_dot(spare, u[a], Q)
+        own[c] = _weigh(scores[c], 0.0, roots, Q)
+        for e in range(0, c + 1, 4):
+            products = _four_dots(scores[c], scores, e, c, Q)
+            for i in range(4):
+                cov[c, e + i] += where(counted > 0.0, products[i] - own[c] * own[min(e + i, c)], 0.0)
+    for a in range(r):
+        for e in range(0, d, 4):
+            products = _four_dots(u[a], scores, e, d - 1, Q)
+            for i in range(4):
+                c = min(e + i, d - 1)
+                leave(products[i] - means[a] * own[c], slopes, clusters, r * d, a * d + c)
 
 
 @Kernel
 def integrate(
     tag: tuple[int, ...],
+    batches: Ints,
     starts: Ints,
-    y: Floats,
-    size: Floats,
-    Z: Floats,
-    f: Floats,
+    all_y: Floats,
+    all_size: Floats,
+    all_Z: Floats,
+    all_f: Floats,
     natural_means: Floats,
     sites: Floats,
     bases: Floats,
@@ -191,6 +216,7 @@ def integrate(
     curvature_scale: Floats,
     rule: Floats,
     family: int,
+    terms: int,
     detail: int,
     values: Floats,
     moments: Floats,
@@ -202,11 +228,6 @@ def integrate(
     p: int,
     score_cov: Floats,
     slopes: Floats,
-    scores: Floats,
-    u: Floats,
-    lines: Floats,
-    eta: Floats,
-    small: Floats,
 ) -> None:
     """For each draw s and cluster i, write log p(y_i | theta_s) - log |Lambda| / 2 to `values`.
 
@@ -214,93 +235,86 @@ def integrate(
     and `curvature_scale` scales the rows' approximations. With more `detail` it also writes the effects'
     `moments`; the posterior means of the rows' derivatives to `row_means` (S, terms - 1, rows); and, for one
     draw, the covariances of the score, for which `jacobian` has the further predictors' slopes in psi.
-    The last five arguments are workspace. `eta` is (terms, chunk Q), and longer clusters go by chunks.
     """
-    r, Q = effect_count(tag, Z.shape[1]), rule.shape[1]
-    chunk, stride = eta.shape[1] // Q, eta.shape[1] if detail >= SLOPES else 0
-    precision, root, shift, centre = small[0], small[1], small[2, 0], small[3, 0]
-    weights, spare = lines[0], lines[1]
-    for s in range(len(bases)):
-        base, Lambda = bases[s], Lambdas[s]
-        for i in range(len(starts) - 1):
-            first, last = span(starts, i)
-            rows = Z, f, natural_means, base, first, last, sites[i]
-            determinant = place_cluster(*rows, Lambda, curvature_scale[s], precision, root, shift, centre, r)
-            place_nodes(rule, Lambda, centre, root, u, weights, r)
-            if detail == CURVATURE:
-                clear(scores, scores.size)
-            for low in range(first, last, chunk):
-                high = min(low + chunk, last)
-                fill_eta(base, Z, low, high, u, eta, r)
-                memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(weights, 0)
-                call(family, (*memory, high - low, Q, stride, row_psi(psis, s, low)))
+    r, Q, d, m = effect_count(tag, all_Z.shape[1]), rule.shape[1], len(score_cov), psis.shape[2]
+    while rule[r, Q - 1] == NO_WEIGHT:
+        Q -= 1
+    table, live = row_tables(batches, starts)
+    longest = len(live)
+    chunk = min(max(_HELD_LINES // (Q if detail >= SLOPES else 4 * Q), 1), min(longest, _MOST_ROWS))
+    y, size, base, Z, pull = lines(longest), lines(longest), lines(longest), lines(longest, r), lines(longest, r)
+    psi, eta = lines(longest if psis.shape[1] > 1 else 1, m), lines(terms if detail >= SLOPES else 1, chunk, Q)
+    rows, stride = (y, size, live, psi, base, Z), chunk * Q if detail >= SLOPES else 0
+    site, precision, root, scratch = lines(r, r), lines(r, r), lines(r, r), lines(r, r)
+    message, shift, centre = lines(r), lines(r), lines(r)
+    u, weights, spare, means = lines(r, Q), lines(Q), lines(Q), lines(r + d)
+    scores, cov = lines(d + 3, Q), lines(d, d + 3)
+    factors = lines(max(chunk, r), (p + 3) // 4 * 4 * (detail == CURVATURE))
+    for c in range(d * (d + 3)):
+        cov.from_flat(c)[0] = 0.0
+    for batch in range(len(batches)):
+        clusters, depth, whole, counted = open_batch(batches, batch, starts, table, live)
+        pick_matrix(sites, clusters, site, r)
+        for a in range(r):
+            message[a] = 0.0
+        for j in range(depth):
+            at, counts = eight(table, j), live[j] > 0.0
+            y[j], size[j] = pick(all_y, at), pick(all_size, at)
+            f, natural = where(counts, pick(all_f, at), 0.0), where(counts, pick(natural_means, at), 0.0)
+            for a in range(r):
+                Z[j, a] = z = pick(all_Z, at, r, a)
+                pull[j, a] = z * f
+                message[a] += z * natural
+        for s in range(len(bases)):
+            Lambda, scale = Lambdas[s], curvature_scale[s]
+            for a in range(r):
+                shift[a] = message[a]
+            for j in range(depth):
+                base[j] = pick(bases[s], eight(table, j))
+                for a in range(r):
+                    shift[a] -= pull[j, a] * base[j]
+            for j in range(min(depth, len(psi))):
+                for a in range(m):
+                    psi[j, a] = pick(psis[s], eight(table, j), m, a) if psis.shape[1] > 1 else spread(psis[s, 0, a])
+            for a in range(r):
+                shift[a] = scale * over_cluster(shift[a], whole)
+                for b in range(r):
+                    precision[a, b] = scale * site[a, b] + Lambda[a, b]
+            volume = -0.5 * log_determinant(precision, invert(precision, root, r), scratch, r)
+            for a in range(r):
+                centre[a] = dot(root[a], shift, r)
+            cholesky(root, r)
+            _place_nodes(rule, Lambda, centre, root, u, weights, counted if whole else spread(1.0), Q, r)
+            own_scores = scores.leading(d)
+            for c in range((d + 3) * Q * (detail == CURVATURE)):
+                scores.from_flat(c)[0] = 0.0
+            for low in range(0, depth, chunk):
+                _evaluate(family, rows, low, min(low + chunk, depth), u, eta, weights, stride, r)
                 if detail == CURVATURE:
-                    for k in range(0, Q, LANES):
-                        for c in range(p):
-                            score = load(scores, c * Q + k)
-                            for j in range(low, high):
-                                score += V[j, c] * load(eta, stride + (j - low) * Q + k)
-                            store(scores, c * Q + k, score)
-                    for j in range(low, high):
-                        for a in range(psis.shape[2]):
-                            slope = pointer(eta, (3 + a) * stride + (j - low) * Q)
-                            for c in range(jacobian.shape[2]):
-                                factor = jacobian[min(j, len(jacobian) - 1), a, c]
-                                if factor != 0.0:
-                                    add_multiple(scores[p + len(forms) + c], factor, slope, Q)
-            values[s, i] = normalize(weights, Q, determinant)
-            if detail >= SLOPES:
-                for low in range(first, last, chunk):
-                    high = min(low + chunk, last)
-                    if last - first > chunk:
-                        fill_eta(base, Z, low, high, u, eta, r)
-                        memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(spare, 0)
-                        call(family, (*memory, high - low, Q, stride, row_psi(psis, s, low)))
-                    for line in range(row_means.shape[1]):
-                        for j in range(low, high):
-                            at = pointer(eta, (line + 1) * stride + (j - low) * Q)
-                            row_means[s, line, j] = padded_dot(at, weights, Q)
+                    _add_row_scores(table, live, low, min(low + chunk, depth), eta, (V, jacobian), factors, own_scores, p)
+            for k in range(Q * whole):
+                weights[k] = total(weights[k])
+                for c in range(d):
+                    scores[c, k] = total(scores[c, k])
+            value, inverse = _exponentiate(weights, Q)
+            leave(value + volume, values[s], clusters)
+            if detail == VALUES:
+                continue
+            for low in range(0, depth * (detail >= SLOPES), chunk):
+                high = min(low + chunk, depth)
+                if depth > chunk:
+                    _evaluate(family, rows, low, high, u, eta, spare, stride, r)
+                for j in range(low, high):
+                    for line in range(min(terms - 1, row_means.shape[1])):
+                        mean = _long_dot(eta[line + 1, j - low], weights, Q) * inverse
+                        leave(mean, row_means[s, line], eight(table, j))
             if detail == CURVATURE:
-                _add_prior_scores(u, tuning[i], Lambda, forms, scores, p, r)
-            if detail >= MOMENTS:
-                _moments(u, weights, spare, moments[s, i], r)
+                _add_prior_scores(u, clusters, tuning, Lambda, forms, factors, own_scores, p, r)
+            for k in range(Q):
+                weights[k] = sqrt(weights[k] * inverse)
+            _moments(u, centre, weights, spare, means, clusters, moments[s], r)
             if detail == CURVATURE:
-                _score_covariance(scores, u, weights, spare, score_cov, slopes[i], r)
-
-
-@Kernel
-def shift_information(
-    tag: tuple[int, ...],
-    stacked: Floats,
-    precisions: Floats,
-    changes: Floats,
-    products: Floats,
-    small: Floats,
-) -> None:
-    """For each change C in Lambda, add the sum of w'(C - C (K^-1 + C)^-1 C) w to `products`.
-
-    With w = (A, u), padded, that is the change in gamma's information and slope, for fixed sites.
-    """
-    r, width = effect_count(tag, stacked.shape[1]), stacked.shape[2]
-    moved, cov, half, core = small[0], small[1], small[2], small[3]
-    for s in range(len(changes)):
-        change = changes[s]
-        for i in range(len(stacked)):
-            for a in range(r):
-                for b in range(r):
-                    moved[a, b] = precisions[i, a, b] + change[a, b]
-            invert(moved, cov, r)
-            # In this order, C (K^-1 + C)^-1 K^-1, nothing cancels.
-            for a in range(r):
-                for b in range(r):
-                    half[a, b] = dot(change[a], cov[b], r)
-            for a in range(r):
-                for b in range(r):
-                    core[a, b] = dot(half[a], precisions[i, b], r)
-            for c in range(products.shape[1]):
-                for b in range(r):
-                    factor = 0.0
-                    for a in range(r):
-                        factor += stacked[i, a, c] * core[a, b]
-                    if factor != 0.0:
-                        add_multiple(products[s, c], factor, stacked[i, b], width)
+                _score_covariance(own_scores, u, weights, means, (clusters, counted), cov, slopes, r)
+    for c in range(d):
+        for e in range(c + 1):
+            score_cov[c, e] = score_cov[e, c] = total(cov[c, e])

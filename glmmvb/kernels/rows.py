@@ -19,6 +19,7 @@ from glmmvb.kernels.compiling import Kernel, callback, inlined
 from glmmvb.kernels.lanes import (
     absolute,
     add_scaled,
+    any_of,
     call,
     largest,
     leading,
@@ -171,6 +172,45 @@ def _at_nodes(
         store(totals, k, running)
 
 
+def _at_batch(
+    loops: RowLoops,
+    y: Any,
+    size: Any,
+    live: Any,
+    further: Any,
+    eta: Any,
+    totals: Any,
+    rows: int,
+    nodes: int,
+    stride: int,
+) -> None:
+    """The same for a batch: every element is a line, and only the `live` rows count."""
+    m, as_factor, line = loops.further, loops.row.as_factor, nodes * LANES
+    psi, factors = load_lines(further, 0, LANES, m), False
+    for j in range(0, rows * LANES, LANES):
+        own_y, own_size, counts, own = load(y, j), load(size, j), load(live, j) > 0.0, pointer(eta, j * nodes)
+        psi = load_lines(further, j * m, LANES, m) if loops.psi_step else psi
+        if stride:
+            for k in range(0, line, LANES):
+                terms = loops.point(own_y, own_size, load(own, k), psi)
+                store_lines(own, k + stride * LANES, stride * LANES, terms[1:])
+                store(totals, k, load(totals, k) + where(counts, terms[0], 0.0))
+        elif as_factor and (factors or j == 0) and not any_of(own_size != 1.0):
+            # The first row's place holds the product.
+            for k in range(0, line, LANES):
+                term, factor = _traced(as_factor, own_y, load(own, k))
+                store(eta, k, (load(eta, k) if j else spread(1.0)) * where(counts, factor, 1.0))
+                store(totals, k, load(totals, k) + where(counts, term, 0.0))
+            factors = True
+        else:
+            for k in range(0, line, LANES):
+                term = loops.point(own_y, own_size, load(own, k), psi)[0]
+                store(totals, k, load(totals, k) + where(counts, term, 0.0))
+    if as_factor and factors:
+        for k in range(0, line, LANES):
+            store(totals, k, load(totals, k) - log(load(eta, k)))
+
+
 def _at_chains(
     loops: RowLoops, y: Any, size: Any, eta: Any, rows: int, further: Any, totals: Any, valued: int
 ) -> None:
@@ -207,14 +247,9 @@ def _at_chains_by_row(
     store(totals, 0, value)
 
 
-@inlined
-def evaluate_rows(family: int, work: Floats, start: int, rows: int, psi: Floats, rules: Floats) -> None:
-    call(family, (pointer(work, start), work.shape[1], rows, pointer(psi, 0), pointer(rules, 0)))
-
-
 @Kernel
 def _evaluate(family: int, work: Floats, rows: int, psi: Floats, rules: Floats) -> None:
-    evaluate_rows(family, work, 0, rows, psi, rules)
+    call(family, (work, work.shape[1], rows, psi, rules))
 
 
 class RowLoops:
@@ -245,6 +280,11 @@ class RowLoops:
         return callback(_at_nodes, self, self._key)
 
     @cached_property
+    def at_batch(self) -> int:
+        """The address of `_at_batch`."""
+        return callback(_at_batch, self, self._key)
+
+    @cached_property
     def at_chains(self) -> int:
         """The address of `_at_chains`."""
         return callback(_at_chains_by_row if self.psi_step else _at_chains, self, self._key)
@@ -268,8 +308,13 @@ class RowLoops:
         """The line of f, where F holds the working curvature."""
         return work[F] if self.concave else work[F] - work[EXCESS]
 
+    def load_psi(self, work: Floats, rows: int, psi: Floats) -> None:
+        """Write the rows' own psi, if they have any."""
+        if self.psi_step:
+            work[-self.psi_step :, :rows] = np.atleast_2d(psi).T
+
     def evaluate(self, work: Floats, rows: int, psi: Floats, *, at_mean: bool = False) -> None:
         """Fill in the outputs of the first rows of `work`. psi is (m,) or (1, m), or else (rows, m)."""
-        if self.psi_step:
-            work[-self.psi_step :, :rows], psi = np.atleast_2d(psi).T, np.zeros(0)
-        _evaluate(self.expectations, work, -rows if at_mean else rows, np.array(psi).ravel(), self.rules)
+        self.load_psi(work, rows, psi)
+        shared = np.zeros(0) if self.psi_step else np.ravel(psi).astype(float)
+        _evaluate(self.expectations, work, -rows if at_mean else rows, shared, self.rules)

@@ -12,6 +12,7 @@ from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb._lazy import cached_property
 from glmmvb._threads import threaded_map
 from glmmvb.formula.design.arrays import Design, Term
+from glmmvb.kernels.batches import batches_of
 from glmmvb.model.blocks import Blocks
 from glmmvb.model.layout import Layout, factor_codes, row_sizes
 from glmmvb.model.parameters import TermMap
@@ -95,6 +96,10 @@ class Shard:
         order, cells = np.lexsort(keys), np.zeros(self.rows, np.intp)
         cells[order[1:]] = np.cumsum(np.any([np.diff(key[order]) for key in keys], axis=0))
         return cells
+
+    @cached_property
+    def batches(self) -> Ints:
+        return batches_of(self.starts)
 
     def per_row(self, values: Floats) -> Floats:
         """Each cluster's value, repeated for its rows."""

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from glmmvb._arrays import Floats, batch_cholesky, padded, slices
+from glmmvb._arrays import Floats, batch_cholesky, slices
 from glmmvb.kernels.matrices import size_tag
-from glmmvb.kernels.quadrature import shift_information
+from glmmvb.kernels.shifts import shift_information
 from glmmvb.model.shards import Shard
 from glmmvb.policy import Plan
 from glmmvb.samplers.density import Density, Draws, Integrand, prior_gradient
@@ -27,11 +27,11 @@ _CELLS = 1_500_000
 
 def _shifts(shard: Shard, locals_: Locals, integrand: Integrand, changes: Floats) -> Floats:
     A = locals_.coupling.on_gamma(shard, integrand.model.layout.p)
-    n, r, q = A.shape
-    stacked, products = np.zeros((n, r, padded(q + 1))), np.zeros((len(changes), q, padded(q + 1)))
-    stacked[:, :, :q], stacked[:, :, q] = A, locals_.effects
-    shift_information(size_tag(r), stacked, locals_.precision, changes, products, np.empty((4, r, r)))
-    return products[:, :, : q + 1]
+    stacked = np.concatenate([A.swapaxes(1, 2), locals_.effects[:, None]], axis=1)
+    (_, width, r), precisions = stacked.shape, locals_.precision
+    products = np.empty((len(changes), width * (width + 1) // 2))
+    shift_information(size_tag(r), np.ascontiguousarray(stacked), precisions, changes, products)
+    return products
 
 
 def _response_moments(shard: Shard, _: Locals, integrand: Integrand, scale: float, centre: Floats) -> Floats:
@@ -132,8 +132,9 @@ class Conditional:
         # gamma's slope, the columns of its information that belong to beta, and b's blocks, end to end.
         columns = np.vstack([information.dense, information.border])
         self._expansion = np.concatenate([sums.gradient, columns.ravel(), information.blocks])
-        # Where the same entries are in the information with the slope beside it, (q, q + 1).
-        places = np.arange(q * (q + 1)).reshape(q, q + 1)
+        # Where the same entries are in the lower triangle of the information, with the slope under it.
+        pairs = np.arange(q)[:, None], np.arange(q + 1)
+        places = (high := np.maximum(*pairs)) * (high + 1) // 2 + np.minimum(*pairs)
         first = layout.blocks.first
         within = places[p:, p:q][first[:, None] == first]
         self._places = np.concatenate([places[:, q], places[:, :p].ravel(), within])
@@ -149,7 +150,7 @@ class Conditional:
         changes = Lambdas - self._globals.Lambdas[self._density.model.layout.lead]
         runs = slices(len(changes), _CELLS // (len(self._globals.mean) + 8) ** 2)
         shifts = (self._density.read(_shifts, changes[at]) for at in runs)
-        return self._expansion + np.vstack([each.reshape(len(each), -1)[:, self._places] for each in shifts])
+        return self._expansion + np.vstack([each.take(self._places, axis=1) for each in shifts])
 
     def _expansions(self, Lambdas: Floats) -> Callable[[slice], Floats]:
         """The same for any run of them, by the cheapest way that serves."""

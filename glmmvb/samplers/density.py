@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import LANES, Floats, Ints, batch_inverse, slices
+from glmmvb._arrays import Floats, Ints, batch_inverse, slices
 from glmmvb.families.continuous import Gaussian
 from glmmvb.kernels import quadrature
 from glmmvb.kernels.matrices import size_tag
@@ -158,28 +158,25 @@ def integrate(
         return _without_effects(shard, model, draws, detail)
     condensed = isinstance(shard, CondensedShard)
     rule = exact_rule(r, 3 if detail else 1) if condensed else integrand.rule_for(detail)
-    Q, d = rule.shape[1], (p + layout.parameters.hyper_count) * (detail == quadrature.CURVATURE)
+    d = (p + layout.parameters.hyper_count) * (detail == quadrature.CURVATURE)
     values, moments = np.empty((S, n)), np.empty((S, n * (detail >= quadrature.MOMENTS), r, r + 2))
     loops, psis = layout.family.loops, model.row_psi(shard.further, draws.hyper)
     if condensed and not layout.family.quadratic:
         # Its rows have residuals of SD 1.
         loops, psis = Gaussian().loops, np.zeros((S, 1, 1))
     row_means = np.empty((S, layout.family.loops.terms - 1, shard.rows * (detail >= quadrature.SLOPES)))
-    score_cov, slopes = np.zeros((d, d, LANES)), np.empty((n, r, d))
-    rows = shard.starts, shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean, locals_.site
+    score_cov, slopes = np.empty((d, d)), np.empty((n, r, d))
+    rows = shard.batches, shard.starts, shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean, locals_.site
     Lambdas = model.parameters.precision(draws.hyper, layout.lead)
     globals_ = shard.base_means(draws.gamma, p), Lambdas, psis, integrand.curvature_scale(draws.hyper)
     scoring = scoring or (np.empty((0, 0)), np.empty((0, r, 0)), np.empty((0, r, r)), np.empty((0, 0, 0)))
     outputs = values, moments, row_means, *scoring, p, score_cov, slopes
-    chunk = max(32, 4000 // Q) + 1
-    workspace = map(np.zeros, [(d, Q), (r, Q), (2, Q), (loops.terms, chunk * Q), (4, r, r)])
-    quadrature.integrate(size_tag(r), *rows, *globals_, rule, loops.at_nodes, detail, *outputs, *workspace)
+    quadrature.integrate(size_tag(r), *rows, *globals_, rule, loops.at_batch, loops.terms, detail, *outputs)
     values += 0.5 * model.parameters.log_precision(draws.hyper, layout.lead)[:, None]
     if isinstance(shard, CondensedShard):
         values += shard.totals[:, 0]
-    lower = score_cov.sum(axis=2)
     parts = moments[..., r], moments[..., :r], moments[..., r + 1]
-    return Integrals(values, *parts, row_means, lower + np.tril(lower, -1).T, slopes)
+    return Integrals(values, *parts, row_means, score_cov, slopes)
 
 
 def cluster_values(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from glmmvb._arrays import Floats, padded
+from glmmvb.kernels.quadrature import NO_WEIGHT
 from glmmvb.montecarlo.noise import sobol_normals, standardized
 from glmmvb.montecarlo.weighted import normalized
 
@@ -59,7 +60,7 @@ def _sobol(r: int, count: int) -> tuple[Floats, Floats]:
 def _finish(points: Floats, log_weights: Floats) -> Floats:
     count = len(log_weights)
     rule = np.zeros((points.shape[1] + 1, padded(count)))
-    rule[:-1, :count], rule[-1] = points.T, -1e300
+    rule[:-1, :count], rule[-1] = points.T, NO_WEIGHT
     rule[-1, :count] = log_weights - np.logaddexp.reduce(log_weights) + 0.5 * np.sum(points**2, axis=1)
     return rule
 

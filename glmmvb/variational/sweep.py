@@ -7,7 +7,7 @@ import numpy as np
 from glmmvb._arrays import Floats, batch_inverse, crossprod
 from glmmvb.families.base import Family
 from glmmvb.kernels import dense, rows
-from glmmvb.kernels.effects import place_effects, update_effects
+from glmmvb.kernels.effects import update_effects
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.model.shards import Shard
 from glmmvb.variational.clusters import Locals
@@ -51,31 +51,37 @@ def balanced(ledger: Floats, variance: Floats, excess: Floats) -> Floats:
     return np.column_stack([variance, drift])
 
 
+def _update(shard: Shard, locals_: Locals, visit: Visit, message: Message, scheme: Scheme) -> None:
+    loops, u = message.layout.family.loops, visit.effects
+    clusters = size_tag(u.shape[1]), shard.batches, shard.starts, shard.Z, message.Lambda, u
+    outputs = visit.precision, visit.cov, visit.site, visit.score, visit.next_cov, visit.work
+    likelihood = loops.expectations, message.psi, loops.rules, loops.psi_step, loops.concave, scheme.at_mean
+    arguments = *outputs, *likelihood, scheme.steps, scheme.near
+    if scheme.settle is None:
+        visit.before, visit.after = update_effects(*clusters, locals_.precision, *arguments)
+        return
+    centre, precision = locals_.alpha - u, locals_.precision
+    for _ in range(_MOST_REPEATS):
+        last = u.copy()
+        visit.before, visit.after = update_effects(*clusters, precision, *arguments)
+        change, alpha, precision = u - last, u + centre, visit.precision
+        if not np.vdot(change, change) > scheme.settle**2 * np.vdot(alpha, alpha):
+            break
+
+
 def visit_clusters(shard: Shard, locals_: Locals, message: Message, scheme: Scheme) -> tuple[Visit, Coupling]:
     """Update each cluster's Gaussian. Also gives the tuning under which that was done."""
     coupling = locals_.last_coupling.blended(locals_.coupling, scheme.blend)
     visit = _predict(shard, locals_, coupling, message, scheme)
     (n, r), work, loops = visit.effects.shape, visit.work, message.layout.family.loops
-    blocks = size_tag(r), shard.starts, shard.Z
-    gaussians, scratch = (visit.precision, visit.cov, np.empty(n)), np.empty((6, r, r))
-    place_effects(*blocks, visit.effects, locals_.precision, *gaussians, work, scratch)
-    loops.evaluate(work, shard.rows, psi := message.row_psi(shard), at_mean=scheme.at_mean)
-    outputs = visit.site, visit.score, visit.next_cov, work, scratch
-    likelihood = loops.expectations, message.psi, loops.rules, loops.concave, scheme.at_mean
-    effort = scheme.steps if r else 0, scheme.near
-    arguments = *blocks, message.Lambda, visit.effects, *gaussians, *outputs, *likelihood, *effort
-    if scheme.settle is None:
-        visit.before, visit.after = update_effects(*arguments)
+    psi = message.row_psi(shard)
+    if r:
+        loops.load_psi(work, shard.rows, psi)
+        _update(shard, locals_, visit, message, scheme)
     else:
-        centre, last = locals_.alpha - visit.effects, visit.effects.copy()
-        for _ in range(_MOST_REPEATS):
-            visit.before, visit.after = update_effects(*arguments)
-            change, alpha, last = visit.effects - last, visit.effects + centre, visit.effects.copy()
-            if not np.vdot(change, change) > scheme.settle**2 * np.vdot(alpha, alpha):
-                break
-    if scheme.near and len(message.psi):
-        # The extrapolation does not carry the derivatives in psi along.
+        work[rows.MEAN : rows.VARIANCE + 1] = work[rows.BASE_MEAN : rows.BASE_VARIANCE + 1]
         loops.evaluate(work, shard.rows, psi, at_mean=scheme.at_mean)
+        visit.before = visit.after = float(work[rows.VALUE, : shard.rows].sum())
     if not (loops.concave or scheme.at_mean):
         visit.ledger = balanced(locals_.ledger, *work[[rows.VARIANCE, rows.EXCESS], : shard.rows])
     shared = 0.5 * (n * r - float(np.vdot(message.Lambda, visit.carried)))
