@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from glmmvb._lazy import lapack, sparse
+
 # The element type is left open because NumPy's stubs lose it in ordinary arithmetic.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
@@ -12,6 +14,8 @@ Bools = NDArray[Any]
 
 LANES = 8
 """The kernels compute on this many doubles at once."""
+LAPACK_SIZE = 48
+"""From this size on, it pays to tell LAPACK of a matrix's symmetry or its zeros."""
 
 
 def padded(count: int) -> int:
@@ -40,6 +44,32 @@ def crossprod(a: Floats, b: Floats | None = None) -> Floats:
     return np.dot(a.T, a if b is None else b)
 
 
+def as_sparse(columns: Floats) -> Any:
+    """A SciPy matrix, if the columns are many and nearly all 0, as a large factor's are. Else None."""
+    rows, width = columns.shape
+    if min(rows, width) < 100 or np.count_nonzero(some := columns[:: rows // 50]) > 0.03 * some.size:
+        return None
+    column, row = np.divmod(np.flatnonzero(columns.T != 0), rows)
+    return sparse().csr_array((columns[row, column], (row, column)), columns.shape)
+
+
+def column_products(columns: Floats) -> Floats:
+    """`crossprod`, for a design's columns."""
+    packed = as_sparse(columns)
+    return crossprod(columns) if packed is None else (packed.T @ packed).toarray()
+
+
+def lower_inverse(root: Floats) -> Floats:
+    """Of a lower triangular matrix. A small one does without SciPy, which is slow to import."""
+    if len(root) < LAPACK_SIZE:
+        # In an upper triangular matrix, elimination swaps no rows.
+        return np.linalg.inv(root.T).T
+    inverse, singular = lapack().dtrtri(root, lower=1)
+    if singular:
+        raise np.linalg.LinAlgError
+    return inverse
+
+
 def batch_inverse(matrices: Floats) -> Floats:
     if matrices.shape[-1] == 1:
         return 1 / matrices
@@ -48,6 +78,22 @@ def batch_inverse(matrices: Floats) -> Floats:
     # For many 2 x 2 matrices the formula is several times as fast as LAPACK.
     a, b, c, d = matrices.reshape(-1, 4).T
     return (np.array([d, -b, -c, a]) / (a * d - b * c)).T.copy().reshape(matrices.shape)
+
+
+def batch_outer(a: Floats, b: Floats) -> Floats:
+    """Each of (..., r, k) matrices times the transpose of its fellow, where the product is symmetric."""
+    r, k = a.shape[-2:]
+    if r > 3 or a.size < 200 * r * k:
+        return a @ b.swapaxes(-1, -2)
+    # `@` takes many times as long over small matrices as their arithmetic does.
+    products, ones = np.empty((*a.shape[:-1], r)), np.ones(k)
+    for i, j in zip(*np.tril_indices(r)):
+        if k > 3:
+            entry = (a[..., i, :] * b[..., j, :]) @ ones
+        else:
+            entry = sum(a[..., i, c] * b[..., j, c] for c in range(k))
+        products[..., i, j] = products[..., j, i] = entry
+    return products
 
 
 def batch_cholesky(covs: Floats) -> Floats:

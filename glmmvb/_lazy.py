@@ -1,4 +1,4 @@
-"""What is put off until first use: attributes of objects that threads share, and a slow import."""
+"""What is put off until first use: attributes of objects that threads share, and slow imports."""
 
 from __future__ import annotations
 
@@ -37,4 +37,18 @@ def special() -> Any:
     return special
 
 
-__all__ = ["cached_property", "special"]
+def sparse() -> Any:
+    """`scipy.sparse`."""
+    from scipy import sparse
+
+    return sparse
+
+
+def lapack() -> Any:
+    """`scipy.linalg.lapack`."""
+    from scipy.linalg import lapack
+
+    return lapack
+
+
+__all__ = ["cached_property", "lapack", "sparse", "special"]

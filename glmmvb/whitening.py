@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats, crossprod, slices
+from glmmvb._arrays import Floats, as_sparse, column_products, lower_inverse, slices
 from glmmvb._threads import threaded_map
 
 _CHUNK = 250_000
@@ -44,11 +44,11 @@ class Moments:
             rows = _with_ones(block, origin)
             if weight.min() < 1 or weight.max() > 1:
                 rows *= np.sqrt(weight)[:, None]
-            products = crossprod(rows)
+            products = column_products(rows)
             total, shift = products[-1, -1], products[-1, :-1] / products[-1, -1]
             return Moments(float(total), origin + shift, products[:-1, :-1] - total * np.outer(shift, shift))
 
-        chunks = slices(len(weights), max(1000, _CHUNK // (width + 1)))
+        chunks = slices(len(weights), max(1000, 8 * width, _CHUNK // (width + 1)))
         return sum(threaded_map(of_chunk, chunks, threads), nothing)
 
     def __add__(self, other: Moments) -> Moments:
@@ -79,8 +79,6 @@ class Whitening:
     @staticmethod
     def of(moments: Moments, size: float, *, full_rank: bool = True) -> Whitening:
         """Leaves each column with root mean square `size`, or a redundant one with none."""
-        from scipy.linalg import solve_triangular
-
         width = len(moments.mean)
         if width == 0:
             return Whitening(np.zeros((0, 0)), moments.mean)
@@ -100,7 +98,7 @@ class Whitening:
             redundant = np.flatnonzero(np.diag(upper) <= 1e-6 * sd + 1e-14 * np.abs(moments.mean))
             scale = moments.root_mean_square[redundant]
             upper[redundant, redundant] = np.where(scale > 0, scale, 1.0)
-        return Whitening(size * solve_triangular(upper, np.eye(width), check_finite=False), moments.mean)
+        return Whitening(size * lower_inverse(upper.T).T, moments.mean)
 
     def apply(self, columns: Floats, width: int | None = None) -> Floats:
         """The whitened columns, by row in memory, padded with zeros to `width`."""
@@ -109,4 +107,12 @@ class Whitening:
         to_white[:, :count] = np.vstack([self.to_user, self.centre @ self.to_user])
         if len(columns) > 1 and columns.strides[0] == 0:
             return np.repeat(self.apply(columns[:1], width), len(columns), axis=0)
+        if (sparse := as_sparse(columns)) is not None:
+            # Only a column that is seldom 0 can lie so far from 0 that it needs centring first.
+            full = 2 * np.bincount(sparse.indices, minlength=count) > len(columns)
+            to_white[count, :count] = (self.centre * full) @ self.to_user
+            white = sparse @ (to_white[:count] * ~full[:, None])
+            for at in slices(len(white), 256):
+                white[at] += _with_ones(columns[at, full], self.centre[full]) @ to_white[np.append(full, True)]
+            return white
         return np.ascontiguousarray(_with_ones(columns, self.centre) @ to_white)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints, batch_inverse
+from glmmvb._arrays import Floats, Ints, batch_inverse, batch_outer
 from glmmvb._lazy import cached_property
 from glmmvb.covariances.priors import PriorChoice
 from glmmvb.whitening import Moments, Whitening
@@ -82,8 +82,8 @@ class Covariance(ABC):
 
     def precision(self, coordinates: Floats) -> Floats:
         """Lambda, (..., r, r)."""
-        inverse = batch_inverse(self.root(coordinates))
-        return np.swapaxes(inverse, -1, -2) @ inverse
+        half = batch_inverse(self.root(coordinates)).swapaxes(-1, -2)
+        return batch_outer(half, half)
 
     def precision_entries(self, coordinates: Floats) -> tuple[Ints, Ints, Floats]:
         """The rows, columns and values (..., entries) of all of Lambda that need not be 0."""
@@ -177,7 +177,7 @@ class Covariance(ABC):
     def variances(self, coordinates: Floats) -> Floats:
         """(S, F): times a row's `features`, the variance that its effects give eta."""
         root = self.root(coordinates)
-        return np.einsum("sik,sjk->sij", root, root).reshape(len(root), -1)
+        return batch_outer(root, root).reshape(len(root), -1)
 
     def features(self, columns: Floats) -> Floats:
         """(rows, F), from whitened columns."""

@@ -81,17 +81,18 @@ class HuangWand(WishartPrior):
     def __init__(self, nu: float, columns: Floats) -> None:
         r = len(columns)
         self.df, self.size, self.nu, self.columns = nu + r - 1, r, nu, columns
+        self._forms = nu * (columns[:, None] * columns).reshape(-1, r)
         each = 0.5 * self.df * math.log(2 * nu) + math.lgamma((nu + r) / 2) - math.lgamma(0.5)
         self.constant = self._wishart_constant() + r * each
 
     def _rates(self, Lambda: Floats) -> Floats:
-        return 1 + self.nu * np.sum(Lambda @ self.columns * self.columns, axis=-2)
+        return 1 + Lambda.reshape(*Lambda.shape[:-2], -1) @ self._forms
 
     def scale(self, Lambda: Floats) -> Floats:
         return self.nu * (self.nu + self.size) * (self.columns / self._rates(Lambda)) @ self.columns.T
 
     def _log_kernel(self, Lambda: Floats) -> Floats:
-        return -0.5 * (self.nu + self.size) * np.log(self._rates(Lambda)).sum(axis=-1)
+        return -0.5 * (self.nu + self.size) * np.log(self._rates(Lambda)) @ np.ones(self.size)
 
     def widened(self, factor: float) -> HuangWand:
         return HuangWand(self.nu, factor * self.columns)

@@ -13,7 +13,7 @@ from functools import cache
 
 import numpy as np
 
-from glmmvb._arrays import Bools, Floats, Ints, batch_inverse
+from glmmvb._arrays import Bools, Floats, Ints, batch_inverse, batch_outer
 from glmmvb.covariances.base import ChainedCovariance, Covariance, Report, TermCovariance
 from glmmvb.covariances.priors import InverseWishart, PriorChoice, WishartPrior, log_multigamma
 from glmmvb.montecarlo.noise import chi_square
@@ -73,7 +73,7 @@ class Unstructured(Covariance):
         return _from_root(np.linalg.cholesky(D))
 
     def log_precision(self, coordinates: Floats) -> Floats:
-        return -2 * coordinates @ self.log_sds
+        return np.dot(np.ascontiguousarray(coordinates), -2.0 * self.log_sds)
 
     def tangents(self, at: TermCovariance) -> Floats:
         half = (_directions(self.size) * np.where(np.eye(self.size), at.root, 1.0)) @ at.root.T
@@ -170,15 +170,15 @@ class Unstructured(Covariance):
         lower[:, rows, columns] = normals
         for a in range(r):
             lower[:, a, a] = np.sqrt(chi_square(lower[:, a, a], df - r + a + 1))
-        return _from_root(np.sqrt(df) * at.root @ batch_inverse(lower))
+        return _from_root(np.tensordot(batch_inverse(lower), np.sqrt(df) * at.root, (1, 1)).swapaxes(1, 2))
 
     def names(self, columns: list[str], group: str) -> list[str]:
         correlations = [f"cor_{columns[i]}.{columns[j]}|{group}" for i, j in _pairs(self.size)]
         return [f"sd_{column}|{group}" for column in columns] + correlations
 
     def report(self, coordinates: Floats) -> Report:
-        root = self.whitening.to_user @ self.root(coordinates)
-        D = np.einsum("sik,sjk->sij", root, root)
+        root = np.tensordot(self.root(coordinates), self.whitening.to_user, (1, 1)).swapaxes(1, 2)
+        D = batch_outer(root, root)
         sd = np.sqrt(np.einsum("sii->si", D))
         correlations = {
             (i, j): np.clip(D[:, i, j] / sd[:, i] / sd[:, j], -1, 1) for i, j in _pairs(self.size)

@@ -23,6 +23,7 @@ _DWARFING = 10.0
 _REPORTED = np.array([0.025, 0.5, 0.975])
 _NOTICEABLE = 0.15
 """A share of the 95% interval's width, which is 0.6 SD of a normal."""
+_WIDTHS = 0.5, 2.0
 _SLIGHT_CHANGE, _MOST_NAMED = 0.1, 5
 
 
@@ -103,18 +104,18 @@ def on_scale(prior: Prior, family: Family, texts: Sequence[str], posterior: Post
 def _other_priors(model: Model, posterior: Posterior, *, coefficients: bool) -> Iterator[Floats]:
     """Each draw's log weight under a prior with one part half or twice as wide."""
     hyper, psi, beta = posterior.hyper, posterior.psi, posterior.theta[:, : model.layout.p]
-    for factor in (0.5, 2.0):
-        for term in model.layout.terms:
-            own, covariance = hyper[:, term.coordinates], term.covariance
-            other = covariance.with_prior(covariance.prior.widened(factor))
-            yield other.log_prior(own) - covariance.log_prior(own)
-        for each, values in model.parameters.each_further(psi):
-            wider, given = (
-                own.log_prior(values, model.further_scale)[0] for own in (each.widened(factor), each)
-            )
-            yield (wider - given).sum(axis=1)
-        if coefficients:
-            yield (factor**-2 - 1) * model.beta_prior.log_density(beta)
+    for term in model.layout.terms:
+        own, covariance = np.ascontiguousarray(hyper[:, term.coordinates]), term.covariance
+        given = covariance.log_prior(own)
+        yield from (covariance.with_prior(covariance.prior.widened(by)).log_prior(own) - given for by in _WIDTHS)
+    for each, values in model.parameters.each_further(psi):
+        given, *others = (
+            own.log_prior(values, model.further_scale)[0].sum(axis=1) for own in (each, *map(each.widened, _WIDTHS))
+        )
+        yield from (other - given for other in others)
+    if coefficients:
+        given = model.beta_prior.log_density(beta)
+        yield from ((by**-2 - 1) * given for by in _WIDTHS)
 
 
 def sensitivity(

@@ -6,7 +6,9 @@ import math
 from typing import Any
 
 from glmmvb._arrays import LANES, Floats
-from glmmvb.kernels.compiling import inlined
+from glmmvb.compiler.memory import allocate
+from glmmvb.compiler.values import FLOAT
+from glmmvb.kernels.compiling import Kernel, inlined
 from glmmvb.kernels.lanes import Lanes, any_of, load, log, spread, store, total, where
 
 
@@ -71,6 +73,32 @@ def cholesky(matrix: Floats, r: int) -> None:
             for k in range(b):
                 rest -= matrix[a, k] * matrix[b, k]
             matrix[a, b] = math.sqrt(rest) if a == b else rest / matrix[b, b]
+
+
+@Kernel
+def invert_small(matrix: Floats, inverse: Floats) -> float:
+    """From the lower triangle, by Cholesky's method. Returns the log determinant, or leaves all NaN."""
+    n, log_root = len(matrix), 0.0
+    root = allocate(FLOAT, n, n)
+    for a in range(n):
+        for b in range(a + 1):
+            root[a, b] = matrix[a, b]
+    cholesky(root, n)
+    for a in range(n):
+        log_root += math.log(root[a, a]) if root[a, a] > 0.0 else math.nan
+        for b in range(a):
+            rest = 0.0
+            for k in range(b, a):
+                rest -= root[a, k] * root[k, b]
+            root[a, b] = rest / root[a, a]
+        root[a, a] = 1.0 / root[a, a]
+    for a in range(n):
+        for b in range(a + 1):
+            entry = 0.0 * log_root
+            for k in range(a, n):
+                entry += root[k, a] * root[k, b]
+            inverse[a, b] = inverse[b, a] = entry
+    return 2.0 * log_root
 
 
 @inlined

@@ -33,7 +33,7 @@ class BetaPrior:
 
     def log_density(self, beta: Floats) -> Floats:
         """For beta (..., p)."""
-        distance = np.sum(((beta - self.mean) @ self.root.T) ** 2, axis=-1)
+        distance = np.square((beta - self.mean) @ self.root.T) @ np.ones(len(self.root))
         return 0.5 * (self.log_determinant - len(self.mean) * math.log(2 * math.pi) - distance)
 
     def gradient(self, beta: Floats) -> Floats:
@@ -70,7 +70,7 @@ class Model:
 
     def curvature_scale(self, hyper: Floats, psi: Floats) -> Floats:
         """About the rows' curvature under `hyper` over that under `psi`. For a Gaussian response, exactly."""
-        return np.exp((self.psi(hyper) - psi) @ self.parameters.stiffness)
+        return np.exp(np.dot(self.psi(hyper) - psi, self.parameters.stiffness))
 
     def _further_priors(self, psi: Floats) -> Floats:
         """(3, S, K)"""

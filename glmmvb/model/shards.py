@@ -101,6 +101,11 @@ class Shard:
     def batches(self) -> Ints:
         return batches_of(self.starts)
 
+    @cached_property
+    def reduced(self) -> list[Shard]:
+        """Where `variational.reduction` keeps its result."""
+        return []
+
     def per_row(self, values: Floats) -> Floats:
         """Each cluster's value, repeated for its rows."""
         return np.repeat(values, np.diff(self.starts), axis=0)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Bools, Floats, Ints, batch_cholesky
+from glmmvb._arrays import Bools, Floats, Ints, batch_cholesky, batch_outer
+from glmmvb._lazy import sparse
 from glmmvb.posterior.draws import UnitEffects
 
 
@@ -38,8 +39,6 @@ def _noise_skew(roots: Floats, third: Floats) -> Floats:
 
 def gather_units(batches: list[UnitBatch], seen: Bools, theta_cov: Floats) -> UnitEffects:
     """Empties `batches` as it goes, to hold each unit once."""
-    from scipy import sparse
-
     levels, (r, d) = len(seen), batches[0].slope.shape[1:]
     mean, skew, slope = np.zeros((levels, r)), np.zeros((levels, r)), np.zeros((levels, r, d))
     cov, root, loadings = np.zeros((levels, r, r)), np.zeros((levels, r, r)), []
@@ -48,7 +47,7 @@ def gather_units(batches: list[UnitBatch], seen: Bools, theta_cov: Floats) -> Un
         codes, own_root = batch.codes, batch_cholesky(batch.own_cov) if batch.own_cov.any() else batch.own_cov
         scaled = (batch.slope.reshape(-1, d) @ theta_cov).reshape(-1, r, d)
         mean[codes], slope[codes], root[codes] = batch.mean, batch.slope, own_root
-        cov[codes] = batch.own_cov + batch.shared_cov + np.einsum("nad,nbd->nab", scaled, batch.slope)
+        cov[codes] = batch.own_cov + batch.shared_cov + batch_outer(scaled, batch.slope)
         if batch.third is not None:
             skew[codes] = _noise_skew(own_root, batch.third)
         if batch.loading is not None:
@@ -58,17 +57,15 @@ def gather_units(batches: list[UnitBatch], seen: Bools, theta_cov: Floats) -> Un
     loading = None
     if loadings:
         values, rows, columns = map(np.concatenate, zip(*loadings))
-        loading = sparse.csr_matrix((values, (rows, columns)), shape=shape)
+        loading = sparse().csr_matrix((values, (rows, columns)), shape=shape)
     return UnitEffects(seen, mean, cov, slope, root, skew, loading)
 
 
 def further_batch(columns: Ints, mean: Floats, slope: Floats, shared_cov: Floats) -> UnitBatch:
     """A further factor's units, from b's `mean` (G,) and `slope` (G, d). Their noise is all shared."""
-    from scipy import sparse
-
     codes = np.flatnonzero(columns[:, 0] >= 0)
     own = columns[codes]
-    loading = sparse.csr_matrix(
+    loading = sparse().csr_matrix(
         (np.ones(own.size), own.ravel(), np.arange(own.size + 1)), (own.size, len(mean))
     )
     return UnitBatch(codes, mean[own], np.zeros_like(shared_cov), slope[own], None, shared_cov, loading)

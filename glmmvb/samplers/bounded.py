@@ -197,8 +197,9 @@ def by_bounded_normal(start: Start) -> Refinement:
     if not layout.r:
         return FAILED
     top, p = start.climb(start.expansion, 0.5), layout.p
-    # Near 0 the curvature is a small difference of large terms, which needs a finer rule.
-    top = expand(density.with_rule(ladder_from(density.integrand.rule)[:2][-1]), top.theta, start.root)
+    if not layout.normal_effects:
+        # Near 0 the curvature is a small difference of large terms, which needs a finer rule.
+        top = expand(density.with_rule(ladder_from(density.integrand.rule)[:2][-1]), top.theta, start.root)
     shift = np.linalg.solve(np.linalg.inv(top.cov)[:p, :p], start.state.sums.skew)
     skew = start.skew(top.cov, np.append(shift, 0 * top.theta[p:]))
     last_resort = plan.too_dear_to_sample(start.costs)

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from glmmvb._arrays import Floats, batch_cholesky, slices
+from glmmvb._lazy import lapack
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.shifts import shift_information
 from glmmvb.model.shards import Shard
@@ -47,7 +47,7 @@ def _roots(precisions: Floats, large: int) -> Floats:
     if precisions.shape[1] < large:
         return batch_cholesky(precisions)
     for precision in precisions:
-        if lapack.dpotrf(precision.T, overwrite_a=1)[1]:
+        if lapack().dpotrf(precision.T, overwrite_a=1)[1]:
             precision[:] = np.nan
     return precisions
 
@@ -57,6 +57,8 @@ def _solve(roots: Floats, right: Floats, large: int, *, transposed: bool = False
     q = roots.shape[1]
     solved = right.reshape(len(roots), q, right.shape[2]).copy()
     if q >= large and solved.size:
+        from scipy.linalg import blas
+
         for root, X in zip(roots, solved):
             if X.shape[1] == 1:
                 blas.dtrsv(root.T, X[:, 0], trans=not transposed, overwrite_x=1)

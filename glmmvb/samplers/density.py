@@ -20,6 +20,7 @@ from glmmvb.montecarlo.weighted import effective_size, normalized, pareto_k
 from glmmvb.posterior.draws import GlobalDraws
 from glmmvb.samplers.rules import exact_rule
 from glmmvb.variational.clusters import Locals
+from glmmvb.variational.reduction import reduced
 from glmmvb.variational.subsample import thin
 from glmmvb.variational.sweep import load_rows
 
@@ -189,6 +190,7 @@ def cluster_values(shard: Shard, locals_: Locals, integrand: Integrand, draws: D
 
 def shard_value(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Floats:
     """(S,) sums over the clusters."""
+    shard, locals_ = reduced(shard, locals_, integrand.model.layout)
     chunks = integrand.chunks(shard, len(draws))
     return np.concatenate([cluster_values(shard, locals_, integrand, draws[at]).sum(axis=1) for at in chunks])
 
@@ -217,6 +219,7 @@ def gamma_gradient(shard: Shard, locals_: Locals, p: int, g: Floats, shrinkage: 
 
 def shard_slopes(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws) -> Slopes:
     model, layout, parts = integrand.model, integrand.model.layout, []
+    shard, locals_ = reduced(shard, locals_, layout)
     for at in integrand.chunks(shard, len(draws)):
         found = integrate(shard, locals_, integrand, draws[at], quadrature.SLOPES)
         shrinkage = found.mean @ model.parameters.precision(draws.hyper[at], layout.lead)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints, slices
+from glmmvb._lazy import sparse
 from glmmvb.kernels.quadrature import MOMENTS
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard
@@ -17,6 +18,7 @@ from glmmvb.posterior.draws import Posterior
 from glmmvb.posterior.units import UnitBatch, further_batch, gather_units
 from glmmvb.samplers.density import Draws, Integrand, Sampled, integrate
 from glmmvb.variational.clusters import Locals, take_clusters
+from glmmvb.variational.reduction import reduced
 
 _AT_ONCE = 2_000_000
 
@@ -66,6 +68,7 @@ def integrated_batches(
 ) -> list[UnitBatch]:
     """The clusters' effects, from their moments by quadrature."""
     r, S, batches = integrand.model.layout.r, len(mixture.draws), []
+    shard, locals_ = reduced(shard, locals_, integrand.model.layout)
     for clusters in slices(shard.clusters, _AT_ONCE // (S * r * (r + 2))):
         taken = take_clusters(shard, locals_, clusters)
         parts = [
@@ -98,8 +101,6 @@ def _root(columns: Floats) -> Floats:
 
 def _block_root(layout: Layout, rest: Floats, weights: Floats) -> tuple[Any, Floats]:
     """A sparse root of the covariance of those draws (S, G) within b's blocks, and that covariance."""
-    from scipy import sparse
-
     covs, roots = np.empty(layout.blocks.dense.storage), []
     for at, stack in layout.blocks.dense.stacks(covs):
         draws = rest[:, at].reshape(len(rest), *stack.shape[:2])
@@ -110,9 +111,9 @@ def _block_root(layout: Layout, rest: Floats, weights: Floats) -> tuple[Any, Flo
         ridge = 1e-9 * np.einsum("nii->ni", stack)[:, :, None] * np.eye(stack.shape[1])
         places = np.arange(len(stack) + 1)
         roots.append(
-            sparse.bsr_matrix((np.linalg.cholesky(stack + ridge).astype(np.float32), places[:-1], places))
+            sparse().bsr_matrix((np.linalg.cholesky(stack + ridge).astype(np.float32), places[:-1], places))
         )
-    root = sparse.block_diag(roots, format="csr")
+    root = sparse().block_diag(roots, format="csr")
     root.eliminate_zeros()
     return root, covs
 
@@ -125,14 +126,14 @@ def mixed_posterior(
     clusters: Callable[[Mixture], list[UnitBatch]],
 ) -> Posterior:
     """`clusters` mixes their effects over the `chosen` draws."""
-    from scipy import sparse
-
     p, draws, weights = layout.p, sampled.draws, sampled.weights
     posterior = Posterior(draws.theta(p), layout.parameters, weights, False)
     theta_mean, theta_cov = posterior.moments
     gamma_mean, sd = weights @ draws.gamma, np.sqrt(np.diag(theta_cov))
     theta, gamma = posterior.theta - theta_mean, draws.gamma - gamma_mean
-    b_slope = (gamma[:, p:].T * weights) @ (theta / sd) @ np.linalg.pinv(theta_cov / sd / sd[:, None]) / sd
+    b_slope = (gamma[:, p:].T * weights) @ (theta / sd)
+    if len(b_slope):
+        b_slope = b_slope @ np.linalg.pinv(theta_cov / sd / sd[:, None]) / sd
     rest = gamma[:, p:]
     for at in slices(len(rest), _AT_ONCE // (rest.shape[1] + 1)):
         rest[at] -= theta[at] @ b_slope.T
@@ -154,5 +155,5 @@ def mixed_posterior(
                 own = covs[layout.blocks.dense.own_entries(factor)]
             batches = [further_batch(layout.blocks.unit_columns[factor], gamma_mean[p:], b_slope, own)]
         factors.append(gather_units(batches, layout.with_effects(factor, rows), theta_cov))
-    shared_root = sparse.csr_matrix(root) if layout.sparse_count else None
+    shared_root = sparse().csr_matrix(root) if layout.sparse_count else None
     return replace(posterior, factors=tuple(factors), shared_root=shared_root)

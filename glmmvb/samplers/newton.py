@@ -20,6 +20,8 @@ from glmmvb.monitor import Monitor
 from glmmvb.posterior.units import UnitBatch
 from glmmvb.samplers.density import Density, Draws, Integrand, integrate, log_prior
 from glmmvb.variational.clusters import Locals
+from glmmvb.variational.gaussian import invert_positive
+from glmmvb.variational.reduction import reduced
 from glmmvb.variational.tuning import residual_columns, weighted_products
 
 _MOST_PASSES = 30
@@ -65,6 +67,7 @@ def _shard_curvature(
     shard: Shard, locals_: Locals, integrand: Integrand, point: Draws, keep_units: bool
 ) -> _Curvature:
     model, p, hyper = integrand.model, integrand.model.layout.p, point.hyper[0]
+    shard, locals_ = reduced(shard, locals_, model.layout)
     covariance = FactorCovariance(model.parameters, hyper, 0)
     A = locals_.coupling.on_gamma(shard, shard.X.shape[1])
     Lambda, V = covariance.Lambda, residual_columns(shard, shard.X, A)
@@ -138,7 +141,12 @@ def expand(density: Density, theta: Floats, rough_root: Floats, *, keep_units: b
     value = sums.value + float(log_prior(model, point)[0])
     if not (np.isfinite(value) and np.isfinite(hessian).all()):
         return Expansion(theta, -np.inf, np.zeros_like(theta), rough_root @ rough_root.T, False, [])
-    values, vectors = np.linalg.eigh(-rough_root.T @ hessian @ rough_root)
+    relative = -rough_root.T @ hessian @ rough_root
+    # The trace bounds the largest eigenvalue.
+    if np.trace(inverse := invert_positive(relative)[0]) < 1e3:
+        cov = rough_root @ inverse @ rough_root.T
+        return Expansion(theta, value, gradient, (cov + cov.T) / 2, True, sums.units)
+    values, vectors = np.linalg.eigh(relative)
     root = rough_root @ vectors / np.sqrt(np.where(values > 1e-3, values, np.maximum(-values, 0.2)))
     return Expansion(theta, value, gradient, root @ root.T, bool(values[0] > 1e-3), sums.units)
 

@@ -50,20 +50,31 @@ def choose_rule(
     r, n = layout.r, layout.clusters
     if layout.normal_effects:
         return rules.exact_rule(r, 5), rules.exact_rule(r, 5), 0.0
-    probes, rough = _probes(globals_, theta, root, plan), None
-    error, last = 0.0, subsample.with_rule(rules.rule(r, 0)).read(shard_value, probes)
-    for rung in range(1, rules.rungs(r)):
-        values = subsample.with_rule(rules.rule(r, rung)).read(shard_value, probes)
-        errors, last = subsample.weight * (values - last), values
-        errors = np.where(np.isfinite(errors), errors, 0.0)
+    probes = _probes(globals_, theta, root, plan)
+
+    def values(rule: Floats) -> Floats:
+        return subsample.weight * subsample.with_rule(rule).read(shard_value, probes)
+
+    def error(found: Floats, better: Floats) -> float:
+        errors = np.where(np.isfinite(better - found), better - found, 0.0)
         shifts = (errors[1:] - errors[0]) * np.append(np.ones(len(errors) - 2), 0.2)
         # The error itself matters only to the evidence, which is wanted to within so much a cluster.
-        error = max(float(np.linalg.norm(shifts)), abs(errors[0]) / max(1, n / 50))
-        rough = rules.rule(r, rung - 1) if rough is None and error < _ROUGH else rough
-        if error < _TOLERANCE * max(1, r - 1):
-            return rules.rule(r, rung - 1), rules.rule(r, rung - 1) if rough is None else rough, error
-    finest = rules.rule(r, rules.rungs(r) - 1)
-    return finest, finest if rough is None else rough, error
+        return max(float(np.linalg.norm(shifts)), abs(errors[0]) / max(1, n / 50))
+
+    def cheapest(rung: int, tolerance: float) -> Floats:
+        lopsided = rules.lopsided(r, rung)
+        serves = lopsided is not None and error(values(lopsided), climbed[-1]) < tolerance
+        return lopsided if serves else rules.rule(r, rung)
+
+    climbed, gaps, tolerance = [values(rules.rule(r, 0))], [], _TOLERANCE * max(1, r - 1)
+    for rung in range(1, rules.rungs(r)):
+        climbed.append(values(rules.rule(r, rung)))
+        gaps.append(error(*climbed[-2:]))
+        if gaps[-1] < tolerance:
+            break
+    fine, rough = (next((at for at, gap in enumerate(gaps) if gap < most), len(gaps)) for most in (tolerance, _ROUGH))
+    chosen = cheapest(fine, _TOLERANCE)
+    return chosen, cheapest(rough, _ROUGH) if rough < fine else chosen, gaps[-1] if gaps else 0.0
 
 
 def _tail_probes(density: Density, sampled: Sampled) -> Draws:

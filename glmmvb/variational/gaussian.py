@@ -6,29 +6,28 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
-from glmmvb._arrays import Floats, padded
-from glmmvb._lazy import cached_property
+from glmmvb._arrays import LAPACK_SIZE, Floats, lower_inverse, padded
+from glmmvb._lazy import cached_property, lapack
+from glmmvb.kernels.matrices import invert_small
 from glmmvb.model.blocks import Bands
 from glmmvb.model.layout import Layout
 from glmmvb.model.model import Model
 from glmmvb.variational.bands import BandFactor
 from glmmvb.variational.messages import Information
 
-# From this size on a block goes to LAPACK alone, which exploits its symmetry.
-_LARGE = 48
 _MOST_ITERATIONS = 300
 
 
 def invert_positive(matrix: Floats) -> tuple[Floats, float]:
     """The inverse and log determinant, from the lower triangle. NaN unless it is positive definite."""
-    if len(matrix) == 0:
-        return matrix, 0.0
-    root, failed = lapack.dpotrf(matrix, lower=1)
+    if len(matrix) < LAPACK_SIZE:
+        inverse = np.empty(matrix.shape)
+        return inverse, invert_small(matrix, inverse)
+    root, failed = lapack().dpotrf(matrix, lower=1)
     if failed:
         return np.full_like(matrix, np.nan), np.nan
-    inverse = lapack.dtrtri(root, lower=1)[0]
+    inverse = lower_inverse(root)
     return inverse.T @ inverse, 2 * float(np.log(root.diagonal()).sum())
 
 
@@ -50,10 +49,10 @@ class _BlockFactor:
     """The Cholesky factors of a stack of blocks, given by their lower triangles, which it overwrites."""
 
     def __init__(self, stack: Floats) -> None:
-        self._large, self._roots = stack.shape[1] >= _LARGE, stack
+        self._large, self._roots = stack.shape[1] >= LAPACK_SIZE, stack
         if self._large:
             # Read in Fortran's order, each block is its own transpose.
-            failed = any(lapack.dpotrf(block.T, overwrite_a=1, clean=1)[1] for block in stack)
+            failed = any(lapack().dpotrf(block.T, overwrite_a=1, clean=1)[1] for block in stack)
         else:
             try:
                 self._roots = np.sqrt(stack) if stack.shape[1] == 1 else np.linalg.cholesky(stack)
@@ -67,13 +66,13 @@ class _BlockFactor:
     @cached_property
     def inverse_roots(self) -> Floats:
         if self._large:
-            return np.array([lapack.dtrtri(root.T)[0].T for root in self._roots])
+            return np.array([lapack().dtrtri(root.T)[0].T for root in self._roots])
         return 1 / self._roots if self._roots.shape[1] == 1 else np.linalg.inv(self._roots)
 
     def solve(self, right: Floats) -> Floats:
         stacked = right.reshape(*self._roots.shape[:2], right.shape[1])
         if self._large and right.size:
-            return np.vstack([lapack.dpotrs(root.T, part)[0] for root, part in zip(self._roots, stacked)])
+            return np.vstack([lapack().dpotrs(root.T, part)[0] for root, part in zip(self._roots, stacked)])
         if self._roots.shape[1] == 1:
             return right * self.inverse_roots[:, 0] ** 2
         return (self.inverse_roots.transpose(0, 2, 1) @ (self.inverse_roots @ stacked)).reshape(right.shape)
@@ -89,7 +88,7 @@ class _BlockFactor:
         if self._large:
             stack[:] = self._roots
             for block in stack:
-                lapack.dpotri(block.T, overwrite_c=1)
+                lapack().dpotri(block.T, overwrite_c=1)
         else:
             stack[:] = self.inverse_roots.transpose(0, 2, 1) @ self.inverse_roots
 

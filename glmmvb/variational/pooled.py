@@ -14,6 +14,7 @@ from glmmvb.model.layout import DataSummary, Layout
 from glmmvb.model.model import BetaPrior
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Additive, Source
+from glmmvb.variational.reduction import fewer_rows
 from glmmvb.variational.subsample import Subsample
 from glmmvb.variational.sweep import load_rows
 from glmmvb.variational.tuning import weighted_products
@@ -75,7 +76,7 @@ def _evaluate(shard: Shard, family: Family, eta: Floats, y: Floats | None = None
 
 def _first_pass(shard: Shard, _: None, layout: Layout) -> _Pass:
     """Weighted least squares on a guess of each row's eta."""
-    family, shard = layout.family.pooled(), pooled_shard(shard, layout.family)
+    family, shard = layout.family.pooled(), pooled_shard(fewer_rows(shard, layout), layout.family)
     guess = family.start(shard.y, shard.size)
     g, f = _evaluate(shard, family, guess)[rows.G : rows.F + 1]
     return _Pass(0.0, *weighted_products(shard.X, g + f * (guess - shard.offset), f))

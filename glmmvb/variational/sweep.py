@@ -6,14 +6,15 @@ import numpy as np
 
 from glmmvb._arrays import Floats, batch_inverse, crossprod
 from glmmvb.families.base import Family
-from glmmvb.kernels import dense, rows
+from glmmvb.kernels import rows
 from glmmvb.kernels.effects import update_effects
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.model.shards import Shard
 from glmmvb.variational.clusters import Locals
 from glmmvb.variational.coupling import Coupling
 from glmmvb.variational.messages import NOTHING, EffectMoments, Information, Message, Scheme, Sums, Visit
-from glmmvb.variational.tuning import residual_columns, weighted_products
+from glmmvb.variational.reduction import fewer_rows, moved
+from glmmvb.variational.tuning import residual_columns, row_variances, weighted_products
 
 _MOST_REPEATS = 50
 
@@ -36,9 +37,9 @@ def _predict(shard: Shard, locals_: Locals, coupling: Coupling, message: Message
         variance[:] = 0.0
     else:
         X, A = coupling.on_beta(shard, message)
-        tags, flat = dense.shape_tags(r, X.shape[1]), A.reshape(n, -1)
-        dense.predict(tags, shard.starts, X, shard.Z, A, message.beta_cov, variance, np.empty(X.shape[1]))
-        carried = np.einsum("apbq,pq->ab", crossprod(flat).reshape(A.shape[1:] * 2), message.beta_cov)
+        row_variances(shard, X, A, message.beta_cov, variance)
+        mapped = (A.reshape(-1, X.shape[1]) @ message.beta_cov).reshape(A.shape)
+        carried = np.tensordot(mapped, A, ([0, 2], [0, 2]))
         carried += coupling.add_further_variance(shard, message, variance).sum(axis=0)
     precision = locals_.site + message.Lambda if scheme.anticipate else locals_.precision.copy()
     cov, site, next_cov = (np.empty((n, r, r)) for _ in range(3))
@@ -146,4 +147,7 @@ def regather(shard: Shard, locals_: Locals, message: Message, curvature_scale: f
 def sweep(shard: Shard, locals_: Locals | None, message: Message, scheme: Scheme) -> tuple[Locals, Sums]:
     """Update the shard's clusters, given the globals. With no `locals_` they start from the prior."""
     locals_ = locals_ or Locals.blank(shard, message.Lambda)
-    return collect(shard, *visit_clusters(shard, locals_, message, scheme), message, scheme)
+    # The paper's parametrizations read the rows themselves.
+    fewer = fewer_rows(shard, message.layout) if scheme.centering is None else shard
+    locals_, sums = collect(fewer, *visit_clusters(fewer, locals_, message, scheme), message, scheme)
+    return moved(locals_, fewer, shard), sums

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmvb._arrays import column_products
 from glmmvb.formula.variables.values import Array
 
 _TOLERANCE = 1e-7  # lme4's, on the length of a column's residual relative to its own
@@ -49,12 +50,12 @@ class RankProof:
         step = len(matrix) // (2000 + 20 * matrix.shape[1]) | 1
         if live is None and step > 1:
             some = np.asfortranarray(matrix[::step])
-            products, squares = some.T @ some, np.array([column @ column for column in matrix.T])
+            products, squares = column_products(some), np.array([column @ column for column in matrix.T])
             if _independent(products, squares):
                 self.products, self.squares = products, squares
                 return
         for block in [matrix] if live is None else _blocks(matrix, live):
-            products = block.T @ block
+            products = column_products(block)
             self.products += products
             self.squares += products.diagonal()
 
