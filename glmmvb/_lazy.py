@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from glmmvb.resources import single_blas
+
 
 class _CachedProperty:
     """As `functools.cached_property`, but it gives the object a new `__dict__` rather than add to the old.
@@ -44,11 +46,16 @@ def sparse() -> Any:
     return sparse
 
 
+def linalg() -> Any:
+    """`scipy.linalg`, on one thread if a fit is running."""
+    from scipy import linalg
+
+    single_blas.hold()
+    return linalg
+
+
 def lapack() -> Any:
-    """`scipy.linalg.lapack`."""
-    from scipy.linalg import lapack
-
-    return lapack
+    return linalg().lapack
 
 
-__all__ = ["cached_property", "lapack", "sparse", "special"]
+__all__ = ["cached_property", "lapack", "linalg", "sparse", "special"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import Context, copy_context
 from functools import partial
 from typing import Any, TypeVar
 
@@ -23,9 +24,8 @@ def _run_here(function: Callable[[Any], Result], item: Any) -> Future[Result]:
     return future
 
 
-def _run_as_caller(settings: Any, function: Callable[[Any], Result], item: Any) -> Result:
-    with np.errstate(**settings):
-        return function(item)
+def _run_as_caller(context: Context, settings: Any, function: Callable[[Any], Result], item: Any) -> Result:
+    return context.copy().run(np.errstate(**settings)(function), item)
 
 
 def threaded_map(function: Callable[[Any], Result], items: Sequence[Any], threads: int) -> Iterator[Result]:
@@ -33,7 +33,7 @@ def threaded_map(function: Callable[[Any], Result], items: Sequence[Any], thread
 
     The calling thread is one of `threads`: while the next result is not ready, it takes an item from the
     queue. Left to wait, it would wake for each result and compete with the workers. They follow its
-    `np.errstate`.
+    `np.errstate` and its deadline.
     """
     with thread_pool(min(threads, len(items))) as mapper:
         yield from mapper(function, items)
@@ -45,7 +45,7 @@ def _pooled_map(
     if len(items) == 1:
         yield function(items[0])
         return
-    function = partial(_run_as_caller, np.geterr(), function)
+    function = partial(_run_as_caller, copy_context(), np.geterr(), function)
     futures, spare = {index: pool.submit(function, item) for index, item in enumerate(items)}, 0
     for index in range(len(items)):
         spare = max(spare, index)

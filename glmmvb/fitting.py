@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -38,7 +39,7 @@ def _shape(recipe: Recipe) -> tuple[Any, ...]:
 
 def _infer(data: InMemory | Streamed, monitor: Monitor, earlier: FitState | None = None) -> Outcome:
     # It brings in the samplers, which a fit that is only loaded and read does without.
-    from glmmvb.inference import Request, infer
+    from glmmvb.inference import LinksMatter, Request, infer
 
     summary, layout = data.describe()
     data.call.check(layout, data.recipe.groups)
@@ -47,6 +48,13 @@ def _infer(data: InMemory | Streamed, monitor: Monitor, earlier: FitState | None
     request = Request(
         data.call, data.recipe, summary, monitor, earlier.outcome if earlier and warm and same else None
     )
+    call = data.call
+    if isinstance(data, InMemory) and call.refined and layout.blocks.exact and not layout.linked:
+        plan = call.plan.for_trial(layout.blocks.work, summary.rows)
+        if plan is not None and not (trial := data.layout(summary, plan)).blocks.exact:
+            with suppress(LinksMatter):
+                return infer(data.source(summary, trial), trial, replace(request, on_trial=True))
+            monitor.trace.clear()
     return infer(data.source(summary, layout), layout, request)
 
 

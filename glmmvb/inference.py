@@ -26,7 +26,7 @@ from glmmvb.samplers.costs import fits_in_memory
 from glmmvb.samplers.refine import refine
 from glmmvb.samplers.sampler import Effort, Refinement
 from glmmvb.samplers.variational import variational_globals, variational_posterior
-from glmmvb.variational.links import missed_links
+from glmmvb.variational.links import MissedLinks, missed_links
 from glmmvb.variational.methods import Hints, fit_variational, make_run
 from glmmvb.variational.own_glm import fit_own_glm
 from glmmvb.variational.pooled import Pooled, fit_pooled
@@ -52,6 +52,12 @@ class Request:
     monitor: Monitor
     earlier: Outcome | None
     """A fit of the same model to start from."""
+    on_trial: bool = False
+    """Whether b's blocks are smaller than they need be."""
+
+
+class LinksMatter(Exception):
+    """The blocks that were on trial miss too much."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,8 @@ class _Variational:
     """The grouping factors whose prior's scale was capped."""
     separation: Separation | None
     pooled: Pooled
+    links: MissedLinks | None
+    """Unless b's blocks are exact."""
 
 
 def _build_model(
@@ -106,9 +114,11 @@ def _fit(source: Source, layout: Layout, request: Request) -> _Variational:
     state, converged, _ = fit_variational(run, hints, call.algorithm, call.control, request.monitor)
     if not np.isfinite(state.bound):
         raise DataError(_OVERFLOW)
-    return _Variational(
-        run, state, converged, [choice.group for choice in choices if choice.capped], separation, pooled
-    )
+    links = None if layout.blocks.exact else missed_links(run, state, call.control.seed)
+    if links and request.on_trial and not (links.slight(call.plan) or request.monitor.out_of_time):
+        raise LinksMatter
+    capped = [choice.group for choice in choices if choice.capped]
+    return _Variational(run, state, converged, capped, separation, pooled, links)
 
 
 def effort_of(call: Call) -> Effort:
@@ -123,7 +133,7 @@ def _refine(fit: _Variational, request: Request) -> Refinement:
     if earlier is not None and earlier.refined:
         parameters = fit.state.globals.model.parameters
         offset = earlier.posterior.centre_in(parameters) - earlier.variational.centre_in(parameters)
-    return refine(fit.run, fit.state, request.summary.unit_rows, effort_of(call), monitor, offset)
+    return refine(fit.run, fit.state, request.summary.unit_rows, effort_of(call), monitor, offset, fit.links)
 
 
 def _findings(
@@ -152,8 +162,8 @@ def _findings(
     yield from priors.on_scale(call.prior, layout.family, texts, posterior)
     rows = layout.parameters.names(recipe.fixed_names, [(term.columns, term.group) for term in recipe.terms])
     yield from priors.sensitivity(globals_.model, posterior, rows, coefficients=separation is None)
-    if not (layout.blocks.exact or refined):
-        yield from missed_links(fit.run, fit.state, call.control.seed).findings(call.plan, mended=False)
+    if fit.links and not refined:
+        yield from fit.links.findings(call.plan, mended=False)
     if not call.refined:
         yield finding("unrefined")
     if fit.converged and not refined:

@@ -3,7 +3,23 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_GRACE = 0.4
+"""Seconds past `max_time` in which a step may end, and a route may make a result of what it has."""
+_DEADLINE: ContextVar[float | None] = ContextVar("deadline", default=None)
+
+
+class OutOfTime(Exception):
+    """Ends a step that has overrun `max_time`."""
+
+
+def check_time() -> None:
+    """Every kernel calls this, and so does any long loop that calls none."""
+    if (deadline := _DEADLINE.get()) is not None and time.perf_counter() > deadline:
+        raise OutOfTime
 
 
 class Monitor:
@@ -34,6 +50,17 @@ class Monitor:
     @property
     def spent(self) -> bool:
         return len(self.trace) >= self._max_sweeps or self.out_of_time
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
+        """For work that can be dropped: the block ends, without an error, once it has overrun."""
+        token = _DEADLINE.set(self._start + self._max_time + _GRACE)
+        try:
+            yield
+        except OutOfTime:
+            pass
+        finally:
+            _DEADLINE.reset(token)
 
     def record(self, algorithm: str, bound: float) -> None:
         self.trace.append((algorithm, bound, self.seconds))

@@ -49,6 +49,10 @@ class Plan:
     largest_block: int = 2500
     """Linked further effects are factorized exactly while that costs no more than one block of this size.
     Past that, the blocks are families of nested units, and the fit measures what they miss."""
+    trial_block: int = 400
+    """A fit first tries blocks no larger than this, where exact ones would cost more than its rows do. It
+    starts again with those if the small ones miss more than `slight_share` of some effects' variance."""
+    slight_share: float = 0.02
     cached_block: int = 300
     """A larger block does not stay in the cache, so it is visited by column rather than by cluster."""
     short_series: int = 4
@@ -144,6 +148,11 @@ class Plan:
     def for_kept_checks(self) -> Plan:
         """A streamed fit makes these whether or not they will be asked for, so they take fewer draws."""
         return replace(self, few_check_draws=self.few_check_draws // 2, elpd_work=self.conflict_work)
+
+    def for_trial(self, block_work: int, rows: int) -> Plan | None:
+        """With smaller blocks, if those of that `Blocks.work` are dear. A row costs about 4,000 of that."""
+        dear = block_work > max(self.trial_block**3, 4000 * rows)
+        return replace(self, largest_block=self.trial_block) if dear else None
 
     def routes(self, clusters: int, effects: int, exact_profile: bool, costs: Costs) -> list[Route]:
         """The routes that come before the chains, in turn, given the further factors' `effects`."""

@@ -33,32 +33,39 @@ class _SingleBlas:
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
-        self._controller: Any = None
-        self._limiter: Any = None
+        self._controllers: dict[bool, Any] = {}
+        self._limiters: dict[bool, Any] = {}
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._forget_other_threads)
 
     def _forget_other_threads(self) -> None:
-        if self._users:
-            self._limiter.restore_original_limits()
+        self._restore()
         self._lock, self._users = threading.Lock(), 0
 
-    def __enter__(self) -> None:
-        # SciPy brings a BLAS of its own, which must be loaded before it can be found.
-        import scipy.linalg  # noqa: F401
-        from threadpoolctl import ThreadpoolController
+    def _restore(self) -> None:
+        while self._limiters:
+            self._limiters.popitem()[1].restore_original_limits()
 
+    def hold(self) -> None:
+        """SciPy brings a BLAS of its own, which cannot be found until it is loaded."""
         with self._lock:
-            self._controller = self._controller or ThreadpoolController().select(user_api="blas")
-            if self._users == 0:
-                self._limiter = self._controller.limit(limits=1)
+            if self._users and (with_scipy := "scipy.linalg" in sys.modules) not in self._limiters:
+                if with_scipy not in self._controllers:
+                    from threadpoolctl import ThreadpoolController
+
+                    self._controllers[with_scipy] = ThreadpoolController().select(user_api="blas")
+                self._limiters[with_scipy] = self._controllers[with_scipy].limit(limits=1)
+
+    def __enter__(self) -> None:
+        with self._lock:
             self._users += 1
+        self.hold()
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limiter.restore_original_limits()
+                self._restore()
 
 
 single_blas = _SingleBlas()

@@ -113,6 +113,8 @@ class Whitening:
             to_white[count, :count] = (self.centre * full) @ self.to_user
             white = sparse @ (to_white[:count] * ~full[:, None])
             for at in slices(len(white), 256):
-                white[at] += _with_ones(columns[at, full], self.centre[full]) @ to_white[np.append(full, True)]
+                white[at] += (
+                    _with_ones(columns[at, full], self.centre[full]) @ to_white[np.append(full, True)]
+                )
             return white
         return np.ascontiguousarray(_with_ones(columns, self.centre) @ to_white)

@@ -13,7 +13,7 @@ from glmmvb.families import FAMILIES
 
 PACKAGE = Path(glmmvb.__file__).parent
 LAYERS = [
-    *("errors", "habits", "_lazy", "_arrays", "_atomic", "_extras", "_threads", "resources", "datasets"),
+    *("errors", "habits", "resources", "_lazy", "_arrays", "_atomic", "_extras", "_threads", "datasets"),
     *("findings", "monitor", "policy", "montecarlo", "whitening", "compiler", "kernels", "families"),
     *(
         "covariances",

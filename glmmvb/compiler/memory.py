@@ -17,7 +17,9 @@ _MOST_STACKED = 64
 
 def _on_stack(element: str, count: int) -> Value:
     code = current()
-    code.blocks[0].lines.insert(0, f"{(name := code.new_name())} = alloca {element}, i64 {count}, align {_LINE}")
+    code.blocks[0].lines.insert(
+        0, f"{(name := code.new_name())} = alloca {element}, i64 {count}, align {_LINE}"
+    )
     return Value(ADDRESS, name)
 
 

@@ -34,7 +34,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    **{ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.Invert: operator.invert},
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.Invert: operator.invert,
     ast.Not: lambda x: x == 0 if isinstance(x, Value) else not x,
 }
 _ON_STAND_INS: dict[Any, Callable[..., Any]] = {

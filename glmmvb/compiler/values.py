@@ -171,6 +171,10 @@ class Array:
         """array[:count]"""
         return replace(self, shape=(count, *self.shape[1:]))
 
+    def from_column(self, index: Any) -> Array:
+        """array[..., index:], though its shape still tells of the whole."""
+        return replace(self.from_flat(index), shape=self.shape)
+
     def from_flat(self, index: Any) -> Array:
         """All that lies from that flat index on."""
         moved = emit(ADDRESS, f"getelementptr {self.element}, {self.address}, {convert(index, INT)}")

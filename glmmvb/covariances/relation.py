@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb._lazy import cached_property
+from glmmvb._lazy import cached_property, lapack
 
 _RIDGE = 1e-5
 """This share of its mean is added to A's diagonal, so that a singular A, as of clones, has an inverse."""
@@ -66,26 +66,22 @@ class Relation:
     @cached_property
     def roots(self) -> list[Floats]:
         """The Cholesky factors, (count, size, size) each."""
-        from scipy.linalg import lapack
-
         stacks = [self.matrix[own[:, :, None], own[:, None]] for own in self.members]
         for members, stack in zip(self.members, stacks):
             np.einsum("nii->ni", stack)[:] += _RIDGE * self.mean_variance
             for units, block in zip(members, stack):
                 # Read in Fortran's order, each block is its own transpose.
-                if failed := lapack.dpotrf(block.T, overwrite_a=1, clean=1)[1]:
+                if failed := lapack().dpotrf(block.T, overwrite_a=1, clean=1)[1]:
                     raise IndefiniteError(int(units[failed - 1]))
         return stacks
 
     @cached_property
     def precisions(self) -> list[Floats]:
         """The same for the inverse P."""
-        from scipy.linalg import lapack
-
         stacks = [root.copy() for root in self.roots]
         for stack in stacks:
             for block in stack:
-                lapack.dpotri(block.T, overwrite_c=1)
+                lapack().dpotri(block.T, overwrite_c=1)
             stack += np.tril(stack, -1).swapaxes(1, 2)
         return stacks
 

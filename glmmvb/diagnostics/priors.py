@@ -107,10 +107,13 @@ def _other_priors(model: Model, posterior: Posterior, *, coefficients: bool) -> 
     for term in model.layout.terms:
         own, covariance = np.ascontiguousarray(hyper[:, term.coordinates]), term.covariance
         given = covariance.log_prior(own)
-        yield from (covariance.with_prior(covariance.prior.widened(by)).log_prior(own) - given for by in _WIDTHS)
+        yield from (
+            covariance.with_prior(covariance.prior.widened(by)).log_prior(own) - given for by in _WIDTHS
+        )
     for each, values in model.parameters.each_further(psi):
         given, *others = (
-            own.log_prior(values, model.further_scale)[0].sum(axis=1) for own in (each, *map(each.widened, _WIDTHS))
+            own.log_prior(values, model.further_scale)[0].sum(axis=1)
+            for own in (each, *map(each.widened, _WIDTHS))
         )
         yield from (other - given for other in others)
     if coefficients:

@@ -15,7 +15,7 @@ from glmmvb._arrays import LANES, Ints
 from glmmvb.compiler.memory import allocate
 from glmmvb.compiler.values import DOUBLES, INT
 from glmmvb.kernels.compiling import inlined
-from glmmvb.kernels.lanes import Lanes, joined, parted, spread, total
+from glmmvb.kernels.lanes import Lanes, joined, load, parted, spread, store, total
 
 _LONG = 64
 """With more rows, a cluster's own algebra is too small a part of its cost to be worth sharing."""
@@ -82,6 +82,26 @@ def open_batch(batches: Ints, batch: int, starts: Ints, rows: Any, live: Any) ->
             rows[j, lane] = min(nexts[lane] + j * step, lasts[lane])
         live[j] = left - j * step + 0.5
     return clusters, depth, whole, joined(firsts)
+
+
+@inlined
+def pick_rows(values: Any, rows: Any, depth: int, whole: bool, into: Any) -> None:
+    """Copy the `values` of a batch's rows to lines."""
+    first, straight = rows[0, 0], depth - 1 if whole else 0
+    for j in range(straight):
+        into[j] = load(values, first + j * LANES)
+    for j in range(straight, depth):
+        into[j] = pick(values, eight(rows, j))
+
+
+@inlined
+def leave_rows(found: Any, rows: Any, depth: int, whole: bool, values: Any) -> None:
+    """The reverse."""
+    first, straight = rows[0, 0], depth - 1 if whole else 0
+    for j in range(straight):
+        store(values, first + j * LANES, found[j])
+    for j in range(straight, depth):
+        leave(found[j], values, eight(rows, j))
 
 
 @inlined

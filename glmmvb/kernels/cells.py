@@ -8,15 +8,13 @@ response and for a cell that is all of its cluster, and close otherwise.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from glmmvb._arrays import LANES, Floats, Ints
-from glmmvb.kernels.compiling import Kernel
-from glmmvb.kernels.lanes import call, load, pointer, spread, store
-from glmmvb.kernels.matrices import add_multiple, clear, dot, invert, quadratic_form, span
-from glmmvb.kernels.compiling import inlined
-from glmmvb.kernels.lanes import exp, largest, total, where
-from glmmvb.kernels.matrices import cholesky
-from typing import Any
+from glmmvb.kernels.compiling import Kernel, inlined
+from glmmvb.kernels.lanes import call, exp, largest, load, pointer, spread, store, total, where
+from glmmvb.kernels.matrices import add_multiple, cholesky, clear, dot, invert, quadratic_form, span
+
 
 @inlined
 def place_cluster(
@@ -103,8 +101,6 @@ def normalize(totals: Floats, Q: int, determinant: float) -> float:
     for k in range(0, Q, LANES):
         store(totals, k, load(totals, k) * (1.0 / whole))
     return top + 0.5 * math.log(whole * whole / determinant)
-
-
 
 
 @Kernel

@@ -20,6 +20,7 @@ import numpy as np
 
 from glmmvb.compiler import sources
 from glmmvb.compiler.cache import cached
+from glmmvb.monitor import check_time
 
 inlined = sources.Inlined
 
@@ -71,6 +72,7 @@ class Kernel:
         sources.source_of(function)
 
     def __call__(self, *arguments: Any) -> Any:
+        check_time()
         constant = arguments[0] if type(arguments[0]) is tuple else None
         for entry in self._entries.get(constant, ()):
             if (result := entry(arguments, np.ndarray)) is not False:

@@ -8,9 +8,12 @@ from __future__ import annotations
 from typing import Any
 
 from glmmvb._arrays import LANES, Floats, Ints
+from glmmvb.compiler.memory import allocate
+from glmmvb.compiler.values import FLOAT
+from glmmvb.kernels.batches import lines
 from glmmvb.kernels.compiling import Kernel, inlined
 from glmmvb.kernels.lanes import load, pointer, spread, store, total
-from glmmvb.kernels.matrices import add_multiple, effect_count, size_tag, span
+from glmmvb.kernels.matrices import dot, effect_count, size_tag, span
 
 Tags = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -34,6 +37,16 @@ def _residual(X: Floats, Z: Floats, tuning: Floats, i: int, j: int, k: int, r: i
     return rest
 
 
+@inlined
+def _mapped(v: Any, matrix: Floats, k: int, width: int) -> Any:
+    """v' `matrix`, from column k on."""
+    even = odd = spread(0.0)
+    for a in range(0, width, 2):
+        even += v[a] * load(matrix, a * width + k)
+        odd += v[a + 1] * load(matrix, (a + 1) * width + k)
+    return even + odd
+
+
 @Kernel
 def predict(
     tags: Tags,
@@ -43,42 +56,48 @@ def predict(
     tuning: Floats,
     beta_cov: Floats,
     variance: Floats,
-    row: Floats,
+    carried: Floats,
 ) -> None:
-    """Write the diagonal of V beta_cov V' to `variance`."""
-    (r, width), v = _shape(tags, X, Z), pointer(row, 0)
+    """Write the diagonal of V beta_cov V' to `variance`, and the sum of A beta_cov A' to `carried`."""
+    r, width = _shape(tags, X, Z)
+    v, sums = allocate(FLOAT, width), lines(r, r)
+    for a in range(r):
+        for b in range(r):
+            sums[a, b] = 0.0
     for i in range(len(starts) - 1):
+        for k in range(0, width, LANES):
+            for a in range(r):
+                mapped = _mapped(pointer(tuning, (i * r + a) * width), beta_cov, k, width)
+                for b in range(r):
+                    sums[a, b] += mapped * load(tuning, (i * r + b) * width + k)
         for j in range(*span(starts, i)):
             for k in range(0, width, LANES):
                 store(v, k, _residual(X, Z, tuning, i, j, k, r, width))
             form = spread(0.0)
             for k in range(0, width, LANES):
-                even = odd = spread(0.0)
-                for a in range(0, width, 2):
-                    even += v[a] * load(beta_cov, a * width + k)
-                    odd += v[a + 1] * load(beta_cov, (a + 1) * width + k)
-                form += (even + odd) * load(v, k)
+                form += _mapped(v, beta_cov, k, width) * load(v, k)
             variance[j] = total(form)
+    for a in range(r):
+        for b in range(r):
+            carried[a, b] = total(sums[a, b])
 
 
 @Kernel
-def tune(
-    tags: Tags, starts: Ints, X: Floats, Z: Floats, f: Floats, cov: Floats, tuning: Floats, B: Floats
-) -> None:
+def tune(tags: Tags, starts: Ints, X: Floats, Z: Floats, f: Floats, cov: Floats, tuning: Floats) -> None:
     """Write the joint parametrization's A = K Z'F X to `tuning`, with K = `cov`."""
     r, width = _shape(tags, X, Z)
-    z = pointer(Z, 0)
+    z, B = pointer(Z, 0), lines(r)
     for i in range(len(starts) - 1):
         for k in range(0, width, LANES):
             for a in range(r):
                 product = spread(0.0)
                 for j in range(*span(starts, i)):
                     product += (f[j] * z[j * r + a]) * load(X, j * width + k)
-                store(B, a * LANES, product)
+                B[a] = product
             for a in range(r):
                 product = spread(0.0)
                 for b in range(r):
-                    product += cov[i, a, b] * load(B, b * LANES)
+                    product += cov[i, a, b] * B[b]
                 store(tuning, (i * r + a) * width + k, product)
 
 
@@ -94,12 +113,13 @@ def residualize(tags: Tags, starts: Ints, X: Floats, Z: Floats, tuning: Floats, 
 
 @Kernel
 def cross_products(V: Floats, g: Floats, f: Floats, gradient: Floats, information: Floats) -> None:
-    """Add V'g to `gradient` and V'FV to `information`, a tile of it and a few rows at a time."""
+    """Add V'g and V'FV to a `gradient` and an `information` of zeros, by tiles."""
     width, slopes, bends = V.shape[1], pointer(g, 0), pointer(f, 0)
     for first in range(0, len(V), 128):
         last = min(first + 128, len(V))
         for k in range(0, width, LANES):
-            for a in range(0, width, 4):
+            # The tiles below the diagonal mirror those above it.
+            for a in range(0, k + LANES, 4):
                 slope = s0 = s1 = s2 = s3 = spread(0.0)
                 for j in range(first, last):
                     row, v = load(V, j * width + k), pointer(V, j * width + a)
@@ -116,6 +136,9 @@ def cross_products(V: Floats, g: Floats, f: Floats, gradient: Floats, informatio
                 store(information, at + 3 * width, load(information, at + 3 * width) + s3)
                 if a == 0:
                     store(gradient, k, load(gradient, k) + slope)
+    for a in range(width):
+        for k in range(a // LANES * LANES):
+            information[a, k] = information[k, a]
 
 
 @Kernel
@@ -125,18 +148,26 @@ def couple(
     V: Floats,
     Z: Floats,
     f_slope: Floats,
-    shares: Floats,
+    cov: Floats,
+    Lambda: Floats,
     coupling: Floats,
-    w: Floats,
 ) -> None:
-    """Add f' w_a w_b V to `coupling` (r, r, P), for b <= a and each row, with w = z' `shares`."""
+    """Write the sum over the rows of f' w_a w_b V to `coupling` (r, r, P), with w = Lambda K z."""
     r, width = _shape(tags, V, Z)
+    shares, w, sums = allocate(FLOAT, r, r), allocate(FLOAT, r), lines(r, r, width // LANES)
+    for k in range(sums.size):
+        sums.from_flat(k)[0] = 0.0
     for i in range(len(starts) - 1):
+        for a in range(r):
+            for b in range(r):
+                shares[a, b] = dot(Lambda[a], cov[i, b], r)
         for j in range(*span(starts, i)):
             for a in range(r):
-                value = 0.0
-                for b in range(r):
-                    value += Z[j, b] * shares[i, b, a]
-                w[a] = value
+                w[a] = dot(shares[a], pointer(Z, j * r), r)
                 for b in range(a + 1):
-                    add_multiple(coupling[a, b], f_slope[j] * value * w[b], V[j], width)
+                    for k in range(width // LANES):
+                        sums[a, b, k] += (f_slope[j] * w[a] * w[b]) * load(V, j * width + k * LANES)
+    for a in range(r):
+        for b in range(r):
+            for k in range(width // LANES):
+                store(coupling[a, b], k * LANES, sums[max(a, b), min(a, b), k])

@@ -13,11 +13,13 @@ from glmmvb.kernels.batches import (
     eight,
     leave,
     leave_matrix,
+    leave_rows,
     lines,
     open_batch,
     over_cluster,
     pick,
     pick_matrix,
+    pick_rows,
     row_tables,
 )
 from glmmvb.kernels.compiling import Kernel, inlined
@@ -30,12 +32,10 @@ from glmmvb.kernels.rows import (
     F_BEND,
     F_SLOPE,
     MEAN,
-    SIZE,
     VALUE,
     VARIANCE,
     F,
     G,
-    Y,
 )
 
 _HALVINGS = 40
@@ -51,7 +51,10 @@ Gaussian = tuple[Any, Any, Any]
 def _evaluate(rows: Rows, family: tuple[Any, ...], at_mean: bool) -> None:
     (work, _, _, depth, _), (address, psi, rules) = rows, family
     count = depth * LANES
-    call(address, (work, work.shape[1] * LANES, -count if at_mean else count, pointer(psi, 0), pointer(rules, 0)))
+    call(
+        address,
+        (work, work.shape[1] * LANES, -count if at_mean else count, pointer(psi, 0), pointer(rules, 0)),
+    )
 
 
 @inlined
@@ -190,7 +193,7 @@ def update_effects(
     `sites`, Z'g to `scores` and (Z'FZ + Lambda)^-1 to `next_covs`. Returns the share before and after.
     """
     r, (table, live) = effect_count(tag, all_Z.shape[1]), row_tables(batches, starts)
-    quantities, stride, family = len(all_work), all_work.shape[1], (address, psi, rules)
+    quantities, family = len(all_work), (address, psi, rules)
     # An odd length keeps the quantities from competing for the same cache sets.
     work, Z = lines(quantities, len(live) // 2 * 2 + 1), lines(len(live), r)
     u, precision, cov = here = _gaussian(r)
@@ -200,15 +203,12 @@ def update_effects(
     for batch in range(len(batches)):
         clusters, depth, whole, counted = open_batch(batches, batch, starts, table, live)
         rows = work, Z, live, depth, whole
+        for line in range(quantities):
+            if line < MEAN or BASE_MEAN <= line <= BASE_VARIANCE or line >= quantities - psi_step:
+                pick_rows(all_work[line], table, depth, whole, work[line])
         for j in range(depth):
-            at = eight(table, j)
-            work[Y, j], work[SIZE, j] = pick(all_work[Y], at), pick(all_work[SIZE], at)
-            work[BASE_MEAN, j] = pick(all_work[BASE_MEAN], at)
-            work[BASE_VARIANCE, j] = pick(all_work[BASE_VARIANCE], at)
             for a in range(r):
-                Z[j, a] = pick(all_Z, at, r, a)
-            for line in range(quantities - psi_step, quantities):
-                work[line, j] = pick(all_work[line], at)
+                Z[j, a] = pick(all_Z, eight(table, j), r, a)
         pick_matrix(precisions, clusters, precision, r)
         pick_matrix(last_precisions, clusters, goal, r)
         determinant = invert(precision, cov, r)
@@ -269,7 +269,10 @@ def update_effects(
                 if not any_of(dropped):
                     break
                 shrinking = 0.5 if halving < 8 else 0.125 if halving < _HALVINGS - 1 else 0.0
-                share, left = where(dropped, shrinking * share, share), where(dropped & (spread(shrinking) == 0.0), 0.0, left)
+                share, left = (
+                    where(dropped, shrinking * share, share),
+                    where(dropped & (spread(shrinking) == 0.0), 0.0, left),
+                )
             _copy(trial, here, r)
         after += where(counted > 0.0, _share(rows, here, determinant, Lambda, at_mean, spare, r), 0.0)
         if near and quantities > F + 1:
@@ -282,10 +285,7 @@ def update_effects(
         leave_matrix(cov, covs, clusters, r)
         leave_matrix(site, sites, clusters, r)
         leave_matrix(next_cov, next_covs, clusters, r)
-        for j in range(depth):
-            at = eight(table, j)
-            leave(work[MEAN, j], all_work[MEAN], at)
-            leave(work[VARIANCE, j], all_work[VARIANCE], at)
-            for line in range(EXCESS + concave, quantities - psi_step):
-                leave(work[line, j], all_work, at, 1, line * stride)
+        for line in range(MEAN, quantities - psi_step):
+            if line < BASE_MEAN or line >= EXCESS + concave:
+                leave_rows(work[line], table, depth, whole, all_work[line])
     return total(before), total(after)

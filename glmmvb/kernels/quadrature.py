@@ -9,7 +9,16 @@ from __future__ import annotations
 from typing import Any
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb.kernels.batches import eight, leave, lines, open_batch, over_cluster, pick, pick_matrix, row_tables
+from glmmvb.kernels.batches import (
+    eight,
+    leave,
+    lines,
+    open_batch,
+    over_cluster,
+    pick,
+    pick_matrix,
+    row_tables,
+)
 from glmmvb.kernels.compiling import Kernel, inlined
 from glmmvb.kernels.lanes import Lanes, any_of, call, exp, log, spread, sqrt, total, where
 from glmmvb.kernels.matrices import cholesky, dot, effect_count, invert, log_determinant
@@ -21,7 +30,7 @@ NO_WEIGHT = -1e300
 """The log weight of the nodes that pad a rule."""
 _HELD_LINES = 1024
 """Of rows at nodes. Longer clusters go by chunks, and their derivatives then take a second evaluation."""
-_MOST_ROWS = 256
+_MOST_ROWS, _CACHED_LINES = 256, 4096
 
 
 @inlined
@@ -65,7 +74,9 @@ def _place_nodes(
 
 
 @inlined
-def _evaluate(family: int, rows: Any, low: int, high: int, u: Any, eta: Any, totals: Any, stride: int, r: int) -> None:
+def _evaluate(
+    family: int, rows: Any, low: int, high: int, u: Any, eta: Any, totals: Any, stride: int, r: int
+) -> None:
     (y, size, live, psi, base, Z), Q = rows, eta.shape[2]
     for j in range(low, high):
         own = eta[0, j - low]
@@ -100,7 +111,12 @@ def _add_combinations(scores: Any, factors: Any, parts: Any, count: int, p: int)
             s0, s1, s2, s3 = first[k], second[k], third[k], fourth[k]
             for j in range(count):
                 part, own = parts[j, k], factors[j].from_flat(c)
-                s0, s1, s2, s3 = s0 + own[0] * part, s1 + own[1] * part, s2 + own[2] * part, s3 + own[3] * part
+                s0, s1, s2, s3 = (
+                    s0 + own[0] * part,
+                    s1 + own[1] * part,
+                    s2 + own[2] * part,
+                    s3 + own[3] * part,
+                )
             first[k], second[k], third[k], fourth[k] = s0, s1, s2, s3
 
 
@@ -127,7 +143,15 @@ def _add_row_scores(
 
 @inlined
 def _add_prior_scores(
-    u: Any, clusters: Any, tuning: Floats, Lambda: Floats, forms: Floats, factors: Any, scores: Any, p: int, r: int
+    u: Any,
+    clusters: Any,
+    tuning: Floats,
+    Lambda: Floats,
+    forms: Floats,
+    factors: Any,
+    scores: Any,
+    p: int,
+    r: int,
 ) -> None:
     """A' Lambda u for beta, and u' form u / 2 for each coordinate of D."""
     width = tuning.shape[2]
@@ -160,7 +184,9 @@ def _weigh(line: Any, centre: Lanes, roots: Any, Q: int) -> Lanes:
 
 
 @inlined
-def _moments(u: Any, centre: Any, roots: Any, spare: Any, means: Any, clusters: Any, moments: Floats, r: int) -> None:
+def _moments(
+    u: Any, centre: Any, roots: Any, spare: Any, means: Any, clusters: Any, moments: Floats, r: int
+) -> None:
     """`_weigh` u, and write each effect's covariances, mean and third central moment: (r, r + 2)."""
     Q, stride = u.shape[1], r * (r + 2)
     for a in range(r):
@@ -187,10 +213,16 @@ def _score_covariance(
     (d, Q), (clusters, counted), own = scores.shape, batch, means.from_flat(r)
     for c in range(d):
         own[c] = _weigh(scores[c], 0.0, roots, Q)
-        for e in range(0, c + 1, 4):
-            products = _four_dots(scores[c], scores, e, c, Q)
-            for i in range(4):
-                cov[c, e + i] += where(counted > 0.0, products[i] - own[c] * own[min(e + i, c)], 0.0)
+    # Many scores stay in the cache only for a few nodes at a time.
+    step = max(_CACHED_LINES // d, 16)
+    for low in range(0, Q, step):
+        some = scores.from_column(low)
+        for c in range(d):
+            mean = own[c] * (low == 0)
+            for e in range(0, c + 1, 4):
+                products = _four_dots(some[c], some, e, c, min(step, Q - low))
+                for i in range(4):
+                    cov[c, e + i] += where(counted > 0.0, products[i] - mean * own[min(e + i, c)], 0.0)
     for a in range(r):
         for e in range(0, d, 4):
             products = _four_dots(u[a], scores, e, d - 1, Q)
@@ -234,7 +266,8 @@ def integrate(
     `bases` is each draw's eta without the clusters' effects, `psis` (S, rows or 1, m) its further predictors,
     and `curvature_scale` scales the rows' approximations. With more `detail` it also writes the effects'
     `moments`; the posterior means of the rows' derivatives to `row_means` (S, terms - 1, rows); and, for one
-    draw, the covariances of the score, for which `jacobian` has the further predictors' slopes in psi.
+    draw, the covariances of the score, which it adds to `score_cov`. `jacobian` has the further predictors'
+    slopes in psi.
     """
     r, Q, d, m = effect_count(tag, all_Z.shape[1]), rule.shape[1], len(score_cov), psis.shape[2]
     while rule[r, Q - 1] == NO_WEIGHT:
@@ -242,8 +275,17 @@ def integrate(
     table, live = row_tables(batches, starts)
     longest = len(live)
     chunk = min(max(_HELD_LINES // (Q if detail >= SLOPES else 4 * Q), 1), min(longest, _MOST_ROWS))
-    y, size, base, Z, pull = lines(longest), lines(longest), lines(longest), lines(longest, r), lines(longest, r)
-    psi, eta = lines(longest if psis.shape[1] > 1 else 1, m), lines(terms if detail >= SLOPES else 1, chunk, Q)
+    y, size, base, Z, pull = (
+        lines(longest),
+        lines(longest),
+        lines(longest),
+        lines(longest, r),
+        lines(longest, r),
+    )
+    psi, eta = (
+        lines(longest if psis.shape[1] > 1 else 1, m),
+        lines(terms if detail >= SLOPES else 1, chunk, Q),
+    )
     rows, stride = (y, size, live, psi, base, Z), chunk * Q if detail >= SLOPES else 0
     site, precision, root, scratch = lines(r, r), lines(r, r), lines(r, r), lines(r, r)
     message, shift, centre = lines(r), lines(r), lines(r)
@@ -275,7 +317,9 @@ def integrate(
                     shift[a] -= pull[j, a] * base[j]
             for j in range(min(depth, len(psi))):
                 for a in range(m):
-                    psi[j, a] = pick(psis[s], eight(table, j), m, a) if psis.shape[1] > 1 else spread(psis[s, 0, a])
+                    psi[j, a] = (
+                        pick(psis[s], eight(table, j), m, a) if psis.shape[1] > 1 else spread(psis[s, 0, a])
+                    )
             for a in range(r):
                 shift[a] = scale * over_cluster(shift[a], whole)
                 for b in range(r):
@@ -291,7 +335,9 @@ def integrate(
             for low in range(0, depth, chunk):
                 _evaluate(family, rows, low, min(low + chunk, depth), u, eta, weights, stride, r)
                 if detail == CURVATURE:
-                    _add_row_scores(table, live, low, min(low + chunk, depth), eta, (V, jacobian), factors, own_scores, p)
+                    _add_row_scores(
+                        table, live, low, min(low + chunk, depth), eta, (V, jacobian), factors, own_scores, p
+                    )
             for k in range(Q * whole):
                 weights[k] = total(weights[k])
                 for c in range(d):
@@ -317,4 +363,4 @@ def integrate(
                 _score_covariance(own_scores, u, weights, means, (clusters, counted), cov, slopes, r)
     for c in range(d):
         for e in range(c + 1):
-            score_cov[c, e] = score_cov[e, c] = total(cov[c, e])
+            score_cov[c, e] = score_cov[e, c] = score_cov[c, e] + total(cov[c, e])

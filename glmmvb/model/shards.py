@@ -16,6 +16,9 @@ from glmmvb.kernels.batches import batches_of
 from glmmvb.model.blocks import Blocks
 from glmmvb.model.layout import Layout, factor_codes, row_sizes
 from glmmvb.model.parameters import TermMap
+from glmmvb.policy import WORK_A_SECOND
+
+_RUN_WORK = WORK_A_SECOND / 10
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,10 @@ class SparseColumns:
         # The copies keep scipy from sorting our own arrays in place.
         return csr_array((self.values.flatten(), self.columns.flatten(), pointers), shape=(rows, self.count))
 
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
+
 
 @dataclass(frozen=True)
 class Shard:
@@ -101,6 +108,20 @@ class Shard:
     def batches(self) -> Ints:
         return batches_of(self.starts)
 
+    def runs(self, row_work: float, cluster_work: float) -> list[Ints]:
+        """The `batches`, in runs that a kernel gets through soon enough to answer Ctrl-C."""
+        count = int((self.rows * row_work + self.clusters * cluster_work) / _RUN_WORK)
+        return np.array_split(self.batches, min(count + 1, len(self.batches))) if count else [self.batches]
+
+    @cached_property
+    def mean_squares(self) -> Floats:
+        """(clusters, r, r): the mean of z z' over each cluster's rows."""
+        sums = [self.per_cluster(self.Z * column[:, None]) for column in self.Z.T]
+        return (
+            np.reshape(sums, (len(sums), self.clusters, len(sums))).swapaxes(0, 1)
+            / np.diff(self.starts)[:, None, None]
+        )
+
     @cached_property
     def reduced(self) -> list[Shard]:
         """Where `variational.reduction` keeps its result."""
@@ -131,7 +152,7 @@ class Shard:
     def times_columns(self, values: Floats, p: int) -> Floats:
         """`values` (k, rows) times (X, W)."""
         dense = values @ self.X[:, :p]
-        return dense if self.sparse is None else np.hstack([dense, (self.sparse.matrix.T @ values.T).T])
+        return dense if self.sparse is None else np.hstack([dense, (self.sparse.transposed @ values.T).T])
 
     @property
     def effect_columns(self) -> tuple[Floats, Floats]:

@@ -22,7 +22,6 @@ from glmmvb.samplers.profile import Point, Profile
 from glmmvb.samplers.propagation import share_left
 from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Refinement, Start
 from glmmvb.samplers.variational import cluster_batches, with_units
-from glmmvb.variational.links import missed_links
 from glmmvb.variational.scoring import score
 from glmmvb.variational.state import VariationalState
 from glmmvb.variational.updates import Globals
@@ -211,8 +210,7 @@ def by_profile(start: Start) -> Refinement:
     )
     if error > plan.slight_error and plan.worth_chains(start.costs, doubt=False):
         return FAILED
-    links = None if model.layout.blocks.exact else missed_links(start.run, state, start.effort.seed)
-    profile = Profile.of(start.run, state, start.density.integrand.rule, start.monitor)
+    profile, links = Profile.of(start.run, state, start.density.integrand.rule, start.monitor), start.links
     profile = replace(profile, missed=links.gradient if links else 0.0)
     globals_ = profile.state.globals
     if (measured := _measure(profile, score(globals_, profile.state.sums)[1])) is None:

@@ -17,6 +17,7 @@ import numpy as np
 from glmmvb._arrays import Floats, Ints
 from glmmvb.findings import finding
 from glmmvb.model.parameters import Parameters
+from glmmvb.monitor import check_time
 from glmmvb.montecarlo.noise import exact_normals
 from glmmvb.samplers.density import Draws, Sampled, finite_or_lowest
 from glmmvb.samplers.mixing import integrated_batches, mixed_posterior, spread_draws
@@ -137,6 +138,7 @@ def _draw(surrogate: _Surrogate, hyper: Floats, rng: np.random.Generator) -> tup
 
     values, (count, k) = log_density(points := np.where(logs, np.exp(hyper), hyper)), hyper.shape
     for _ in range(_SWEEPS * (k + 1)):
+        check_time()
         sizes = np.exp(rng.uniform(-1.5, 0.8, (count, 1))) * np.sqrt(2 / k)
         tried = points + sizes * (rng.standard_normal((count, k)) @ _root(points).T)
         taken = (reached := log_density(tried)) - values > np.log(rng.random(count))
@@ -160,10 +162,11 @@ class _Checked(NamedTuple):
 
 def _gaps(
     start: Start, surrogate: _Surrogate, probes: Draws, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, float]:
     """The true log density less the surrogate's, with beta a typical way off its mean to either side.
 
     Their mean takes in how beta's spread grows with h. Half their difference shows any error in beta's mean.
+    The last figure is how far that spread is off on the whole, as where many coefficients follow an SD.
     """
     signs = rng.choice([-1.0, 1.0], probes.gamma.shape)
     moves, rest = signs @ surrogate.beta_root.T, 0.5 * signs.shape[1] - surrogate.log_density(probes.hyper)
@@ -171,7 +174,8 @@ def _gaps(
         start.density.log_density(Draws(probes.gamma + move, probes.hyper)) for move in (moves, -moves)
     )
     start.monitor.tick("refining")
-    return (up + down) / 2 + rest, (up - down) / 2
+    falls = start.density.log_density(probes[1::4]) - (up + down)[1::4] / 2
+    return (up + down) / 2 + rest, (up - down) / 2, abs(falls.mean() - 0.5 * signs.shape[1]) / 4
 
 
 def _check(start: Start, surrogate: _Surrogate, hyper: Floats, rng: np.random.Generator) -> _Checked:
@@ -181,13 +185,17 @@ def _check(start: Start, surrogate: _Surrogate, hyper: Floats, rng: np.random.Ge
         hyper, mass = _draw(surrogate, hyper, rng)
         draws = Draws(surrogate.beta_given(hyper), hyper)
         order, chosen = spread_draws(Sampled(draws, np.zeros(len(draws))), count)
-        gaps, tilts = _gaps(start, surrogate, probes := draws[order[chosen]], rng)
+        gaps, tilts, spread = _gaps(start, surrogate, probes := draws[order[chosen]], rng)
         # So few probes seldom reach the tail, where a wrong curvature shows most.
         if not (left and start.plan.slight_error / 2 < gaps.std() < np.inf) or start.monitor.out_of_time:
             break
         surrogate = surrogate.mended(probes.hyper, gaps)
     return _Checked(
-        surrogate, draws[order], chosen, float(max(gaps.std(), tilts.std())), float(mass + gaps.mean())
+        surrogate,
+        draws[order],
+        chosen,
+        float(max(gaps.std(), tilts.std(), spread)),
+        float(mass + gaps.mean()),
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from glmmvb._arrays import Bools, Floats, batch_inverse
 from glmmvb.kernels import rows
+from glmmvb.model.layout import Layout
 from glmmvb.model.shards import CondensedShard, Shard, join_shards
 from glmmvb.model.source import MemorySource
 from glmmvb.samplers.density import Density, Integrand
@@ -26,18 +27,18 @@ _MOST_ROWS = 500_000
 _Part = tuple[Shard, Locals]
 
 
-def _condensable(shard: Shard, locals_: Locals, message: Message) -> Bools:
-    layout, counts = message.layout, np.diff(shard.starts)
-    large = counts > 2 * (layout.r + layout.p + 1)
-    if layout.family.quadratic:
+def pinned(shard: Shard, locals_: Locals, layout: Layout) -> Bools:
+    """Which clusters have many rows, and a likelihood that is all but quadratic."""
+    large = np.diff(shard.starts) > 2 * (layout.r + layout.p + 1)
+    if layout.family.quadratic or not large.any():
         return large
-    variances = np.einsum("na,nab,nb->n", shard.Z, shard.per_row(batch_inverse(locals_.precision)), shard.Z)
-    return large & (shard.per_cluster(variances) < _PINNED * counts)
+    variances = np.einsum("nab,nab->n", batch_inverse(locals_.precision), shard.mean_squares)
+    return large & (variances < _PINNED)
 
 
 def _rows_left(shard: Shard, locals_: Locals, _: Integrand, message: Message) -> int:
     kept = message.layout.r + message.layout.p + 1
-    return int(np.where(_condensable(shard, locals_, message), kept, np.diff(shard.starts)).sum())
+    return int(np.where(pinned(shard, locals_, message.layout), kept, np.diff(shard.starts)).sum())
 
 
 def _condensed(shard: Shard, locals_: Locals, message: Message) -> _Part:
@@ -62,7 +63,7 @@ def _condensed(shard: Shard, locals_: Locals, message: Message) -> _Part:
 
 
 def _split(shard: Shard, locals_: Locals, _: Integrand, message: Message) -> list[_Part]:
-    chosen = _condensable(shard, locals_, message)
+    chosen = pinned(shard, locals_, message.layout)
     parts: list[_Part] = []
     for condensed in (False, True):
         if len(at := np.flatnonzero(chosen == condensed)):

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Floats, batch_cholesky, slices
-from glmmvb._lazy import lapack
+from glmmvb._arrays import LAPACK_SIZE, Floats, batch_cholesky, slices
+from glmmvb._lazy import lapack, linalg
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.shifts import shift_information
 from glmmvb.model.shards import Shard
@@ -23,6 +23,7 @@ from glmmvb.variational.state import Run, VariationalState
 
 _CELLS = 1_500_000
 """How many numbers the precisions of the draws at hand may take."""
+_MARKED_ROWS = 200_000
 
 
 def _shifts(shard: Shard, locals_: Locals, integrand: Integrand, changes: Floats) -> Floats:
@@ -35,11 +36,14 @@ def _shifts(shard: Shard, locals_: Locals, integrand: Integrand, changes: Floats
 
 
 def _response_moments(shard: Shard, _: Locals, integrand: Integrand, scale: float, centre: Floats) -> Floats:
-    X = shard.X[:, : len(centre)]
-    marks = np.tanh(
-        0.3 + (integrand.model.layout.family.start(shard.y, shard.size) - shard.offset - X @ centre) / scale
-    )
-    return (X.T * (marks * shard.size)) @ np.column_stack([X, np.ones(shard.rows)])
+    some = slice(None, None, 1 + integrand.model.rows // _MARKED_ROWS)
+    X, size = shard.X[some, : len(centre)], shard.size[some]
+    residuals = integrand.model.layout.family.start(shard.y[some], size) - shard.offset[some] - X @ centre
+    return (X.T * (np.tanh(0.3 + residuals / scale) * size)) @ np.column_stack([X, np.ones(len(X))])
+
+
+def _turned(vectors: Floats, axes: Floats | None) -> Floats:
+    return vectors if axes is None else np.tensordot(vectors, axes, 1)
 
 
 def _roots(precisions: Floats, large: int) -> Floats:
@@ -57,8 +61,7 @@ def _solve(roots: Floats, right: Floats, large: int, *, transposed: bool = False
     q = roots.shape[1]
     solved = right.reshape(len(roots), q, right.shape[2]).copy()
     if q >= large and solved.size:
-        from scipy.linalg import blas
-
+        blas = linalg().blas
         for root, X in zip(roots, solved):
             if X.shape[1] == 1:
                 blas.dtrsv(root.T, X[:, 0], trans=not transposed, overwrite_x=1)
@@ -90,8 +93,8 @@ class Normals:
     """
 
     centre: Floats
-    axes: Floats
-    """The rotation of beta under which that holds."""
+    axes: Floats | None
+    """The rotation of beta under which that holds, if any."""
     blocks: _BlockRoots
     border: Floats
     """(S, G, p)"""
@@ -109,20 +112,21 @@ class Normals:
         return np.sum([each.sum(axis=1) for each in logs], axis=0)
 
     def slope_in_z(self, slope: Floats) -> Floats:
-        p = len(self.axes)
+        p = self.roots.shape[1]
         b = _solve_blocks(self.blocks, slope[:, p:, None], self.large)
         beta = _solve(
             self.roots,
-            (slope[:, :p] @ self.axes)[:, :, None] - self.border.transpose(0, 2, 1) @ b,
+            _turned(slope[:, :p], self.axes)[:, :, None] - self.border.transpose(0, 2, 1) @ b,
             self.large,
         )
         return np.hstack([beta, b])[:, :, 0]
 
     def gamma(self, z: Floats) -> Floats:
-        p, white = len(self.axes), (z + self.slope_in_z(self.slope))[:, :, None]
+        p, white = self.roots.shape[1], (z + self.slope_in_z(self.slope))[:, :, None]
         beta = _solve(self.roots, white[:, :p], self.large, transposed=True)
         b = _solve_blocks(self.blocks, white[:, p:] - self.border @ beta, self.large, transposed=True)
-        return self.centre + np.hstack([beta[:, :, 0] @ self.axes.T, b[:, :, 0]])
+        beta = beta[:, :, 0] if self.axes is None else beta[:, :, 0] @ self.axes.T
+        return self.centre + np.hstack([beta, b[:, :, 0]])
 
 
 class Conditional:
@@ -141,11 +145,14 @@ class Conditional:
         within = places[p:, p:q][first[:, None] == first]
         self._places = np.concatenate([places[:, q], places[:, :p].ravel(), within])
         # Axes for beta that the responses fix, so that the draws are the same under every contrast coding.
-        moments = density.read(
-            _response_moments, layout.family.residual_sd(state.globals.psi), state.globals.beta
-        )
-        axes = np.linalg.eigh(moments[:, :p])[1]
-        self._axes = axes * np.where(moments[:, p] @ axes < 0, -1, 1)
+        # Turning each draw's precision would cost a large one more than factorizing it does.
+        self._axes = None
+        if p < LAPACK_SIZE:
+            moments = density.read(
+                _response_moments, layout.family.residual_sd(state.globals.psi), state.globals.beta
+            )
+            axes = np.linalg.eigh(moments[:, :p])[1]
+            self._axes = axes * np.where(moments[:, p] @ axes < 0, -1, 1)
 
     def _shifted(self, Lambdas: Floats) -> Floats:
         """The expansion for each of those precisions of the clusters' effects."""
@@ -184,9 +191,11 @@ class Conditional:
             entries[:, layout.blocks.own_entries(factor)] += Lambdas[:, None]
         for at, stack in layout.blocks.stacks(entries):
             blocks.append((at, _roots(np.ascontiguousarray(stack).reshape(-1, *stack.shape[2:]), large)))
-        border = _solve_blocks(blocks, columns[:, p:] @ axes, large)
-        corner = axes.T @ (columns[:, :p] + model.beta_prior.precision) @ axes
-        roots = _roots(corner - border.transpose(0, 2, 1) @ border, large)
+        border = _solve_blocks(blocks, _turned(columns[:, p:], axes), large)
+        corner = _turned(_turned(columns[:, :p] + model.beta_prior.precision, axes).swapaxes(1, 2), axes)
+        if q > p:
+            corner = corner - border.transpose(0, 2, 1) @ border
+        roots = _roots(corner if corner.flags.c_contiguous else corner.swapaxes(1, 2), large)
         return Normals(globals_.mean, axes, blocks, border, roots, slope, large)
 
     def given(self, hyper: Floats) -> Iterator[tuple[slice, Normals]]:

@@ -166,13 +166,17 @@ def integrate(
         # Its rows have residuals of SD 1.
         loops, psis = Gaussian().loops, np.zeros((S, 1, 1))
     row_means = np.empty((S, layout.family.loops.terms - 1, shard.rows * (detail >= quadrature.SLOPES)))
-    score_cov, slopes = np.empty((d, d)), np.empty((n, r, d))
-    rows = shard.batches, shard.starts, shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean, locals_.site
+    score_cov, slopes = np.zeros((d, d)), np.empty((n, r, d))
+    rows = shard.starts, shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean, locals_.site
     Lambdas = model.parameters.precision(draws.hyper, layout.lead)
     globals_ = shard.base_means(draws.gamma, p), Lambdas, psis, integrand.curvature_scale(draws.hyper)
     scoring = scoring or (np.empty((0, 0)), np.empty((0, r, 0)), np.empty((0, r, r)), np.empty((0, 0, 0)))
     outputs = values, moments, row_means, *scoring, p, score_cov, slopes
-    quadrature.integrate(size_tag(r), *rows, *globals_, rule, loops.at_batch, loops.terms, detail, *outputs)
+    likelihood, nodes = (rule, loops.at_batch, loops.terms, detail), S * rule.shape[1]
+    for batches in shard.runs(
+        nodes * (layout.family.effort + (r + d) / 20), (nodes * (r + d) ** 2 + S * r**3) / 20
+    ):
+        quadrature.integrate(size_tag(r), batches, *rows, *globals_, *likelihood, *outputs)
     values += 0.5 * model.parameters.log_precision(draws.hyper, layout.lead)[:, None]
     if isinstance(shard, CondensedShard):
         values += shard.totals[:, 0]
@@ -283,7 +287,7 @@ class Density:
         cells = (self.rows or self.model.rows) + layout.r**2 * layout.clusters
         # With no effects there are no nodes, and a row takes as long as two.
         nodes = self.integrand.rule_for(quadrature.VALUES).shape[1] if layout.r else 2
-        return cells * nodes * (0.9 + layout.r / 10)
+        return cells * nodes * (0.9 + layout.r / 10) + (self.rows or self.model.rows) * layout.p / 50
 
     @property
     def effort(self) -> float:

@@ -78,8 +78,13 @@ def _effective(sampled: Sampled, start: Start) -> float:
     return min(sampled.effective, tail_size(table, sampled.weights))
 
 
-def sample(start: Start, density: Density, conditional: Conditional, proposal: Proposal) -> Sampled:
-    """Double the draws until the effective ones are enough and their weights light-tailed, or in vain."""
+def sample(
+    start: Start, density: Density, conditional: Conditional, proposal: Proposal
+) -> tuple[Sampled, float]:
+    """Double the draws until the effective ones are enough and their weights light-tailed, or in vain.
+
+    Also gives how many are effective.
+    """
     d, plan, wanted = sum(proposal.shape) + 2, start.plan, start.effort.draws
     each, most = density.effort + d**3 / 20, max(plan.most_draws, 4 * wanted)
 
@@ -92,24 +97,27 @@ def sample(start: Start, density: Density, conditional: Conditional, proposal: P
     batch = run(0, count := first_draws(density, wanted))
     while True:
         sampled = Sampled(batch.draws, batch.log_weights)
-        enough = _effective(sampled, start) >= wanted and not sampled.heavy_tailed
+        enough = (effective := _effective(sampled, start)) >= wanted and not sampled.heavy_tailed
         # The chains would start from nothing, so only the further draws count against them.
         spent = 2 * count * each > plan.work_limit or count * each > start.costs.chains
         if enough or count >= most or spent or start.monitor.out_of_time or _hopeless(sampled, start):
-            return sampled
+            return sampled, effective
         batch += run(count, count := 2 * count)
 
 
 def _first_guess(start: Start) -> tuple[Floats, Floats, Density | None]:
     """A mean and covariance of h, and a condensed density if that pays and is safe."""
     state, p, plan = start.state, start.density.model.layout.p, start.plan
-    if len(state.globals.b):
-        return state.globals.hyper, 1.3 * (start.root @ start.root.T)[p:, p:], None
+    condenses = start.density.work >= plan.condensed_work and not len(state.globals.b)
+    if len(state.globals.b) or start.density.model.layout.quadratic:
+        # The variational fit is then exact but for the spread of h, or else Newton's method is not to be had.
+        condensed = condense(start.density, state.globals.message) if condenses else None
+        return state.globals.hyper, 1.3 * (start.root @ start.root.T)[p:, p:], condensed
     here = start.climb(start.expansion, 1.0)
     centre = here.mode if here.distance < 1 else here.theta
     # A predictor with few events is skewed, however large the clusters.
     rare = start.skew(here.cov, here.cov[:, :p] @ state.sums.skew) > plan.slight_skew / 3
-    wanted = not (rare or start.density.work < plan.condensed_work or start.monitor.out_of_time)
+    wanted = condenses and not (rare or start.monitor.out_of_time)
     return centre[p:], here.cov[p:, p:], condense(start.density, state.globals.message) if wanted else None
 
 
@@ -139,7 +147,7 @@ def by_importance(start: Start) -> Refinement:
     proposal = adapt(start, density, conditional, Proposal.around(density.model.layout, mean, cov, noises))
     if start.monitor.out_of_time:
         return OUT_OF_TIME
-    sampled = sample(start, density, conditional, proposal)
+    sampled, effective = sample(start, density, conditional, proposal)
     if _hopeless(sampled, start) or not sampled.effective:
         return FAILED
     rule, error = tail_rule(
@@ -147,8 +155,8 @@ def by_importance(start: Start) -> Refinement:
     )
     if rule is not density.integrand.rule:
         density = density.with_rule(rule)
-        sampled = sample(start, density, conditional, proposal)
-    effective, evidence = _effective(sampled, start), float(log_mean_exp(sampled.log_weights))
+        sampled, effective = sample(start, density, conditional, proposal)
+    evidence = float(log_mean_exp(sampled.log_weights))
     missed = evidence < start.state.bound - start.state.slack - _SHORTFALL
     if effective < min(plan.fewest_draws, start.effort.draws) or missed or _hopeless(sampled, start):
         return FAILED

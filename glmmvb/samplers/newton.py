@@ -7,6 +7,7 @@ the score varies least, so that little cancels.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,9 @@ from glmmvb.model.model import Model
 from glmmvb.model.parameters import FactorCovariance
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Additive
-from glmmvb.monitor import Monitor
+from glmmvb.monitor import Monitor, check_time
 from glmmvb.posterior.units import UnitBatch
-from glmmvb.samplers.density import Density, Draws, Integrand, integrate, log_prior
+from glmmvb.samplers.density import Density, Draws, Integrals, Integrand, integrate, log_prior
 from glmmvb.variational.clusters import Locals
 from glmmvb.variational.gaussian import invert_positive
 from glmmvb.variational.reduction import reduced
@@ -29,28 +30,18 @@ _ROUGH_GAP = 1e-3
 """How far a coarse rule may be off, a row."""
 
 
-def _hyper_part(model: Model, hyper: Floats, moment: Floats) -> Floats:
-    """The expected log density of the effects and of D, for `hyper` (..., k) and their summed E u u'."""
-    parameters, layout = model.parameters, model.layout
-    trace = np.sum(parameters.precision(hyper, layout.lead) * moment, axis=(-1, -2))
-    log_precision = parameters.log_precision(hyper, layout.lead)
-    return 0.5 * (layout.clusters * log_precision - trace) + parameters.log_covariance_prior(hyper)
-
-
-def hyper_gradient(model: Model, hyper: Floats, moment: Floats) -> Floats:
-    """(S, k) slopes in h of all but the rows' terms, by central differences, which serve any prior.
-
-    They are differenced again for the curvature. Extrapolating from two long steps keeps rounding small.
-    """
-
-    def quotient(steps: Floats) -> Floats:
-        moved = hyper[:, None, None] + [np.diag(steps), -np.diag(steps)]
-        values = _hyper_part(model, moved, moment[:, None, None])
-        return (values[:, 0] - values[:, 1]) / (2 * steps)
-
-    steps = 1e-2 * model.parameters.scales(hyper[0])
-    gradient = (4 * quotient(steps / 2) - quotient(steps)) / 3
-    gradient[:, model.parameters.psi] += model.further_derivatives(model.psi(hyper))[0]
+def hyper_gradient(model: Model, hyper: Floats, moments: Floats) -> Floats:
+    """(S, k) slopes in h of all but the rows' terms, given each draw's summed E u u'."""
+    parameters, layout, gradient = model.parameters, model.layout, np.empty_like(hyper)
+    for slope, point, moment in zip(
+        gradient, hyper, np.broadcast_to(moments, (len(hyper), *moments.shape[1:]))
+    ):
+        for term, at in FactorCovariance(parameters, point, layout.lead).terms:
+            surplus = at.Lambda @ moment[term.columns, term.columns] - layout.clusters * np.eye(term.size)
+            prior = term.covariance.prior_score(at)[0] + term.covariance.prior_gap(at.coordinates)[1]
+            slope[term.coordinates] = 0.5 * np.einsum("kab,ba->k", at.relative, surplus) + prior
+        check_time()
+    gradient[:, parameters.psi] = model.further_derivatives(model.psi(hyper))[0]
     return gradient
 
 
@@ -61,6 +52,20 @@ class _Curvature(Additive):
     hessian: Floats
     moment: Floats
     units: list[UnitBatch]
+
+
+def _scored(shard: Shard, locals_: Locals, integrand: Integrand, point: Draws, scoring: Any) -> Integrals:
+    """Where the forms are as many as the products of two effects, it is quicker to score those and map them."""
+    V, A, forms, jacobian = scoring
+    (k, r, _), p = forms.shape, integrand.model.layout.p
+    if r <= 2 or k < r * (r + 1) // 2:
+        return integrate(shard, locals_, integrand, point, CURVATURE, scoring)
+    products, (rows, columns) = np.zeros_like(forms), np.tril_indices(r)
+    products[np.arange(k), rows, columns] = 1.0
+    found = integrate(shard, locals_, integrand, point, CURVATURE, (V, A, products, jacobian))
+    for scores in (found.score_cov, found.score_cov.T, found.slopes.reshape(-1, len(found.score_cov))):
+        scores[:, p : p + k] = scores[:, p : p + k] @ forms[:, rows, columns].T
+    return found
 
 
 def _shard_curvature(
@@ -76,7 +81,7 @@ def _shard_curvature(
         model.parameters.row_predictors,
         (shard.further, model.psi(hyper)),
     )
-    found = integrate(shard, locals_, integrand, point, CURVATURE, (V, A, forms, by_row.jacobian(*at)))
+    found = _scored(shard, locals_, integrand, point, (V, A, forms, by_row.jacobian(*at)))
     means, u, flat = found.row_means[0], found.mean[0], A.reshape(len(A), -1)
     slope, information = weighted_products(V, means[0], means[1])
     cross = crossprod(flat, u).reshape(*A.shape[1:], len(Lambda))[:, :p]

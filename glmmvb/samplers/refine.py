@@ -19,6 +19,7 @@ from glmmvb.samplers.density import Density, Integrand
 from glmmvb.samplers.importance import by_importance
 from glmmvb.samplers.normal import by_normal
 from glmmvb.samplers.sampler import FAILED, OUT_OF_TIME, Effort, Refinement, Sampler, Start
+from glmmvb.variational.links import MissedLinks
 from glmmvb.variational.scoring import score
 from glmmvb.variational.start import SETTLED
 from glmmvb.variational.state import Run, VariationalState
@@ -78,8 +79,10 @@ def _quick_routes(start: Start) -> Refinement:
 
 
 def _attempt(sampler: Sampler, start: Start) -> Refinement:
+    found = OUT_OF_TIME
     try:
-        found = sampler(start)
+        with start.monitor.enforced():
+            found = sampler(start)
     except np.linalg.LinAlgError:
         return FAILED
     return found if found.posterior is None or found.posterior.is_finite else FAILED
@@ -108,18 +111,28 @@ def refine(
     effort: Effort,
     monitor: Monitor,
     offset: Floats | None = None,
+    links: MissedLinks | None = None,
 ) -> Refinement:
     """`offset` guesses how far theta moves."""
     if monitor.out_of_time:
         return OUT_OF_TIME
     joint, model = Run(run.source, replace(SETTLED, keep_rows=True)), state.globals.model
+
+    def begin() -> Start:
+        own = (
+            state
+            if run.scheme == joint.scheme
+            else joint.plain_step(joint.at(state.globals, state.states), 1.0)
+        )
+        integrand = Integrand(model, rules.exact_rule(model.layout.r, 5), own.globals.psi)
+        density, root = Density(run.source, own.states, integrand), _rough_root(own)
+        start = Start(joint, own, density, density.thinned(), root, offset, unit_rows, effort, monitor, links)
+        return start.with_rule_at(own.globals.theta, root)
+
+    start = None
     try:
-        if run.scheme != joint.scheme:
-            state = joint.plain_step(joint.at(state.globals, state.states), 1.0)
-        integrand = Integrand(model, rules.exact_rule(model.layout.r, 5), state.globals.psi)
-        density, root = Density(run.source, state.states, integrand), _rough_root(state)
-        start = Start(joint, state, density, density.thinned(), root, offset, unit_rows, effort, monitor)
-        start = start.with_rule_at(state.globals.theta, root)
+        with monitor.enforced():
+            start = begin()
     except np.linalg.LinAlgError:
         return FAILED
-    return _first_that_serves(start)
+    return OUT_OF_TIME if start is None else _first_that_serves(start)

@@ -7,10 +7,13 @@ from functools import cache
 import numpy as np
 
 from glmmvb._arrays import Floats
+from glmmvb.model.shards import Shard
 from glmmvb.montecarlo.weighted import resample
 from glmmvb.policy import Plan
 from glmmvb.samplers import rules
-from glmmvb.samplers.density import Density, Draws, Sampled, shard_value
+from glmmvb.samplers.condensed import pinned
+from glmmvb.samplers.density import Density, Draws, Integrand, Sampled, shard_value
+from glmmvb.variational.clusters import Locals, take_clusters
 from glmmvb.variational.updates import Globals
 
 _HYPER_PROBES, _PROBES, _AHEAD = 6, 16, 3
@@ -38,6 +41,14 @@ def _probes(globals_: Globals, theta: Floats, root: Floats, plan: Plan) -> Draws
     return Draws(np.hstack([beta, b]), theta[p:] + moves[:, p:])
 
 
+def _loose_value(shard: Shard, locals_: Locals, integrand: Integrand, probes: Draws) -> Floats:
+    """Of the clusters for which the rule can matter. The others may have most of the rows."""
+    if (loose := np.flatnonzero(~pinned(shard, locals_, integrand.model.layout))).size == 0:
+        return np.zeros(len(probes))
+    part = take_clusters(shard, locals_, loose) if len(loose) < shard.clusters else (shard, locals_)
+    return shard_value(*part, integrand, probes)
+
+
 def choose_rule(
     subsample: Density, globals_: Globals, theta: Floats, root: Floats, plan: Plan
 ) -> tuple[Floats, Floats, float]:
@@ -53,7 +64,7 @@ def choose_rule(
     probes = _probes(globals_, theta, root, plan)
 
     def values(rule: Floats) -> Floats:
-        return subsample.weight * subsample.with_rule(rule).read(shard_value, probes)
+        return subsample.weight * subsample.with_rule(rule).read(_loose_value, probes)
 
     def error(found: Floats, better: Floats) -> float:
         errors = np.where(np.isfinite(better - found), better - found, 0.0)
@@ -72,7 +83,9 @@ def choose_rule(
         gaps.append(error(*climbed[-2:]))
         if gaps[-1] < tolerance:
             break
-    fine, rough = (next((at for at, gap in enumerate(gaps) if gap < most), len(gaps)) for most in (tolerance, _ROUGH))
+    fine, rough = (
+        next((at for at, gap in enumerate(gaps) if gap < most), len(gaps)) for most in (tolerance, _ROUGH)
+    )
     chosen = cheapest(fine, _TOLERANCE)
     return chosen, cheapest(rough, _ROUGH) if rough < fine else chosen, gaps[-1] if gaps else 0.0
 

@@ -17,6 +17,7 @@ from glmmvb.samplers.costs import estimate_costs
 from glmmvb.samplers.density import Density, Sampled
 from glmmvb.samplers.newton import Expansion, climb, expand
 from glmmvb.samplers.rule_choice import choose_rule
+from glmmvb.variational.links import MissedLinks
 from glmmvb.variational.state import Run, VariationalState
 
 
@@ -49,6 +50,7 @@ class Start:
     unit_rows: tuple[Ints, ...]
     effort: Effort
     monitor: Monitor
+    links: MissedLinks | None = None
     rule_error: float = 0.0
     """Of the quadrature, in posterior SDs."""
 

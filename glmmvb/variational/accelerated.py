@@ -198,7 +198,7 @@ def accelerate(
     gains, left = [np.inf] * _PATIENCE, np.inf
     while True:
         reached = None
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError), monitor.enforced():
             proposal = _leaps(state).propose(state)
             if last is not None and _hyper_move(proposal.x - last.x, k) < _STRAIGHT:
                 secants = (*secants, (proposal.x - last.x, proposal.step - last.step))[-_WINDOW:]
@@ -210,7 +210,7 @@ def accelerate(
                 reached, length = _search(run, state, proposal, step, min(1.0, 3 * length), monitor)
         if reached is None:
             fallback = None
-            with contextlib.suppress(np.linalg.LinAlgError):
+            with contextlib.suppress(np.linalg.LinAlgError), monitor.enforced():
                 if not monitor.spent:
                     fallback = safe_step(run, run.informed(state), min(1.0, 2 * share))
             if fallback is None:

@@ -7,10 +7,9 @@ Y = S^-1 B' and K = (C - BY)^-1, its inverse is [[S^-1 + YKY', -YK], [-KY', K]].
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
 from glmmvb._arrays import Floats
-from glmmvb._lazy import cached_property
+from glmmvb._lazy import cached_property, lapack
 from glmmvb.model.blocks import Bands
 
 
@@ -21,7 +20,7 @@ class BandFactor:
         self._blocks, self._diagonal = blocks, (sites + Lambda.diagonal()[:T]).ravel()
         # The units lie end to end, as one long series with breaks.
         self._beside = np.tile(np.append(Lambda.diagonal(1)[: T - 1], 0.0), units)[:-1]
-        self._pivots, self._steps, failed = lapack.dpttrf(self._diagonal, self._beside)
+        self._pivots, self._steps, failed = lapack().dpttrf(self._diagonal, self._beside)
         self._Y = self._solve_series(border[:, :, :T].swapaxes(1, 2))
         corner = np.tril(border[:, :, T:]) + np.tril(border[:, :, T:], -1).swapaxes(1, 2) + Lambda[T:, T:]
         values, vectors = np.linalg.eigh(np.nan_to_num(corner - border[:, :, :T] @ self._Y))
@@ -32,8 +31,10 @@ class BandFactor:
         """S^-1 times `right` (units, times, k)."""
         if not right.size:
             return right
-        return lapack.dpttrs(self._pivots, self._steps, right.reshape(-1, right.shape[2]))[0].reshape(
-            right.shape
+        return (
+            lapack()
+            .dpttrs(self._pivots, self._steps, right.reshape(-1, right.shape[2]))[0]
+            .reshape(right.shape)
         )
 
     def solve(self, right: Floats) -> Floats:
@@ -44,7 +45,7 @@ class BandFactor:
     @cached_property
     def _inverse(self) -> tuple[Floats, Floats, Floats]:
         """The series' diagonal (units, times), the entries beside it, and the border's rows."""
-        backwards = lapack.dpttrf(self._diagonal[::-1], self._beside[::-1])[0][::-1]
+        backwards = lapack().dpttrf(self._diagonal[::-1], self._beside[::-1])[0][::-1]
         # Each pivot is a time's precision given the times on one side of it.
         variances = 1 / (self._pivots + backwards - self._diagonal)
         beside = np.append(-self._steps * variances[1:], 0.0).reshape(len(self._K), -1)[:, :-1]

@@ -36,6 +36,9 @@ class MissedLinks:
     share: float
     """The most that a factor's effects lack of their posterior variance."""
 
+    def slight(self, plan: Plan) -> bool:
+        return self.share < plan.slight_share and self.shift < plan.slight_error
+
     def findings(self, plan: Plan, *, mended: bool) -> Iterator[Finding]:
         """A fit that is `mended` has taken the shift, which is sound while it is a small part of an SD."""
         astray = self.shift > plan.bearable_error and not (mended and self.stretch < _BEARABLE / 2)

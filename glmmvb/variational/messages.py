@@ -16,9 +16,12 @@ from glmmvb.kernels import rows
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Additive
+from glmmvb.monitor import check_time
 from glmmvb.variational.centering import Centering
 
 NOTHING, NO_LEDGER = np.zeros(0), np.zeros((0, 2))
+_MOST_MULTIPLIED = 60
+"""The products of so many effects' covariances take 100 MB."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,39 @@ class Information(Additive):
 
 
 @dataclass(frozen=True)
+class CovProducts:
+    """The sum of vec K vec K' over some units, or where that is too large to hold, their K."""
+
+    total: Floats | float = 0.0
+    covs: tuple[Floats, ...] = ()
+
+    @staticmethod
+    def of(covs: Floats) -> CovProducts:
+        if covs.shape[1] > _MOST_MULTIPLIED:
+            return CovProducts(covs=(covs,))
+        return CovProducts(crossprod(covs.reshape(len(covs), -1)))
+
+    def __add__(self, other: CovProducts) -> CovProducts:
+        return CovProducts(self.total + other.total, self.covs + other.covs)
+
+    def __mul__(self, factor: float) -> CovProducts:
+        return CovProducts(self.total * factor, tuple(covs * np.sqrt(factor) for covs in self.covs))
+
+    def traces(self, matrices: Floats) -> Floats:
+        """(k, k): the sum of tr(M K N K), for each pair M, N of those symmetric (k, r, r)."""
+        (k, r, _), flat = matrices.shape, matrices.reshape(len(matrices), -1)
+        if not self.covs:
+            return (
+                flat @ np.reshape(self.total, (r,) * 4).transpose(1, 2, 3, 0).reshape(r * r, r * r) @ flat.T
+            )
+        sandwiches = np.zeros_like(matrices)
+        for cov in (cov for covs in self.covs for cov in covs):
+            sandwiches += cov @ (matrices.reshape(-1, r) @ cov).reshape(k, r, r)
+            check_time()
+        return flat @ sandwiches.reshape(k, -1).T
+
+
+@dataclass(frozen=True)
 class EffectMoments(Additive):
     """Sums over one factor's units, from which its D is updated."""
 
@@ -114,13 +150,13 @@ class EffectMoments(Additive):
     """(r, r): of E u u'."""
     cov: Floats
     """(r, r): of K."""
-    cov_products: Floats
-    """(r r, r r): of vec K vec K'. Empty for a linked factor."""
+    cov_products: CovProducts
 
     @staticmethod
-    def of(second: Floats, covs: Floats) -> EffectMoments:
-        flat = covs.reshape(len(covs), -1)
-        return EffectMoments(second, covs.sum(axis=0), crossprod(flat))
+    def of(others: Floats, covs: Floats) -> EffectMoments:
+        """The second moments are those `others` plus the `covs`."""
+        cov = (np.ones(len(covs)) @ covs.reshape(len(covs), -1)).reshape(covs.shape[1:])
+        return EffectMoments(others + cov, cov, CovProducts.of(covs))
 
 
 @dataclass(frozen=True)

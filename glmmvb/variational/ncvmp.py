@@ -36,7 +36,9 @@ def ncvmp(run: Run, state: VariationalState, monitor: Monitor, tol: float) -> tu
     """Cycle from `state` until the bound's relative change is under `tol`. Says whether it got there."""
     last, share = state.bound_before, 1.0
     while not monitor.spent:
-        step = safe_step(run, state, min(1.0, 2 * share))
+        step = None
+        with monitor.enforced():
+            step = safe_step(run, state, min(1.0, 2 * share))
         if step is None:
             break
         state, share = step

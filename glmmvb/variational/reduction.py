@@ -27,8 +27,14 @@ def _inverse_roots(matrices: Floats) -> tuple[Floats, Floats]:
 
 
 def _reduce(shard: Shard) -> Shard:
-    (n, r), width, weights = (shard.clusters, shard.Z.shape[1]), shard.X.shape[1], np.sqrt(shard.size)[:, None]
-    Z, halves = _inverse_roots(shard.per_cluster((shard.Z * shard.size[:, None])[:, :, None] * shard.Z[:, None]))
+    (n, r), width, weights = (
+        (shard.clusters, shard.Z.shape[1]),
+        shard.X.shape[1],
+        np.sqrt(shard.size)[:, None],
+    )
+    Z, halves = _inverse_roots(
+        shard.per_cluster((shard.Z * shard.size[:, None])[:, :, None] * shard.Z[:, None])
+    )
     covs, between, within = halves.swapaxes(1, 2) @ halves, [], []
     for columns in (shard.X, np.repeat((shard.y - shard.offset)[:, None], LANES, axis=1)):
         own = joint_tuning(shard, columns, shard.size, covs)

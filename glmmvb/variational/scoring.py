@@ -22,8 +22,7 @@ def _effects_score(covariance: FactorCovariance, units: int, moments: EffectMome
     gradient = 0.5 * (flat @ moments.second.ravel() - units * across[:, :: r + 1].sum(axis=1))
     # Half the sum over units of tr(G dD G dD), with G = Lambda - Lambda K Lambda.
     outer = (units * relative - 2 * twice @ moments.cov).reshape(k, r * r) @ across.T
-    products = moments.cov_products.reshape(r, r, r, r).transpose(1, 2, 3, 0).reshape(r * r, r * r)
-    return gradient, 0.25 * (outer + outer.T) + 0.5 * flat @ products @ flat.T
+    return gradient, 0.25 * (outer + outer.T) + 0.5 * moments.cov_products.traces(twice)
 
 
 def _linked_score(globals_: Globals, factor: int, moments: EffectMoments) -> tuple[Floats, Floats]:

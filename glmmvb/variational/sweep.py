@@ -14,7 +14,7 @@ from glmmvb.variational.clusters import Locals
 from glmmvb.variational.coupling import Coupling
 from glmmvb.variational.messages import NOTHING, EffectMoments, Information, Message, Scheme, Sums, Visit
 from glmmvb.variational.reduction import fewer_rows, moved
-from glmmvb.variational.tuning import residual_columns, row_variances, weighted_products
+from glmmvb.variational.tuning import residual_columns, spread_from_beta, weighted_products
 
 _MOST_REPEATS = 50
 
@@ -37,9 +37,7 @@ def _predict(shard: Shard, locals_: Locals, coupling: Coupling, message: Message
         variance[:] = 0.0
     else:
         X, A = coupling.on_beta(shard, message)
-        row_variances(shard, X, A, message.beta_cov, variance)
-        mapped = (A.reshape(-1, X.shape[1]) @ message.beta_cov).reshape(A.shape)
-        carried = np.tensordot(mapped, A, ([0, 2], [0, 2]))
+        carried = spread_from_beta(shard, X, A, message.beta_cov, variance)
         carried += coupling.add_further_variance(shard, message, variance).sum(axis=0)
     precision = locals_.site + message.Lambda if scheme.anticipate else locals_.precision.copy()
     cov, site, next_cov = (np.empty((n, r, r)) for _ in range(3))
@@ -54,17 +52,32 @@ def balanced(ledger: Floats, variance: Floats, excess: Floats) -> Floats:
 
 def _update(shard: Shard, locals_: Locals, visit: Visit, message: Message, scheme: Scheme) -> None:
     loops, u = message.layout.family.loops, visit.effects
-    clusters = size_tag(u.shape[1]), shard.batches, shard.starts, shard.Z, message.Lambda, u
-    outputs = visit.precision, visit.cov, visit.site, visit.score, visit.next_cov, visit.work
+    r, outputs = u.shape[1], (visit.precision, visit.cov, visit.site, visit.score, visit.next_cov, visit.work)
     likelihood = loops.expectations, message.psi, loops.rules, loops.psi_step, loops.concave, scheme.at_mean
-    arguments = *outputs, *likelihood, scheme.steps, scheme.near
+
+    def update(precision: Floats) -> None:
+        given = (
+            shard.starts,
+            shard.Z,
+            message.Lambda,
+            u,
+            precision,
+            *outputs,
+            *likelihood,
+            scheme.steps,
+            scheme.near,
+        )
+        visit.before = visit.after = 0.0
+        for batches in shard.runs(20 + r**2, r**3):
+            before, after = update_effects(size_tag(r), batches, *given)
+            visit.before, visit.after = visit.before + before, visit.after + after
+
     if scheme.settle is None:
-        visit.before, visit.after = update_effects(*clusters, locals_.precision, *arguments)
-        return
+        return update(locals_.precision)
     centre, precision = locals_.alpha - u, locals_.precision
     for _ in range(_MOST_REPEATS):
         last = u.copy()
-        visit.before, visit.after = update_effects(*clusters, precision, *arguments)
+        update(precision)
         change, alpha, precision = u - last, u + centre, visit.precision
         if not np.vdot(change, change) > scheme.settle**2 * np.vdot(alpha, alpha):
             break
@@ -112,7 +125,7 @@ def collect(
         visit.after,
         np.concatenate([gradient[:p], b_gradient]),
         Information(precision[:p, :p], border, blocks),
-        EffectMoments.of(products[cut:, cut:] + visit.cov.sum(axis=0) + visit.carried, visit.cov),
+        EffectMoments.of(products[cut:, cut:] + visit.carried, visit.cov),
         products,
         response,
         *by_row.derivatives(shard.further, message.psi, work[rows.FURTHER :]),

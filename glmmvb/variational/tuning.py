@@ -18,7 +18,7 @@ def joint_tuning(shard: Shard, X: Floats, f: Floats, cov: Floats) -> Floats:
     """A = K Z'F X, (clusters, r, P)."""
     r = shard.Z.shape[1]
     tuning = np.empty((shard.clusters, r, X.shape[1]))
-    dense.tune(dense.shape_tags(r, X.shape[1]), shard.starts, X, shard.Z, f, cov, tuning, np.empty(r * LANES))
+    dense.tune(dense.shape_tags(r, X.shape[1]), shard.starts, X, shard.Z, f, cov, tuning)
     return tuning
 
 
@@ -28,14 +28,18 @@ def residual_columns(shard: Shard, X: Floats, tuning: Floats) -> Floats:
     return V
 
 
-def row_variances(shard: Shard, X: Floats, tuning: Floats, beta_cov: Floats, into: Floats) -> None:
-    """Write the diagonal of V `beta_cov` V'."""
-    if is_wide(X.shape[1]):
+def spread_from_beta(shard: Shard, X: Floats, tuning: Floats, beta_cov: Floats, variance: Floats) -> Floats:
+    """Write the diagonal of V `beta_cov` V' to `variance`. Returns the sum of A `beta_cov` A'."""
+    r, width = tuning.shape[1:]
+    if is_wide(width):
         V = residual_columns(shard, X, tuning)
-        np.einsum("np,np->n", V @ beta_cov, V, out=into)
-    else:
-        tags = dense.shape_tags(shard.Z.shape[1], X.shape[1])
-        dense.predict(tags, shard.starts, X, shard.Z, tuning, beta_cov, into, np.empty(X.shape[1]))
+        np.einsum("np,np->n", V @ beta_cov, V, out=variance)
+        return np.tensordot(
+            (tuning.reshape(-1, width) @ beta_cov).reshape(tuning.shape), tuning, ([0, 2], [0, 2])
+        )
+    carried = np.empty((r, r))
+    dense.predict(dense.shape_tags(r, width), shard.starts, X, shard.Z, tuning, beta_cov, variance, carried)
+    return carried
 
 
 def weighted_products(V: Floats, g: Floats, f: Floats) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from glmmvb.covariances.base import TermCovariance
 from glmmvb.model.model import Model
 from glmmvb.model.parameters import FactorCovariance, TermMap
 from glmmvb.variational.gaussian import GlobalGaussian, invert_positive
-from glmmvb.variational.messages import NOTHING, EffectMoments, Information, Message, Sums
+from glmmvb.variational.messages import NOTHING, CovProducts, EffectMoments, Information, Message, Sums
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,9 @@ class Globals:
             squares = self.b[columns].T @ layout.parameters.across_units(factor, self.b[columns])
             if factor in layout.linked:
                 cov = gaussian.summed_cov(factor)
-                moments[factor] = EffectMoments(squares + cov, cov, NOTHING)
+                moments[factor] = EffectMoments(squares + cov, cov, CovProducts())
             else:
-                covs = gaussian.unit_covs(factor)
-                moments[factor] = EffectMoments.of(squares + covs.sum(axis=0), covs)
+                moments[factor] = EffectMoments.of(squares, gaussian.unit_covs(factor))
         return moments
 
     def effect_moments(self, sums: Sums) -> dict[int, EffectMoments]:

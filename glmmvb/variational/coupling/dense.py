@@ -64,9 +64,8 @@ class DenseCoupling(Coupling):
         response = np.zeros((r, r, width))
         if r and scheme.near and scheme.parametrization == "joint":
             # A wider D widens each row's eta, and lets the effects grow.
-            shares = (visit.cov.reshape(-1, r) @ Lambda).reshape(visit.cov.shape)
-            tags, f_slope = dense.shape_tags(r, width), visit.work[rows.F_SLOPE, : shard.rows]
-            dense.couple(tags, shard.starts, V, shard.Z, f_slope, shares, response, np.empty(r))
-            response = -0.5 * (response + response.transpose(1, 0, 2) * (1 - np.eye(r))[:, :, None])
+            tags, f_slope = dense.shape_tags(r, width), visit.work[rows.F_SLOPE]
+            dense.couple(tags, shard.starts, V, shard.Z, f_slope, visit.cov, Lambda, response)
+            response *= -0.5
             response -= (Lambda @ cross.transpose(1, 0, 2) @ Lambda).transpose(1, 2, 0)
         return NOTHING, np.zeros((0, p)), NOTHING, response[:, :, :p]

@@ -13,11 +13,14 @@ import numpy as np
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.kernels import rows, sparse
-from glmmvb.kernels.matrices import size_tag
 from glmmvb.model.shards import Shard, pick
 from glmmvb.variational.coupling.base import Coupling
 from glmmvb.variational.messages import NOTHING, Message, Scheme, Visit
-from glmmvb.variational.tuning import joint_tuning, residual_columns
+from glmmvb.variational.tuning import joint_tuning
+
+
+def _tags(shard: Shard) -> sparse.Tags:
+    return sparse.shape_tags(*(columns.shape[1] for columns in shard.effect_columns))
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class SparseCoupling(Coupling):
         r = shard.Z.shape[1]
         found = np.zeros((len(W.touched), r)), np.empty((len(W.touched), r))
         sparse.tune_sparse(
-            size_tag(r), shard.starts, shard.Z, W.values, W.slots, W.bounds, self.f, self.K, *found
+            _tags(shard), shard.starts, shard.Z, W.values, W.slots, W.bounds, self.f, self.K, *found
         )
         return found
 
@@ -52,7 +55,7 @@ class SparseCoupling(Coupling):
 
     def on_beta(self, shard: Shard, message: Message) -> tuple[Floats, Floats]:
         W: Any = shard.sparse
-        X = shard.X - W.matrix @ message.b_on_beta
+        sparse.take_product(W.columns, W.values, message.b_on_beta, shard.X, X := np.empty_like(shard.X))
         return X, joint_tuning(shard, X, self.f, self.K)
 
     def on_gamma(self, shard: Shard, p: int) -> Floats:
@@ -72,7 +75,7 @@ class SparseCoupling(Coupling):
         W: Any = shard.sparse
         tuning, spreads, blocks = self._on_b(shard)[1], np.zeros_like(self.K), message.layout.blocks
         entries = W.columns, W.values, W.slots, W.touched, W.bounds, W.pairs, blocks.first, blocks.base
-        tag, outputs = size_tag(message.layout.r), (np.zeros_like(tuning), spreads, variance)
+        tag, outputs = _tags(shard), (np.zeros_like(tuning), spreads, variance)
         sparse.predict_sparse(tag, shard.starts, shard.Z, *entries, tuning, message.b_cov, *outputs)
         return spreads
 
@@ -89,18 +92,20 @@ class SparseCoupling(Coupling):
         # (W - ZA)'g + A' Lambda u, from each cluster's own gradient.
         moves = np.einsum("nab,nb->na", self.K, visit.score - visit.effects @ message.Lambda)
         taken = f * np.einsum("na,na->n", shard.Z, shard.per_row(moves))
-        gradient = W.matrix.T @ (visit.work[rows.G, : shard.rows] - taken)
+        gradient = W.transposed @ (visit.work[rows.G, : shard.rows] - taken)
         if not scheme.inform:
             return gradient, np.zeros((0, layout.p)), NOTHING, NOTHING
         information = np.zeros(blocks.storage)
         entries = W.columns, W.values, W.touched, W.pairs, blocks.first, blocks.base
-        sparse.sparse_information(size_tag(layout.r), *entries, f, *self._on_b(shard), information)
-        return gradient, W.matrix.T @ (V[:, : layout.p] * f[:, None]), information, NOTHING
+        sparse.sparse_information(_tags(shard), *entries, f, *self._on_b(shard), information)
+        sparse.add_weighted(W.columns, W.values, f, V, border := np.zeros((W.count, V.shape[1])))
+        return gradient, border[:, : layout.p], information, NOTHING
 
     def times_information(self, shard: Shard, columns: Floats) -> Floats:
         """The whole of b's information, off the blocks too, times `columns` (G, padded)."""
         W: Any = shard.sparse
-        eta = W.matrix @ columns
-        rest = residual_columns(shard, eta, joint_tuning(shard, eta, self.f, self.K))
-        rest *= self.f[:, None]
-        return W.matrix.T @ rest
+        tag, products = _tags(shard), np.zeros_like(columns)
+        sparse.times_information(
+            tag, shard.starts, shard.Z, W.columns, W.values, self.f, self.K, columns, products
+        )
+        return products
