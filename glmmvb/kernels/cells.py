@@ -8,12 +8,99 @@ response and for a cell that is all of its cluster, and close otherwise.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from glmmvb._arrays import LANES, Floats, Ints
-from glmmvb.kernels.compiling import Kernel
-from glmmvb.kernels.lanes import call, load, pointer, spread, store
-from glmmvb.kernels.matrices import add_multiple, clear, dot, invert, quadratic_form, span
-from glmmvb.kernels.quadrature import fill_eta, normalize, place_cluster, place_nodes, row_psi
+from glmmvb.kernels.compiling import Kernel, inlined
+from glmmvb.kernels.lanes import call, exp, largest, load, pointer, spread, store, total, where
+from glmmvb.kernels.matrices import add_multiple, cholesky, clear, dot, invert, quadratic_form, span
+
+
+@inlined
+def place_cluster(
+    Z: Floats,
+    f: Floats,
+    natural_means: Floats,
+    base: Floats,
+    first: int,
+    last: int,
+    site: Floats,
+    Lambda: Floats,
+    scale: float,
+    precision: Floats,
+    root: Floats,
+    shift: Floats,
+    centre: Floats,
+    r: int,
+) -> float:
+    """Write the normal that the rows' approximations give a cluster. Returns its precision's determinant."""
+    for a in range(r):
+        running = 0.0
+        for j in range(first, last):
+            running += Z[j, a] * (natural_means[j] - f[j] * base[j])
+        shift[a] = scale * running
+        for b in range(r):
+            precision[a, b] = scale * site[a, b] + Lambda[a, b]
+    determinant = invert(precision, root, r)
+    for a in range(r):
+        centre[a] = dot(root[a], shift, r)
+    cholesky(root, r)
+    return determinant
+
+
+@inlined
+def place_nodes(
+    rule: Floats, Lambda: Floats, centre: Floats, root: Floats, u: Floats, totals: Floats, r: int
+) -> None:
+    """Write the nodes to `u` (r, Q), and their log weight under the prior's kernel to `totals`."""
+    Q = rule.shape[1]
+    for k in range(0, Q, LANES):
+        value = load(rule, r * Q + k)
+        for a in range(r):
+            node = spread(centre[a])
+            for b in range(a + 1):
+                node += root[a, b] * load(rule, b * Q + k)
+            store(u, a * Q + k, node)
+            half_form = (0.5 * Lambda[a, a]) * node
+            for b in range(a):
+                half_form += Lambda[a, b] * load(u, b * Q + k)
+            value -= half_form * node
+        store(totals, k, value)
+
+
+@inlined
+def fill_eta(base: Floats, Z: Floats, first: int, last: int, u: Floats, eta: Floats, r: int) -> None:
+    Q = u.shape[1]
+    for j in range(first, last):
+        for k in range(0, Q, LANES):
+            value = spread(base[j])
+            for a in range(r):
+                value += Z[j, a] * load(u, a * Q + k)
+            store(eta, (j - first) * Q + k, value)
+
+
+@inlined
+def row_psi(psis: Floats, draw: int, row: int) -> Any:
+    """Where a row's further predictors are in `psis` (S, rows or 1, m)."""
+    return pointer(psis, (draw * psis.shape[1] + min(row, psis.shape[1] - 1)) * psis.shape[2])
+
+
+@inlined
+def normalize(totals: Floats, Q: int, determinant: float) -> float:
+    """Turn log weights into weights that add to 1, and return the log of their sum over sqrt(determinant)."""
+    tops = load(totals, 0)
+    for k in range(LANES, Q, LANES):
+        tops = where(load(totals, k) > tops, load(totals, k), tops)
+    top, sums = largest(tops), spread(0.0)
+    for k in range(0, Q, LANES):
+        gap = load(totals, k) - top
+        weight = where(gap < -80.0, 0.0, exp(gap))
+        store(totals, k, weight)
+        sums += weight
+    whole = total(sums)
+    for k in range(0, Q, LANES):
+        store(totals, k, load(totals, k) * (1.0 / whole))
+    return top + 0.5 * math.log(whole * whole / determinant)
 
 
 @Kernel
