@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
-from scipy.special import ndtri
 
 from glmmvb._arrays import Floats
+from glmmvb._lazy import special
 from glmmvb.errors import ArgumentError
 from glmmvb.results import tables
 from glmmvb.results.plots.canvas import (
@@ -145,7 +145,7 @@ def _against_fitted(ax: Any, means: Floats, values: Floats) -> None:
 
 def _against_normal(ax: Any, values: Floats) -> None:
     order = thinned(len(values))
-    expected = ndtri((order + 0.5) / len(values))
+    expected = special().ndtri((order + 0.5) / len(values))
     ax.axline((0, 0), slope=1, color=GREY, lw=0.8)
     dots(ax, expected, np.sort(values)[order], among=min(len(order), 300))
     name_axes(ax, "Normal quantile", "Quantile residual", "Against the normal distribution")

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.families.base import Size
@@ -43,6 +42,8 @@ def simulated_limits(
 
 
 def _smoothed(x: Floats, reach: Floats, grid: Floats) -> Floats:
+    from scipy.optimize import nnls
+
     columns, scale = np.column_stack([np.ones(len(x)), x.mean() / x]), np.ones(len(x))
     for _ in range(3):
         a, b = nnls(columns / scale[:, None], reach**2 / scale)[0]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, log_ndtr, ndtri
 
 from glmmvb._arrays import Ints
+from glmmvb._lazy import special
 from glmmvb.families.further import DISP
 from glmmvb.results.plots.canvas import (
     BLUE,
@@ -84,7 +84,7 @@ def _named(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
 def _crowd(ax: Any, table: pd.DataFrame, divergent: Ints) -> None:
     """Normal quantiles spread the extreme units out, and make a normal population a straight line."""
     order, place = _places(table)
-    height = ndtri((place + 0.5) / len(place))
+    height = special().ndtri((place + 0.5) / len(place))
     drawn, chosen = order[thinned(len(order))], divergent[:MOST_LABELS]
     mean, lower, upper = (table[name].to_numpy() for name in ("mean", "lower", "upper"))
     ax.hlines(height[drawn], lower[drawn], upper[drawn], color=PALE, lw=0.7)
@@ -151,8 +151,8 @@ def conflict(state: FitState, ax: Any, group: str | None) -> Any:
     order = replace(found, too_small=np.zeros_like(found.too_small)).most_extreme(np.inf, len(found.p))
     count, shown = len(order), thinned(len(order))
     # p underflows long before z does. With several effects z is the same quantile of p.
-    observed = np.minimum(-(log_ndtr(-np.abs(found.z[order])) + np.log(2)) / np.log(10), 300)
-    expected = -np.log10(betaincinv(shown + 1, count - shown, np.array([[0.5], [0.025], [0.975]])))
+    observed = np.minimum(-(special().log_ndtr(-np.abs(found.z[order])) + np.log(2)) / np.log(10), 300)
+    expected = -np.log10(special().betaincinv(shown + 1, count - shown, np.array([[0.5], [0.025], [0.975]])))
     (ax,) = panels(ax)
     ax.fill_between(*expected, color=PALE, alpha=0.5, lw=0, label="95% range by chance")
     ax.plot(expected[0], expected[0], color=GREY, lw=0.8)
