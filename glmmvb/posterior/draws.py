@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb._arrays import Bools, Floats, Ints, slices
 from glmmvb._lazy import cached_property, special
 from glmmvb.covariances.base import Report
 from glmmvb.families.further import Columns
@@ -22,6 +22,8 @@ from glmmvb.montecarlo.weighted import resample, weighted_moments, weighted_quan
 
 # Resampled draws get this share of fresh noise, in posterior SDs, so that none repeats.
 _JITTER = 0.15
+_AT_ONCE, _PIECES = 100_000, 40
+"""Effects are drawn about so many numbers at a time, and in so many pieces at least."""
 
 
 @dataclass(frozen=True)
@@ -238,8 +240,8 @@ class Posterior(GlobalDraws):
         mean = self.moments[0]
         centred = self.theta[rng.permutation(resample(self.weights, n, rng.random()))] - mean
         # Noise mixed from the draws themselves has their covariance in any coordinates.
-        mixers = self.theta[rng.choice(len(self.theta), (4, n), p=self.weights)] - mean
-        noise = (mixers[0] - mixers[1] + mixers[2] - mixers[3]) / 2
+        mixers = (self.theta[at] - mean for at in rng.choice(len(self.theta), (4, n), p=self.weights))
+        noise = (next(mixers) - next(mixers) + next(mixers) - next(mixers)) / 2
         # It would blur the sharp edge of a very skewed parameter: a separated coefficient, or an SD near 0.
         moves = np.hstack([self.beta - self.beta_mean, self.hyper - self.centre.hyper])
         skewed_edge = np.abs(self.weights @ (moves * moves * moves)) > 0.5 * (self.weights @ moves**2) ** 1.5
@@ -256,17 +258,25 @@ class Sample(GlobalDraws):
 
     posterior: Posterior
     seed: int
+    skipped: int = 0
+    """How many of the seed's draws come before these."""
     _kept: dict[int, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _shared(self) -> Floats:
         root = self.posterior.shared_root
-        noise = keyed_normals((self.seed, 1), np.arange(root.shape[1]), len(self.theta))
-        return root @ noise.astype(root.dtype)
+        noise = np.empty((root.shape[1], len(self.theta)), root.dtype)
+        for at in self._pieces(len(noise), 1):
+            noise[at] = self._noise((1,), np.arange(at.start, at.stop), 1)[:, 0]
+        return root @ noise
+
+    def _pieces(self, units: int, r: int) -> list[slice]:
+        return slices(units, min(_AT_ONCE // (r * (self.skipped + len(self.theta))), units // _PIECES))
 
     def _noise(self, stream: tuple[int, ...], codes: Ints, r: int) -> Floats:
         keys = (codes[:, None].astype(np.int64) * r + np.arange(r)).ravel()
-        return keyed_normals((self.seed, *stream), keys, len(self.theta)).reshape(len(codes), r, -1)
+        noise = keyed_normals((self.seed, *stream), keys, self.skipped + len(self.theta))
+        return noise[:, self.skipped :].reshape(len(codes), r, -1)
 
     def _related_noise(self, term: int) -> Floats:
         """(levels, r, n), with the covariance A between the units."""
@@ -300,6 +310,17 @@ class Sample(GlobalDraws):
                 place.to_user @ self.whitened_effects(place.factor, codes[known])[:, place.columns]
             )
         return effects
+
+    def write_effects(self, term_lines: Mapping[int, Floats]) -> None:
+        """Fill in each term's (r, levels, n) array with all its `effects`, using little other memory."""
+        root, n = self.posterior.shared_root, len(self.theta)
+        # The shared noise is held for a run of the draws, in at most a quarter of those arrays' size.
+        share = 0 if root is None else root.shape[0] * n / sum(own.size for own in term_lines.values())
+        for run in slices(n, -(-n // int(1 + 4 * share))):
+            part = replace(self, theta=self.theta[run], skipped=self.skipped + run.start)
+            for term, lines in term_lines.items():
+                for at in part._pieces(lines.shape[1], self.parameters.width(self.terms[term].factor)):
+                    lines[:, at, run] = part.effects(term, np.arange(at.start, at.stop)).swapaxes(0, 1)
 
     def whitened_effects(self, factor: int, codes: Ints) -> Floats:
         """(len(codes), r, n): all of a factor's whitened effects, for levels that were seen."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -140,10 +141,18 @@ def ranef_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
 
 def draws(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> pd.DataFrame:
     sample = state.posterior.sample(check_whole(n, "n"), check_whole(seed, "seed", 0))
-    names, blocks = parameter_names(state), [sample.table]
+    # A copy of the sample takes what it has cached with it.
+    names, table, places = parameter_names(state), replace(sample).table, {}
     for factor, group in enumerate(state.groups if check_flag(effects, "effects") else ()):
-        units = state.units(factor)
+        units, first = state.units(factor), len(names)
         names += [f"{term}|{group}[{unit}]" for term in effect_names(state, factor) for unit in units]
         for term in state.terms_of(factor):
-            blocks.append(sample.effects(term, np.arange(len(units))).transpose(2, 1, 0).reshape(n, -1))
-    return pd.DataFrame(np.hstack(blocks), columns=unique_names(names), copy=False)
+            places[term] = slice(first, first := first + sample.terms[term].size * len(units))
+    n, lines = len(table), np.empty((len(names), len(table)))
+    lines[: table.shape[1]] = table.T
+    del table
+    if places:
+        sample.write_effects(
+            {at: lines[own].reshape(sample.terms[at].size, -1, n) for at, own in places.items()}
+        )
+    return pd.DataFrame(lines.T, columns=unique_names(names), copy=False)

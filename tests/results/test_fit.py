@@ -5,6 +5,7 @@ import inspect
 import pickle
 import subprocess
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -268,3 +269,23 @@ def test_public_names():
     assert all(getattr(Fit, name).__doc__ for name in dir(Fit) if not name.startswith("_"))
     script = "import sys, glmmvb; sys.exit(any(m in sys.modules for m in ('llvmlite', 'scipy', 'pandas')))"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "terms", ["(1 + Visit | id)", "(1 | id) + (1 | period)", "ar1(0 + factor(week) | ward)"]
+)
+def test_draws_of_the_effects_need_little_more_memory_than_they_fill(terms):
+    data = data_of("slopes").assign(ward=np.arange(236) // 8, week=np.arange(236) % 8)
+    state = (fit := quietly(f"y ~ Base + {terms}", data, "poisson"))._state
+    sample, wanted = state.posterior.sample(3001, 5), []
+    for factor in range(len(state.groups)):
+        effects = sample.effects(factor, np.arange(len(state.units(factor))))
+        wanted.append(effects.transpose(2, 1, 0).reshape(3001, -1))
+    tracemalloc.start()
+    try:
+        found = fit.draws(3001, seed=5, effects=True).to_numpy()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * found.nbytes
+    np.testing.assert_allclose(found, np.hstack([sample.table, *wanted]), rtol=0, atol=1e-12)
