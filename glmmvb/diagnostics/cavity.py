@@ -13,7 +13,7 @@ import numpy as np
 
 from glmmvb._arrays import Bools, Floats
 from glmmvb.diagnostics.grouping import UnitGrouping
-from glmmvb.diagnostics.unit_likelihood import unit_terms
+from glmmvb.diagnostics.unit_likelihood import unit_terms, with_columns
 from glmmvb.model.shards import Shard
 from glmmvb.montecarlo.weighted import log_mean_exp
 from glmmvb.samplers.density import Draws, Integrand, Sampled, finite_or_lowest
@@ -36,9 +36,7 @@ def each_cluster(shard: Shard, locals_: Locals, _: object, wanted: Bools) -> lis
 
 def touched_draws(unit: Shard, draws: Draws, p: int) -> Draws:
     """For one of `each_cluster`."""
-    if unit.sparse is None:
-        return draws
-    return Draws(draws.gamma[:, np.append(np.arange(p), p + unit.sparse.touched)], draws.hyper)
+    return draws if unit.sparse is None else with_columns(draws, p, unit.sparse.touched)
 
 
 def cluster_slopes(unit: Shard, locals_: Locals, draws: Draws, p: int) -> Floats:

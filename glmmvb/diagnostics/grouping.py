@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Bools, Floats, Ints
-from glmmvb._lazy import cached_property
+from glmmvb._arrays import Bools, Ints
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import Shard
 from glmmvb.model.source import Source
@@ -124,52 +123,3 @@ def touching(
     if len(places) == shard.clusters:
         return [(shard, locals_)]
     return [take_clusters(shard, locals_, places)] if len(places) else []
-
-
-@dataclass(frozen=True)
-class Cells:
-    """A shard's rows, by cluster and unit. A cell is the rows that one of each have in common."""
-
-    order: Ints
-    """The rows, cell after cell."""
-    starts: Ints
-    """Of each cell in that order, and then the end."""
-    clusters: Ints
-    """Each cell's place in the shard."""
-    units: Ints
-
-    @staticmethod
-    def of(shard: Shard, grouping: UnitGrouping) -> Cells:
-        if grouping.of_clusters:
-            return Cells(np.arange(shard.rows), shard.starts, np.arange(shard.clusters), shard.codes)
-        keys = shard.per_row(np.arange(shard.clusters)) * len(grouping.seen) + grouping.units_of(shard)
-        order = np.argsort(keys, kind="stable")
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        return Cells(
-            order, np.append(starts, shard.rows), *np.divmod(keys[order[starts]], len(grouping.seen))
-        )
-
-    def __len__(self) -> int:
-        return len(self.units)
-
-    @cached_property
-    def split(self) -> Bools:
-        """Which are not all of their cluster."""
-        return np.bincount(self.clusters)[self.clusters] > 1
-
-    @cached_property
-    def of_rows(self) -> Ints:
-        """Each row's cell, in the shard's own order."""
-        cells = np.empty(len(self.order), np.int64)
-        cells[self.order] = np.repeat(np.arange(len(self)), np.diff(self.starts))
-        return cells
-
-
-def summing(groups: Ints, count: int, weights: Floats | None = None) -> Any:
-    """A sparse (count r, rows) matrix that sums each group's rows, under each column of `weights`."""
-    from scipy.sparse import csc_array
-
-    weights = np.ones((len(groups), 1)) if weights is None else weights
-    rows, r = weights.shape
-    places = (groups[:, None] * r + np.arange(r)).ravel()
-    return csc_array((weights.ravel(), places, np.arange(rows + 1) * r), shape=(count * r, rows))

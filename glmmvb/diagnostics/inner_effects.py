@@ -8,39 +8,19 @@ evaluation of the likelihood a draw gives an unbiased weight, which for a Gaussi
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from glmmvb._arrays import Floats, Ints, batch_inverse, slices
-from glmmvb.diagnostics.grouping import UnitGrouping, summing
+from glmmvb._arrays import LANES, Floats, Ints, batch_inverse, slices
+from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.inner_terms import InnerTerms
+from glmmvb.diagnostics.lines import Factorized, Pattern, Sums
 from glmmvb.model.layout import Layout
 from glmmvb.samplers.density import Draws
 
-_ENTRIES = 1_000_000
+_ENTRIES = 500_000
 """Of the precisions that are factorized together."""
-
-
-class Factorized:
-    """A sparse positive definite matrix, in an order that leaves little to fill in."""
-
-    def __init__(self, matrix: Any) -> None:
-        from scipy.sparse.linalg import splu
-
-        # What has overflowed shows in the likelihood, and must not stop the other blocks.
-        if not (finite := np.isfinite(matrix.data)).all():
-            matrix.data = np.where(finite, matrix.data, np.equal(*matrix.tocoo().coords))
-        try:
-            self._factors = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError from error
-        self.solve = self._factors.solve
-
-    @property
-    def log_pivots(self) -> Floats:
-        """One for each column. Those of a block add up to its log determinant."""
-        return np.log(self._factors.U.diagonal()[self._factors.perm_c])
 
 
 class InnerOrder:
@@ -96,9 +76,8 @@ class _System(NamedTuple):
 
     at: slice
     precision: Factorized
-    """The draws' matrices lie along one diagonal."""
     effects: Floats
-    """(S, m), like the rest. They are measured from their prior's mean."""
+    """(m, S), like the rest. They are measured from their prior's mean."""
     slope: Floats
     step: Floats
     """From the effects to the mean."""
@@ -107,33 +86,30 @@ class _System(NamedTuple):
 
 
 def _systems(layout: Layout, order: InnerOrder, terms: InnerTerms, draws: Draws) -> Iterator[_System]:
-    from scipy.sparse import csc_array
-
-    m, parameters, (first, second) = len(order.columns), layout.parameters, order.pairs(terms.precisions.keys)
-    patterns = [order.prior(factor, draws.hyper[0])[:2] for factor in order.factors]
-    pairs = [first * m + second, *(rows * m + columns for rows, columns in patterns)]
-    keys = np.unique(np.concatenate(pairs))
-    of_rows, *of_priors = (np.searchsorted(keys, own) for own in pairs)
-    totals = [summing(rows, m).tocsr() for rows, _ in patterns]
-    for at in slices(len(draws), _ENTRIES // len(keys)):
-        hyper, w = draws.hyper[at], draws.gamma[at, layout.p + order.columns]
-        S = len(hyper)
-        entries, slope, log_prior = np.zeros((S, len(keys))), np.zeros_like(w), np.empty_like(w)
-        entries[:, of_rows] = terms.precisions.values[:, at].T
-        slope[:, order.place[terms.slopes.keys]] = terms.slopes.values[:, at].T
+    m, parameters = len(order.columns), layout.parameters
+    pairs = [order.pairs(terms.precisions.keys), *(order.prior(f, draws.hyper[0])[:2] for f in order.factors)]
+    first, second = map(np.concatenate, zip(*pairs))
+    pattern = Pattern(first, second, m)
+    of_rows, *of_priors = (pattern.placing(*own) for own in pairs)
+    totals = [Sums.by_group(rows, m) for rows, _ in pairs[1:]]
+    for at in slices(len(draws), max(_ENTRIES // len(pattern) // LANES, 1) * LANES):
+        hyper, w = draws.hyper[at], np.ascontiguousarray(draws.gamma[at].T[layout.p + order.columns])
+        entries, slope, log_prior = (
+            of_rows @ terms.precisions.values[:, at],
+            np.zeros_like(w),
+            np.empty_like(w),
+        )
+        slope[order.place[terms.slopes.keys]] = terms.slopes.values[:, at]
         for (factor, places), own, total in zip(order.factors.items(), of_priors, totals):
             if factor in parameters.relations:
-                w[:, places] = own_parts(layout, factor, draws[at])[:, order.members[factor]]
+                w[places] = own_parts(layout, factor, draws[at])[:, order.members[factor]].transpose(1, 2, 0)
             _, columns, values = order.prior(factor, hyper)
-            entries[:, own] += values
-            slope -= (pull := (total @ (values * w[:, columns]).T).T)
-            volume = parameters.log_precision(hyper, factor)[:, None] / places.shape[1] + np.log(
-                order.tightness(factor)
-            )
-            log_prior[:, places] = volume[:, :, None] - (pull * w)[:, places]
-        counts, rows = np.tile(np.bincount(keys // m), S), keys % m + m * np.arange(S)[:, None]
-        precision = Factorized(csc_array((entries.ravel(), rows.ravel(), np.append(0, np.cumsum(counts)))))
-        yield _System(at, precision, w, slope, precision.solve(slope.ravel()).reshape(S, m), log_prior)
+            entries += own @ values.T
+            slope -= (pull := total @ (values.T * w[columns]))
+            volume = parameters.log_precision(hyper, factor) / places.shape[1]
+            log_prior[places] = volume + np.log(order.tightness(factor))[:, None, None] - (pull * w)[places]
+        precision = Factorized(pattern, entries)
+        yield _System(at, precision, w, slope, precision.solve(slope), log_prior)
 
 
 def log_ratios(
@@ -141,9 +117,9 @@ def log_ratios(
 ) -> Floats:
     """(units, S): log p(w) - log q(w), for the sorted `units`."""
     order = InnerOrder(layout, grouping, terms.slopes.keys, units)
-    by_unit, ratios = summing(order.holders, len(units)), np.empty((len(units), len(draws)))
-    for at, precision, w, slope, step, log_prior in _systems(layout, order, terms, draws):
-        ratios[:, at] = 0.5 * by_unit @ (log_prior + slope * step - precision.log_pivots.reshape(w.shape)).T
+    by_unit, ratios = Sums.by_group(order.holders, len(units)), np.empty((len(units), len(draws)))
+    for at, precision, _, slope, step, log_prior in _systems(layout, order, terms, draws):
+        ratios[:, at] = 0.5 * (by_unit @ (log_prior + slope * step - precision.log_pivots))
     return ratios
 
 
@@ -168,17 +144,18 @@ def own_messages(
     order, parts = InnerOrder(layout, grouping, terms.slopes.keys, units), []
     own, noisy = order.factors[grouping.factor], terms.noises.values.any(axis=1)
     first, second = order.pairs(terms.noises.keys[noisy])
-    by_unit, r = summing(order.holders[first], len(units)), own.shape[1]
+    r = own.shape[1]
+    by_unit = Sums.by_group(order.holders[first, None] * r * r + np.arange(r * r), len(units) * r * r)
     for at, precision, w, _, step, _ in _systems(layout, order, terms, draws):
-        picks = np.zeros((*w.shape, r))
-        picks[:, own] = np.eye(r)
-        covs = precision.solve(picks.reshape(-1, r)).reshape(picks.shape).swapaxes(0, 1)
-        whole = batch_inverse(covs[own].transpose(0, 2, 1, 3))
-        shares = (terms.noises.values[noisy, at, None] * covs[first])[..., None] * covs[second][:, :, None]
-        noise = (by_unit @ shares.reshape(len(first), whole[0].size)).reshape(whole.shape)
-        t = np.einsum("nsab,snb->nsa", whole, (w + step)[:, own])
+        picks = np.zeros((len(w), r, w.shape[1]))
+        picks[own] = np.eye(r)[:, :, None]
+        covs = precision.solve(picks)
+        whole = batch_inverse(covs[own].transpose(0, 3, 1, 2))
+        noise = np.zeros_like(whole)
+        if len(first):
+            shares = (terms.noises.values[noisy, None, at] * covs[first])[:, :, None] * covs[second, None]
+            noise = whole @ (by_unit @ shares).reshape(len(units), r, r, -1).transpose(0, 3, 1, 2) @ whole
+        t = np.einsum("nsab,nbs->nsa", whole, (w + step)[own])
         Lambdas = layout.parameters.precision(draws.hyper[at], grouping.factor)
-        parts.append(
-            (whole - np.multiply.outer(order.tightness(grouping.factor), Lambdas), t, whole @ noise @ whole)
-        )
+        parts.append((whole - np.multiply.outer(order.tightness(grouping.factor), Lambdas), t, noise))
     return OwnMessages(*(np.concatenate(each, axis=1) for each in zip(*parts)))

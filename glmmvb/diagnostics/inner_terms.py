@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from glmmvb._arrays import Bools, Floats, Ints, batch_inverse, slices
-from glmmvb.diagnostics.grouping import Cells, summing
-from glmmvb.model.shards import Shard
+from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb.diagnostics.cells import Cells, Normals, Run
+from glmmvb.diagnostics.lines import Sums
 from glmmvb.model.source import Additive
-from glmmvb.samplers.density import Draws, Integrand
-from glmmvb.variational.clusters import Locals
-
-_AT_ONCE = 400_000
-"""Rows times draws."""
+from glmmvb.samplers.density import Draws
 
 
 @dataclass(frozen=True)
@@ -30,6 +26,8 @@ class Keyed:
         return Keyed(np.zeros(0, np.int64), np.zeros((0, draws)))
 
     def __add__(self, other: Keyed) -> Keyed:
+        if not (len(self.keys) and len(other.keys)):
+            return self if len(self.keys) else other
         keys = np.union1d(self.keys, other.keys)
         values = np.zeros((len(keys), *self.values.shape[1:]))
         for part in (self, other):
@@ -53,92 +51,83 @@ class InnerTerms(Additive):
         return InnerTerms(*[Keyed.nothing(draws)] * 3)
 
 
-def inner_columns(shard: Shard, inner: Bools) -> Any:
-    """W as a CSR matrix, with only those columns filled. It keeps their zeros."""
-    from scipy.sparse import csr_array
-
-    W: Any = shard.sparse
-    kept = inner[W.columns]
-    pointers = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
-    return csr_array((W.values[kept], W.columns[kept], pointers), shape=(shard.rows, W.count))
+def _pairs(groups: Ints) -> tuple[Ints, Ints]:
+    """The places of each two of the sorted `groups` that are equal, both ways round and each with itself."""
+    counts = np.bincount(groups)
+    widths, firsts = counts[groups], (np.cumsum(counts) - counts)[groups]
+    left = np.repeat(np.arange(len(groups)), widths)
+    return left, np.arange(len(left)) + (firsts - np.cumsum(widths) + widths)[left]
 
 
-def _pairs(matrix: Any) -> tuple[Ints, Ints, Ints, Floats]:
-    """For each two entries in one row of a CSR matrix: that row, their columns and their product."""
-    widths = np.diff(matrix.indptr).astype(np.int64)
-    row = np.repeat(np.arange(len(widths)), widths**2)
-    places = np.divmod(np.arange(len(row)) - (np.cumsum(widths**2) - widths**2)[row], widths[row])
-    left, right = (place + matrix.indptr[row] for place in places)
-    columns = matrix.indices.astype(np.int64)
-    return row, columns[left], columns[right], matrix.data[left] * matrix.data[right]
+def _distinct(keys: Ints, limit: int) -> tuple[Ints, Ints]:
+    """As `np.unique` with the inverse, but with no sort if the keys' `limit` is low."""
+    if limit > 8 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    present = np.zeros(limit, bool)
+    present[keys] = True
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
 
 
 class InnerRows:
-    """A shard, set up for some `inner` columns of b, of which it has one at least."""
+    """Some cells, set up for some `inner` columns of b, of which they have one at least."""
 
-    def __init__(
-        self, shard: Shard, locals_: Locals, integrand: Integrand, cells: Cells, inner: Bools
-    ) -> None:
-        self._shard, self._locals, self._integrand, self._cells = shard, locals_, integrand, cells
-        W, f, r, G = inner_columns(shard, inner), locals_.f, shard.Z.shape[1], len(inner)
-        self._columns = np.unique(W.indices).astype(np.int64)
-        self._totals = W.T.tocsr()[self._columns]
+    def __init__(self, cells: Cells, inner: Bools) -> None:
+        (columns, values), r, self._cells = cells.entries(cells.rows), cells.Z.shape[1], cells
+        rows, values = np.nonzero(kept := inner[columns])[0], values[kept]
+        self._columns, places = _distinct(columns[kept], len(inner))
+        m, weighted = len(self._columns), values * cells.f[rows]
+        self._totals = Sums.of(m, places, rows, values)
         # Z'FW by cell, as a cluster links only those effects that leave together.
-        self._links = (summing(cells.of_rows, len(cells), shard.Z * f[:, None]) @ W).tocoo()
-        row, first, second, products = _pairs(W)
-        self._cell, left, right, self._linked = _pairs(self._links.reshape((len(cells), r * G)).tocsr())
-        self._keys, place = np.unique(
-            np.append(first * G + second, left % G * G + right % G), return_inverse=True
+        links, link = _distinct(cells.of_rows[rows] * m + places, len(cells) * m)
+        self._links = Sums.of(len(links), link, rows, weighted) @ cells.Z
+        self._cell, self._place = np.divmod(links, m)
+        (first, second), (self._left, self._right) = _pairs(rows), _pairs(self._cell[: len(links) * r])
+        pairs = places[first] * m + places[second], self._place[self._left] * m + self._place[self._right]
+        keys, key = _distinct(np.concatenate(pairs), m * m)
+        self._keys, self._key = (
+            self._columns[keys // m] * len(inner) + self._columns[keys % m],
+            key[len(first) :],
         )
-        self._plain = np.bincount(place[: len(row)], f[row] * products, len(self._keys))[:, None]
-        self._place, self._entry = place[len(row) :], left // G * r + right // G
-        self._by_cluster = summing(shard.per_row(np.arange(shard.clusters)), shard.clusters, shard.Z)
+        self._plain = np.bincount(key[: len(first)], weighted[first] * values[second], len(keys))[:, None]
 
-    def _terms(self, draws: Draws, nodes: Ints, sites: Floats, pulls: Any, drawn: Bools) -> InnerTerms:
-        """Each cell's cluster has the normal of one of the `nodes`, which is integrated out unless `drawn`.
-
-        `sites` are the nodes' curvatures, and `pulls` gives their slopes from the rows'.
-        """
-        from scipy.sparse import csr_array
-
-        shard, layout, f, links = self._shard, self._integrand.model.layout, self._locals.f, self._links
-        (n, r, _), S, count = sites.shape, len(draws), len(self._keys)
-        lines = self._place + count * drawn[nodes[self._cell]], nodes[self._cell] * r * r + self._entry
-        squares = csr_array((self._linked, lines), shape=(2 * count, n * r * r))
-        lines = np.searchsorted(self._columns, links.col), nodes[links.row // r] * r + links.row % r
-        through = csr_array((links.data, lines), shape=(len(self._columns), n * r))
-        slopes, taken = np.empty((len(self._columns), S)), np.empty((2 * count, S))
-        scales = self._integrand.curvature_scale(draws.hyper)
-        Lambdas = layout.parameters.precision(draws.hyper, layout.lead) / scales[:, None, None]
-        for at in slices(S, _AT_ONCE // (shard.rows + n * r * r)):
-            covs = batch_inverse(sites[:, None] + Lambdas[at])
-            slope = np.multiply(shard.base_means(draws.gamma[at], layout.p).T, -f[:, None], order="C")
-            slope += self._locals.natural_mean[:, None]
-            effects = np.einsum("nsab,nbs->nas", covs, pulls(slope).reshape(n, r, slope.shape[1]))
-            slopes[:, at] = self._totals @ slope - through @ effects.reshape(n * r, slope.shape[1])
-            taken[:, at] = squares @ covs.transpose(0, 2, 3, 1).reshape(n * r * r, slope.shape[1])
-        precisions, noises = scales * (self._plain - taken[:count]), scales * taken[count:]
+    def _terms(
+        self, draws: Draws, nodes: Ints, normals: Callable[[Run, Floats], Normals], drawn: Bools
+    ) -> InnerTerms:
+        """Each cell's cluster has one of the `normals`, its node, which is integrated out unless `drawn`."""
+        cells, links, count, left = self._cells, self._links, len(self._keys), self._left
+        r, S, noisy = links.shape[1], len(draws), bool(drawn.any())
+        lines = nodes[self._cell, None] * r + np.arange(r)
+        through = Sums.of(len(self._columns), self._place[:, None], lines, links)
+        squares = Sums.of(
+            count * (1 + noisy),
+            (self._key + count * drawn[self._cell[left]])[:, None, None],
+            lines[left, :, None] * r + np.arange(r),
+            links[left, :, None] * links[self._right, None],
+        )
+        slopes, precisions, noises = (np.empty((n, S)) for n in (len(self._columns), count, count * noisy))
+        for run in cells.runs(draws, squares.count):
+            found = normals(run, own := cells.slopes.at(run.gamma))
+            slopes[:, run.at] = (self._totals @ own - through @ found.means) * run.scales
+            taken = squares @ found.covs
+            precisions[:, run.at] = (self._plain - taken[:count]) * run.scales
+            noises[:, run.at] = taken[count:] * run.scales
+        keys = self._keys
         return InnerTerms(
-            Keyed(self._columns, scales * slopes), *(Keyed(self._keys, each) for each in (precisions, noises))
+            Keyed(self._columns, slopes), Keyed(keys, precisions), Keyed(keys[: len(noises)], noises)
         )
 
     def integrated(self, draws: Draws) -> InnerTerms:
         """With all the clusters integrated out."""
-        nodes, none = self._cells.clusters, np.zeros(self._shard.clusters, bool)
-        found = self._terms(draws, nodes, self._locals.site, self._by_cluster.dot, none)
-        return replace(found, noises=Keyed.nothing(len(draws)))
+        cells = self._cells
+        return self._terms(
+            draws, cells.clusters, lambda run, _: cells.given_all(run), np.zeros(len(cells), bool)
+        )
 
     def replicated(self, draws: Draws) -> InnerTerms:
         """As a unit's replicate has them: a cluster with other rows is an offset, drawn given those."""
-        shard, cells, r = self._shard, self._cells, self._shard.Z.shape[1]
-        used, nodes = np.unique(self._cell), np.zeros(len(cells), np.int64)
-        nodes[used], split = np.arange(len(used)), cells.split[used]
-        Z = shard.Z * cells.split[cells.of_rows, None]
-        own = summing(cells.of_rows, len(cells), Z).tocsr()[(used[:, None] * r + np.arange(r)).ravel()]
-        sites = self._locals.site[cells.clusters[used]] - (own @ (Z * self._locals.f[:, None])).reshape(
-            len(used), r, r
-        )
-        lines = (cells.clusters[used, None] * r + np.arange(r)).ravel()
-        return self._terms(
-            draws, nodes, sites, lambda slope: (self._by_cluster @ slope)[lines] - own @ slope, split
-        )
+        cells = self._cells
+
+        def normals(run: Run, slopes: Floats) -> Normals:
+            return cells.given_others(run, cells.pulls(run), slopes, cells.split)
+
+        return self._terms(draws, np.arange(len(cells)), normals, cells.split)

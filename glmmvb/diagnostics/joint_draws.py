@@ -3,23 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from glmmvb._arrays import Floats
+from glmmvb._arrays import Floats, slices
 from glmmvb._lazy import special
 from glmmvb.model.layout import Layout
 from glmmvb.montecarlo.noise import standardized
 from glmmvb.posterior.draws import Posterior
 from glmmvb.samplers.density import Draws, Sampled
 
+_DENSE, _CALL = 0.1, 2e9
+"""A root with this share of entries is multiplied as a dense one, and about so many products at a time."""
 
-def _balanced_normals(count: int, width: int, rng: np.random.Generator) -> Floats:
-    """(count, width): each column holds the normal's quantiles, and the second half mirrors the first."""
+
+def _balanced_normals(count: int, width: int) -> Floats:
+    """(width, count / 2): with its negative, each line holds the normal's quantiles."""
+    rng = np.random.default_rng(0)
     sizes = special().ndtri(0.5 + (np.arange(count // 2) + 0.5) / count)
     half = rng.permuted(np.tile(sizes / np.sqrt(np.mean(sizes**2)), (width, 1)), axis=1).T
     half *= rng.choice([-1.0, 1.0], half.shape)
-    return np.vstack([half, -half])
+    return half.T.astype(np.float32, order="C")
+
+
+def _times(root: Any, noise: Floats) -> Floats:
+    """A CSR matrix's product."""
+    if dense := root.nnz > _DENSE * np.prod(root.shape):
+        root = root.toarray()
+    runs = slices(noise.shape[1], int(_CALL * (1 if dense else _DENSE) / max(root.size, 1)))
+    return np.hstack([root @ noise[:, at] for at in runs])
 
 
 @dataclass(frozen=True)
@@ -34,25 +47,29 @@ class JointDraws:
     def most(self) -> int:
         return len(self.posterior.theta if self.sampled is None else self.sampled.draws)
 
-    def _with_effects(self, theta: Floats, noise: Floats | None) -> Sampled:
+    def _with_effects(self, theta: Floats, shared: Floats | None) -> Sampled:
+        """The first half of the draws have the `shared` noise (G, S / 2), and the second its negative."""
         layout, posterior, p = self.layout, self.posterior, self.layout.p
-        gamma = np.empty((len(theta), p + layout.sparse_count))
-        gamma[:, :p] = theta[:, :p]
+        # The checks read a few columns at all the draws, so each column's lie together.
+        lines, steps = np.empty((p + layout.sparse_count, len(theta))), theta - posterior.moments[0]
+        slopes, steps = np.zeros((layout.sparse_count, 1 + steps.shape[1])), np.insert(steps, 0, 1.0, axis=1)
+        noise = None if shared is None else np.empty((layout.sparse_count, shared.shape[1]), shared.dtype)
         for factor, columns in layout.further_columns.items():
             units = posterior.factors[factor]
-            effects = (
-                units.mean.reshape(-1, 1)
-                + units.slope.reshape(-1, theta.shape[1]) @ (theta - posterior.moments[0]).T
-            )
+            slopes[columns] = np.dstack([units.mean[units.seen], units.slope[units.seen]])
             if noise is not None:
-                effects += units.loading @ (posterior.shared_root @ noise.T)
-            gamma[:, p + columns.ravel()] = effects[np.repeat(units.seen, columns.shape[1])].T
-        return Sampled(Draws(gamma, theta[:, p:]), np.zeros(len(theta)))
+                noise[columns.ravel()] = units.loading[np.repeat(units.seen, columns.shape[1])] @ shared
+        lines[:p] = theta[:, :p].T
+        np.matmul(slopes, steps.T, out=lines[p:])
+        if noise is not None:
+            lines[p:, : noise.shape[1]] += noise
+            lines[p:, noise.shape[1] :] -= noise
+        return Sampled(Draws(lines.T, theta[:, p:]), np.zeros(len(theta)))
 
     def _about_mean(self, steps: Floats) -> Sampled:
-        root, rng = self.posterior.shared_root, np.random.default_rng(0)
-        noise = None if root is None else _balanced_normals(len(steps), root.shape[1], rng)
-        return self._with_effects(self.posterior.moments[0] + steps, noise)
+        root = self.posterior.shared_root
+        shared = None if root is None else _times(root, _balanced_normals(len(steps), root.shape[1]))
+        return self._with_effects(self.posterior.moments[0] + steps, shared)
 
     @property
     def centre(self) -> Draws:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ from glmmvb.diagnostics.cavity import each_cluster, moved_draws, touched_draws
 from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.joint_draws import JointDraws
 from glmmvb.diagnostics.refits import indispensable, refit_without
-from glmmvb.diagnostics.reweighting import FEWEST, held_out
+from glmmvb.diagnostics.replicates import by_hyper
+from glmmvb.diagnostics.reweighting import FEWEST, Stage, held_out
 from glmmvb.diagnostics.simulation import OfClusters, OfFurther, OfSeries, Simulation
 from glmmvb.findings import Finding, finding, warn_of
 from glmmvb.model.shards import Shard
@@ -41,6 +43,24 @@ class _Refit(NamedTuple):
     density: float | None = None
     """log p(y_j | the other rows), as a ratio of evidences: the surest way for a unit that lies far out."""
     chain_work: float = 0.0
+
+
+class _Stages:
+    """A first pass, if there is one, and a last for the units that it leaves. Each draws only if run."""
+
+    def __init__(self, first: Callable[[], Stage] | None, last: Callable[[], Sampled]) -> None:
+        self.first, self.last = first, cache(last)
+
+    def run(self, codes: Ints, table_of: Callable[[Stage, Ints], Ints]) -> Ints:
+        """The units' tables, each from the stage at which it ends."""
+        tables = []
+        if self.first is not None:
+            table = table_of(stage := self.first(), codes)
+            tables.append(table[done := stage.ends(table)])
+            codes = np.sort(table["code"][~done])
+        if len(codes):
+            tables.append(table_of(Stage(self.last(), None), codes))
+        return np.concatenate(tables)
 
 
 @dataclass(frozen=True)
@@ -146,12 +166,12 @@ class LeaveOut:
                 yield code, refit
 
     def _moved(
-        self, grouping: UnitGrouping, sampled: Sampled, codes: set[int]
+        self, grouping: UnitGrouping, stages: _Stages, codes: set[int]
     ) -> Iterator[tuple[Shard, Locals, Sampled, float]]:
         """Those of the clusters that `moved_draws` serves, with what it gives."""
         if codes and grouping.of_clusters and self.refinement.sampled is None:
             for unit, locals_ in self.density.read(each_cluster, grouping.marking(np.array(list(codes)))):
-                draws = touched_draws(unit, sampled.draws, self.density.model.layout.p)
+                draws = touched_draws(unit, stages.last().draws, self.density.model.layout.p)
                 found = moved_draws(unit, locals_, self.density.integrand, draws, grouping)
                 if found is not None and found[0].effective > FEWEST:
                     yield unit, locals_, *found
@@ -162,24 +182,14 @@ class LeaveOut:
             kinds = ("rough_units", rough - sole), ("sole_units", sole)
             self.report([finding(code, count=len(own), group=grouping.name) for code, own in kinds if own])
 
-    def _in_stages(
-        self, codes: Ints, stages: list[tuple[Sampled, float]], run: Callable[[Sampled, Ints], Ints]
-    ) -> Ints:
-        """`run` gives the units' table. Those that keep less than a stage's share go on to the next."""
-        tables = []
-        for at, (sampled, share) in enumerate(stages):
-            table = run(sampled, codes)
-            done = (table["share"] > share) | (at == len(stages) - 1)
-            tables.append(table[done])
-            if not len(codes := np.sort(table["code"][~done])):
-                break
-        return np.concatenate(tables)
+    def _stages(self, grouping: UnitGrouping, budget: float, fewest: int) -> _Stages:
+        joint, (first, last) = self._joint(), self._counts(grouping, budget, fewest)
+        if first == last:
+            return _Stages(None, lambda: joint.first(last))
+        share, own = _STEADY if first < 500 else _STEADY / 2, joint.sampled is not None
+        return _Stages(lambda: Stage(joint.first(first), share, own), lambda: joint.first(last))
 
-    def _stages(self, grouping: UnitGrouping, budget: float, fewest: int) -> list[tuple[Sampled, float]]:
-        counts = dict.fromkeys(self._counts(grouping, budget, fewest))
-        return [(self._joint().first(count), _STEADY if count < 500 else _STEADY / 2) for count in counts]
-
-    def _simulation(self, factor: int) -> tuple[Simulation, list[tuple[Sampled, float]]]:
+    def _simulation(self, factor: int) -> tuple[Simulation, _Stages]:
         plan, layout, grouping = self.effort.plan, self.density.model.layout, self.grouping(factor)
         if grouping.of_clusters:
             # The clusters that are asked about have few of the rows, so they can have ample draws at once.
@@ -197,17 +207,17 @@ class LeaveOut:
             grouping = self.grouping(factor)
             simulation, stages = self._simulation(factor)
             if not leave_out:
-                simulation.given(stages[0][0], np.unique(codes))
+                simulation.given(stages.first().sampled if stages.first else stages.last(), np.unique(codes))
                 return Conflicts(*simulation.found[codes].T)
-            table = self._in_stages(np.unique(codes), stages, simulation.reweighting)
+            table = stages.run(np.unique(codes), simulation.reweighting)
             rough = set(table["code"][table["rough"]].tolist())
             for code, refit in self._refitted(grouping, table):
                 if refit.sampled is not None:
                     simulation.given(refit.sampled, np.array([code]))
                     rough.discard(code)
-            for unit, locals_, moved, _ in self._moved(grouping, stages[-1][0], rough):
+            for unit, locals_, moved, _ in self._moved(grouping, stages, rough):
                 assert isinstance(simulation, OfClusters)
-                simulation.judge_one(unit, locals_, moved.draws, moved.weights)
+                simulation.judge_one(unit, locals_, moved.draws, moved.weights, by_hyper(moved.draws))
                 rough.remove(unit.codes[0])
         self._doubt(grouping, rough)
         return Conflicts(*simulation.found[codes].T)
@@ -219,22 +229,25 @@ class LeaveOut:
             plan, pairs = self.effort.plan, None
             stages = self._stages(grouping, plan.elpd_work / self._pass_work(grouping), plan.few_check_draws)
             if by_pairs and grouping.of_clusters and joint.sampled is None:
-                stages = [(pairs := joint.pairs(_PAIRS), _STEADY_PAIR), stages[-1]]
+                pairs = Stage(joint.pairs(_PAIRS), _STEADY_PAIR)
+                stages.first = lambda: pairs
             elif joint.posterior.normal:
-                stages = [(joint.on_axes(), _STEADY), stages[-1]]
+                stages.first = lambda: Stage(joint.on_axes(), _STEADY)
 
-            def run(sampled: Sampled, codes: Ints) -> Ints:
+            def run(stage: Stage, codes: Ints) -> Ints:
                 wanted = grouping.marking(codes)
-                return held_out(density or self.density, grouping, sampled, wanted, by_pairs=sampled is pairs)
+                return held_out(
+                    density or self.density, grouping, stage.sampled, wanted, by_pairs=stage is pairs
+                )
 
-            table = self._in_stages(np.flatnonzero(grouping.seen), stages, run)
+            table = stages.run(np.flatnonzero(grouping.seen), run)
             densities[table["code"]] = table["density"]
             rough = set(table["code"][table["rough"]].tolist())
             for code, refit in self._refitted(grouping, table):
                 if refit.density is not None:
                     densities[code] = refit.density
                     rough.discard(code)
-            for unit, _, _, value in self._moved(grouping, stages[-1][0], rough):
+            for unit, _, _, value in self._moved(grouping, stages, rough):
                 densities[unit.codes[0]] = value
                 rough.remove(unit.codes[0])
         self._doubt(grouping, rough)

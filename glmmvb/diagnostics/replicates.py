@@ -14,12 +14,14 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, softmax
 
-from glmmvb._arrays import Floats, slices
+from glmmvb._arrays import Floats, Ints, padded, slices
+from glmmvb._lazy import special
 from glmmvb.diagnostics.inner_effects import OwnMessages
+from glmmvb.diagnostics.lines import log_determinants
 from glmmvb.diagnostics.message import chi_square_conflicts
 from glmmvb.kernels import rows
+from glmmvb.kernels.replicates import add_rows, mixture_tail
 from glmmvb.model.model import Model
 from glmmvb.model.shards import Shard
 from glmmvb.montecarlo.noise import chi_square, sobol_normals
@@ -29,7 +31,11 @@ from glmmvb.variational.clusters import Locals
 
 _EVALUATIONS = 60_000
 """Rows times grid points times draws to spend on one unit's shapes."""
-_CHUNK = 200_000
+_CHUNK, _CALL = 200_000, 4_000_000
+"""Of those, in an array and in one call of the kernel."""
+_STEADY = 0.1
+"""Where the draws give eta and psi smaller SDs, Jeffreys' prior at their mean serves them all."""
+_NONE = np.zeros((0, 0))
 _KNOTS = 64
 """An expected information may be a sum over many categories, so a larger grid interpolates it."""
 _WIDEST_ETA = 8.0
@@ -49,7 +55,9 @@ def _grid(k: int) -> tuple[Floats, Floats]:
         return points, (6 + k) / 2 * np.log1p(np.sum(points**2, axis=1) / 6)
     reach, count = {1: (7.5, 101), 2: (5.5, 19), 3: (4.8, 13)}[k]
     steps = np.array(list(itertools.product(np.linspace(-reach, reach, count), repeat=k)))
-    return 2 * np.sinh(steps / 2), np.log(np.cosh(steps / 2)).sum(axis=1)
+    spare = padded(len(steps)) - len(steps)
+    volumes = np.append(np.log(np.cosh(steps / 2)).sum(axis=1), np.full(spare, -np.inf))
+    return np.vstack([2 * np.sinh(steps / 2), np.zeros((spare, k))]), volumes
 
 
 def _interpolated(function: Callable[[Floats], Floats], eta: Floats) -> Floats:
@@ -72,6 +80,14 @@ class Shape(NamedTuple):
     variance: float
 
 
+class _Spots(NamedTuple):
+    """B values of the globals, as a unit's rows have them."""
+
+    bases: Floats
+    """(B, rows): eta without the unit's effects."""
+    hyper: Floats
+
+
 @dataclass(frozen=True)
 class _Unit:
     """One unit's rows, with Z cut down to the combinations of effects that they identify."""
@@ -80,55 +96,63 @@ class _Unit:
     shard: Shard
     Z: Floats
 
-    def _evaluate(self, at: slice, eta: Floats, hyper: Floats) -> tuple[Floats, Floats]:
-        """The log-likelihood and the expected information at `eta` (points, rows)."""
+    def _information(self, at: slice, eta: Floats, hyper: Floats) -> Floats:
+        """The expected information at `eta` (points, rows), for a family that is not canonical."""
         family, loops, shard = self.model.layout.family, self.model.layout.family.loops, self.shard
         psi = self.model.row_psi(shard.further[at], hyper)
-        psi = np.tile(psi, (len(eta), 1)) if loops.psi_step else psi
-        work = loops.work_array(eta.size)
-        lines = [
-            work[line, : eta.size].reshape(eta.shape)
-            for line in (rows.Y, rows.SIZE, rows.MEAN, rows.VALUE, rows.F)
-        ]
-        y, size, mean, value, f = lines
-        y[:], size[:], mean[:] = shard.y[at], shard.size[at], eta
-        loops.evaluate(work, eta.size, psi, at_mean=True)
-        total = value.sum(axis=1)
+        y, size = (np.broadcast_to(part[at], eta.shape) for part in (shard.y, shard.size))
         if not family.classical:
-            further = self.model.parameters.row_values(hyper, psi[: eta.shape[1]])
+            further = self.model.parameters.row_values(hyper, psi)
 
             def information(at: Floats) -> Floats:
                 found = family.information(y[: len(at)], family.link.mean(at), size[: len(at)], further)
-                return np.nan_to_num(found, posinf=0.0)
+                return np.where(found < np.inf, found, 0.0)
 
-            return total, _interpolated(information, eta) if len(eta) > 2 * _KNOTS else information(eta)
+            return _interpolated(information, eta) if len(eta) > 2 * _KNOTS else information(eta)
+        work = loops.work_array(eta.size)
+        for line, values in zip(
+            (rows.Y, rows.SIZE, rows.MEAN), (family.expected(family.link.mean(eta), size, {}), size, eta)
+        ):
+            work[line, : eta.size].reshape(eta.shape)[:] = values
+        loops.evaluate(work, eta.size, np.tile(psi, (len(eta), 1)) if loops.psi_step else psi, at_mean=True)
+        return work[rows.F, : eta.size].reshape(eta.shape)
+
+    def _expected(self, spots: _Spots, points: Floats, curvatures: Floats) -> Floats:
+        """The `information` and the `curvatures` of `add_rows`, from `_information`."""
+        (P, k), B = points.shape, len(spots.bases)
+        information = np.zeros((B, k * k, P))
+        # The rows' loops take one psi at a time.
+        for own in slices(B, 1 if self.model.layout.family.further else B):
+            for at in slices(self.shard.rows, _CHUNK // (P * (own.stop - own.start))):
+                eta, Z = spots.bases[own, None, at] + points @ self.Z[at].T, self.Z[at]
+                f = self._information(at, eta.reshape(-1, len(Z)), spots.hyper[own.start]).reshape(eta.shape)
+                information[own] += (f @ (Z[:, :, None] * Z[:, None]).reshape(-1, k * k)).swapaxes(1, 2)
+                if len(curvatures):
+                    curvatures[at] = f[0].T
+        return information.reshape(B, k, k, P)
+
+    def masses(
+        self, spots: _Spots, points: Floats, curvatures: Floats = _NONE, prior_at: _Spots | None = None
+    ) -> Floats:
+        """(B, P): the replicate's probabilities at `points` (P, k). One spot can give `curvatures` too.
+
+        Where Jeffreys' prior is dear, that of the one spot `prior_at`, if there is one, serves them all.
+        """
+        (P, k), B, shard, family = points.shape, len(spots.bases), self.shard, self.model.layout.family
+        values, information = np.zeros((B, P)) + _grid(k)[1], np.zeros((B * family.canonical, k, k, P))
+        eta = np.empty((family.loops.terms, max(1000 // P, 4) * P))
+        for at in slices(shard.rows, _CALL // (B * P)):
+            own = shard.y[at], shard.size[at], self.Z[at], np.ascontiguousarray(spots.bases[:, at])
+            given = self.model.row_psi(shard.further[at], spots.hyper), points.T.copy(), family.loops.at_nodes
+            add_rows(*own, *given, values, information, curvatures[at], eta)
         if not family.canonical:
-            y[:] = family.expected(family.link.mean(eta), size, {})
-            loops.evaluate(work, eta.size, psi, at_mean=True)
-        return total, f
+            information = self._expected(prior_at or spots, points, curvatures)
+        values = finite_or_lowest(values + 0.5 * log_determinants(information))
+        # This floor keeps exp off its slow path.
+        masses = np.exp(np.maximum(values - values.max(axis=1, keepdims=True), -700.0)) * (values > -np.inf)
+        return masses / masses.sum(axis=1, keepdims=True)
 
-    def masses(self, bases: Floats, hyper: Floats, points: Floats) -> tuple[Floats, Floats]:
-        """For `bases` (B, rows) and grids (B, P, k): the replicate's probabilities, and each row's mean
-        information under the first."""
-        (B, P, k), weights = points.shape, []
-        log_mass, information = np.tile(_grid(k)[1], B), np.zeros((B * P, k * k))
-        for at in slices(self.shard.rows, _CHUNK // (B * P)):
-            value, f = self._evaluate(
-                at, (bases[:, None, at] + points @ self.Z[at].T).reshape(B * P, -1), hyper
-            )
-            log_mass += value
-            information += f @ (self.Z[at, :, None] * self.Z[at, None, :]).reshape(-1, k * k)
-            weights.append(f[:P].copy())
-        log_mass += 0.5 * (
-            np.log(information[:, 0]) if k == 1 else np.linalg.slogdet(information.reshape(-1, k, k))[1]
-        )
-        masses = softmax(finite_or_lowest(log_mass).reshape(B, P), axis=1)
-        held = masses[0] > 0
-        return masses, np.concatenate([masses[0, held] @ f[held] for f in weights])
-
-    def locate(
-        self, base: Floats, hyper: Floats, centre: Floats, root: Floats
-    ) -> tuple[Floats, Floats, Floats] | None:
+    def locate(self, spot: _Spots, centre: Floats, root: Floats) -> tuple[Floats, Floats, Floats] | None:
         """Move the grid onto the replicate: its mean, a root of its covariance, and the rows' information.
 
         None if no grid holds it.
@@ -136,7 +160,8 @@ class _Unit:
         ridged = len(centre) > 1
         standard = _grid(len(centre))[0]
         for _ in range(40):
-            (mass,), f = self.masses(base[None], hyper, (centre + standard @ root.T)[None])
+            f = np.zeros((self.shard.rows, len(standard)))
+            (mass,) = self.masses(spot, centre + standard @ root.T, f)
             mean, cov = weighted_moments(standard, mass)
             values, vectors = np.linalg.eigh(cov)
             centre, root = centre + root @ mean, root @ vectors * np.sqrt(np.maximum(values, 0.02))
@@ -144,7 +169,8 @@ class _Unit:
                 return None
             if mean @ mean < 0.5 and 0.4 < values[0] <= values[-1] < 3:
                 break
-        return centre, root, f
+        held = mass > 1e-290
+        return centre, root, f[:, held] @ mass[held]
 
 
 def joint_conflict(gap: Floats, cov: Floats, roots: Floats, weights: Floats) -> tuple[float, float]:
@@ -154,12 +180,24 @@ def joint_conflict(gap: Floats, cov: Floats, roots: Floats, weights: Floats) -> 
     return float(found.z[0]), float(found.p[0])
 
 
-def signed_conflict(ratios: Floats, masses: Floats, weights: Floats, centre: float) -> tuple[float, float]:
-    """The same for one effect. `ratios` (S, points), with those `masses`, are the replicate in prior SDs."""
-    side = 1.0 if centre > 0 else -1.0
+class _Mixture(NamedTuple):
+    """One effect's likelihood replicate at each draw, as `mixture_tail` takes it."""
+
+    points: Floats
+    masses: Floats
+    shapes: Ints
+    shifts: Floats
+    stretches: Floats
+
+
+def signed_conflict(replicate: _Mixture, sds: Floats, weights: Floats, centre: float) -> tuple[float, float]:
+    """The same for one effect, whose prior replicate has those `sds`."""
+    side, used = 1.0 if centre > 0 else -1.0, np.flatnonzero(replicate.masses.max(axis=0) > 1e-30)
+    grid = np.zeros((1 + len(replicate.masses), padded(len(used))))
+    grid[0, : len(used)], grid[1:, : len(used)] = replicate.points[used], replicate.masses[:, used]
     # The smaller tail is summed directly, which keeps its precision.
-    tail = float(np.clip(weights @ np.sum(masses * ndtr(-side * ratios), axis=1), 1e-300, 1 - 1e-16))
-    return -side * float(ndtri(tail)), 2 * min(tail, 1 - tail)
+    tail = min(max(mixture_tail(grid[0], grid[1:], *replicate[2:], -side * sds, weights), 1e-300), 1 - 1e-16)
+    return -side * float(special().ndtri(tail)), 2 * min(tail, 1 - tail)
 
 
 def message_conflict(
@@ -181,20 +219,30 @@ def message_conflict(
         gap, spread = weighted_moments(np.einsum("sab,sb->sa", covs, t @ basis), weights)
         covs += covs @ basis.T @ noise @ basis @ covs
         return joint_conflict(gap, spread + np.tensordot(weights, covs, 1), basis.T @ roots, weights)
-    variances = 1 / np.maximum(H[:, 0], 1e-12)
-    means, others = t * variances, roots[:, 0] ** 2 + noise[:, 0] * variances**2
+    variances, shapes = 1 / np.maximum(H[:, 0, 0], 1e-12), np.zeros(len(H), np.int64)
+    means, others = t[:, 0] * variances, roots[:, 0, 0] ** 2 + noise[:, 0, 0] * variances**2
     if shape is None:
-        middle = float(weights @ means[:, 0])
-        return signed_conflict(means / np.sqrt(variances + others), np.ones(1), weights, middle)
-    middle = float(shape.masses @ shape.points)
-    points = middle + (means - shape.mean) + np.sqrt(variances / shape.variance) * (shape.points - middle)
-    return signed_conflict(points / np.sqrt(others), shape.masses, weights, middle)
+        point = _Mixture(np.zeros(1), np.ones((1, 1)), shapes, means, variances)
+        return signed_conflict(point, np.sqrt(variances + others), weights, float(weights @ means))
+    middle, stretches = float(shape.masses @ shape.points), np.sqrt(variances / shape.variance)
+    moved = _Mixture(
+        shape.points - middle, shape.masses[None], shapes, middle + means - shape.mean, stretches
+    )
+    return signed_conflict(moved, np.sqrt(others), weights, middle)
+
+
+def by_hyper(draws: Draws) -> Ints:
+    """An order in which each of a few draws stands for its neighbours, as their psi is alike."""
+    return np.lexsort(draws.hyper.T)
 
 
 def unit_conflict(
-    model: Model, shard: Shard, locals_: Locals, draws: Draws, weights: Floats
+    model: Model, shard: Shard, locals_: Locals, draws: Draws, weights: Floats, order: Ints
 ) -> tuple[float, float]:
-    """The z-score and the two-sided p-value of the one cluster in `shard`. NaN if they cannot be found."""
+    """The z-score and the two-sided p-value of the one cluster in `shard`. NaN if they cannot be found.
+
+    `order` is the draws' `by_hyper`.
+    """
     layout, p = model.layout, model.layout.p
     if layout.family.unbounded(shard.y):
         return np.nan, np.nan
@@ -205,16 +253,12 @@ def unit_conflict(
     if basis.size == 0:
         return 0.0, 1.0
     unit, k = _Unit(model, shard, shard.Z @ basis), basis.shape[1]
-    # In the order of psi, each of a few draws stands for its neighbours.
-    order = np.lexsort(draws.hyper.T)
     order = order[weights[order] > 1e-9]
     draws, weights = draws[order], weights[order] / weights[order].sum()
     mean = Draws(weights[None] @ draws.gamma, weights[None] @ draws.hyper)
     root = np.linalg.cholesky(np.linalg.inv(basis.T @ locals_.precision[0] @ basis))
-    located = unit.locate(
-        shard.base_means(mean.gamma, p)[0], mean.hyper[0], locals_.effects[0] @ basis, 1.5 * root
-    )
-    if located is None:
+    middle = _Spots(shard.base_means(mean.gamma, p), mean.hyper)
+    if (located := unit.locate(middle, locals_.effects[0] @ basis, 1.5 * root)) is None:
         return np.nan, np.nan
     centre, root, f = located
 
@@ -222,20 +266,17 @@ def unit_conflict(
     on_gamma = shard.times_columns(projection, p)
     shifts, points = (mean.gamma - draws.gamma) @ on_gamma.T, centre + _grid(k)[0] @ root.T
     fewest, most = (16, 32) if layout.family.further else (6, 64)
-    count = int(np.clip(_EVALUATIONS // (shard.rows * len(points)), fewest, most))
+    count = min(max(_EVALUATIONS // (shard.rows * len(points)), fewest), most)
     chosen = resample(weights, count)
-    bases = shard.base_means(draws.gamma[chosen], p)
-    # The rows' loops take one psi at a time.
-    batches, grids = slices(count, 1 if layout.family.further else count), points + shifts[chosen, None]
-    masses = np.vstack(
-        [unit.masses(bases[at], draws.hyper[chosen[at.start]], grids[at])[0] for at in batches]
-    )
+    spots = _Spots(shard.base_means(draws.gamma[chosen], p) + shifts[chosen] @ unit.Z.T, draws.hyper[chosen])
+    moves = spots.bases - middle.bases, model.psi(spots.hyper - middle.hyper)
+    steady = all((np.mean(each * each, axis=0) < _STEADY**2).all() for each in moves)
+    masses = unit.masses(spots, points, prior_at=middle if steady else None)
     roots = basis.T @ model.parameters.root(draws.hyper, layout.lead)
 
     if layout.r > 1:
         gap, cov = weighted_moments(points, masses.mean(axis=0))
         return joint_conflict(gap, cov + (shifts.T * weights) @ shifts, roots, weights)
-    stratum = np.minimum(((np.cumsum(weights) - weights / 2) * count).astype(int), count - 1)
-    used = masses.max(axis=0) > 1e-30
-    ratios = (points[used, 0] + shifts) / np.abs(roots[:, 0])
-    return signed_conflict(ratios, masses[:, used][stratum], weights, centre[0])
+    stratum = np.minimum(((np.cumsum(weights) - weights / 2) * count).astype(np.int64), count - 1)
+    replicate = _Mixture(points[:, 0], masses, stratum, shifts[:, 0], np.ones(len(weights)))
+    return signed_conflict(replicate, np.abs(roots[:, 0, 0]), weights, centre[0])

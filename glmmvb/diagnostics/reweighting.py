@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,19 @@ FEWEST, _PLENTY = 30, 250
 UNIT = np.dtype([("code", int), ("density", float), ("share", float), ("poor", bool), ("rough", bool)])
 """A unit's log p(y_j | the other rows), and the share of the effective draws that it leaves. `poor` weights
 are worth a refit, and `rough` ones a warning if there is none."""
+
+
+class Stage(NamedTuple):
+    """Some draws, and the share of them that a unit must leave effective, or else go on to more."""
+
+    sampled: Sampled
+    share: float | None
+    """None at the last stage."""
+    extended: bool = False
+    """Whether the next stage's draws begin with these."""
+
+    def ends(self, table: Ints) -> Bools:
+        return np.ones(len(table), bool) if self.share is None else table["share"] > self.share
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints, batch_cholesky, batch_inverse
-from glmmvb.diagnostics.grouping import Cells, UnitGrouping, summing, touching
-from glmmvb.diagnostics.inner_effects import Factorized, InnerOrder
-from glmmvb.diagnostics.inner_terms import inner_columns
+from glmmvb.diagnostics.cells import Cells
+from glmmvb.diagnostics.grouping import UnitGrouping
+from glmmvb.diagnostics.inner_effects import InnerOrder
+from glmmvb.diagnostics.lines import Factorized, Pattern
 from glmmvb.kernels import rows
 from glmmvb.kernels.quadrature import SLOPES
 from glmmvb.model.shards import Shard, join_shards
@@ -49,35 +50,24 @@ class _Rows(NamedTuple):
 def _own_rows(
     shard: Shard, locals_: Locals, integrand: Integrand, centre: Draws, grouping: UnitGrouping, wanted: Bools
 ) -> list[_Rows]:
-    if not (touched := touching(shard, locals_, None, grouping, wanted)):
+    from scipy.sparse import csr_array
+
+    if not len(cells := Cells(shard, locals_, integrand, grouping, wanted)):
         return []
-    (shard, locals_), layout = touched[0], integrand.model.layout
-    cells, base = Cells.of(shard, grouping), shard.base_means(centre.gamma, layout.p)[0]
-
-    def of_other_rows(values: Floats) -> Floats:
-        by_cell = np.add.reduceat(values[cells.order], cells.starts[:-1])
-        return shard.per_cluster(values)[cells.clusters] - by_cell
-
-    sites = of_other_rows(locals_.f[:, None, None] * shard.Z[:, :, None] * shard.Z[:, None])
-    covs = batch_inverse(sites + layout.parameters.precision(centre.hyper[0], layout.lead))
-    pulls = of_other_rows(shard.Z * (locals_.natural_mean - locals_.f * base)[:, None])
-    kept = wanted[cells.units]
-    at = cells.order[kept[cells.of_rows[cells.order]]]
-    Z, own, starts = shard.Z[at], cells.of_rows[at], np.append(0, np.cumsum(np.diff(cells.starts)[kept]))
-    spread, crossed = np.einsum("na,nab->nb", Z, covs[own]), cells.split[own]
-    offset = base[at] + crossed * np.sum(spread * pulls[own], axis=1)
-    alone = Shard(
-        cells.units[kept],
-        starts,
-        shard.y[at],
-        shard.size[at],
-        offset,
-        Z[:, :0],
-        Z * ~crossed[:, None],
-        shard.further[at],
-    )
-    inner, variances = inner_columns(shard, grouping.inner(wanted))[at], crossed * np.sum(spread * Z, axis=1)
-    return [_Rows(alone, inner, crossed, variances, locals_.f[at], locals_.natural_mean[at])]
+    (run,), at, own, Z = cells.runs(centre), cells.rows, cells.of_rows, cells.Z
+    others = cells.given_others(run, cells.pulls(run), cells.slopes.at(run.gamma), cells.split)
+    crossed = cells.split[own]
+    offset = cells.bases(at).at(run.gamma)[:, 0] + crossed * np.sum(Z * others.means[own, :, 0], axis=1)
+    variances = crossed * np.einsum("na,nab,nb->n", Z, others.covs[own, :, :, 0], Z)
+    parts = shard.y[at], shard.size[at], offset, Z[:, :0], Z * ~crossed[:, None], shard.further[at]
+    (columns, values), inner = cells.entries(at), grouping.inner(wanted)
+    pointers = np.append(0, np.cumsum((kept := inner[columns]).sum(axis=1)))
+    W = csr_array((values[kept], columns[kept], pointers), shape=(len(at), len(inner)))
+    return [
+        _Rows(
+            Shard(cells.units, cells.starts, *parts), W, crossed, variances, cells.f, locals_.natural_mean[at]
+        )
+    ]
 
 
 class _Spot(NamedTuple):
@@ -151,9 +141,16 @@ class _Walk:
 
     def _precision(self, f: Floats) -> Any:
         """Of the inner effects, with the cells' integrated out."""
-        shard, W = self._shard, self._W
+        from scipy.sparse import csc_array
+
+        shard, W, r = self._shard, self._W, len(self._Lambda)
         roots = batch_cholesky(batch_inverse(self._sites(f) + self._Lambda))[self._cell]
-        links = summing(self._cell, shard.clusters, np.einsum("na,nab->nb", shard.Z * f[:, None], roots)) @ W
+        weights, places = (
+            np.einsum("na,nab->nb", shard.Z * f[:, None], roots),
+            self._cell[:, None] * r + np.arange(r),
+        )
+        by_cell = weights.ravel(), places.ravel(), np.arange(shard.rows + 1) * r
+        links = csc_array(by_cell, shape=(shard.clusters * r, shard.rows)) @ W
         return (W.T @ (W * f[:, None]) - links.T @ links + self._prior).tocsc()
 
     def settle(self, effects: Floats, f: Floats, natural_mean: Floats) -> _Spot:
@@ -167,10 +164,12 @@ class _Walk:
             slope, step, following = self._W.T @ g - pull, np.zeros(len(effects)), np.ones(len(effects))
             values = -0.5 * pull * effects
             if len(nested):
-                within = Factorized(precision[nested][:, nested])
-                step[nested] = within.solve(slope[nested])
-                following[nested] = -within.solve(precision[nested][:, own].sum(axis=1))
-                values[nested] += 0.5 * (slope * step)[nested] - 0.5 * within.log_pivots
+                block = precision[nested][:, nested].tocoo()
+                pattern = Pattern(block.row, block.col, len(nested))
+                within = Factorized(pattern, pattern.placing(block.row, block.col) @ block.data[:, None])
+                right = np.column_stack([slope[nested], -precision[nested][:, own].sum(axis=1)])
+                step[nested], following[nested] = within.solve(right[:, :, None])[:, :, 0].T
+                values[nested] += 0.5 * (slope * step)[nested] - 0.5 * within.log_pivots[:, 0]
             effects = effects + step
             if not (np.bincount(self._holders, slope * step, count) > 0.1).any():
                 break
@@ -198,12 +197,25 @@ class _Walk:
         return np.reshape(places, (-1, len(going))), np.reshape(values, (-1, len(going))), going
 
 
+def _spline(knots: Floats, values: Floats, points: Floats) -> Floats:
+    """The cubic spline through four knots or more, with no break at the second or the last but one."""
+    n, widths, inner = len(knots), np.diff(knots), np.arange(1, len(knots) - 1)
+    system, rises = np.zeros((n, n)), np.diff(values) / widths
+    system[inner, inner - 1], system[inner, inner + 1] = widths[:-1], widths[1:]
+    system[inner, inner] = 2 * (widths[:-1] + widths[1:])
+    for line, (a, b) in ((system[0, :3], widths[:2]), (system[-1, -3:], widths[-2:])):
+        line[:] = b, -a - b, a
+    bends = np.linalg.solve(system, np.concatenate([[0], np.diff(rises), [0]]))
+    at = np.searchsorted(knots[1:-1], points)
+    past, width = points - knots[at], widths[at]
+    curve = (bends[at] * (2 * width - past) + bends[at + 1] * (width + past)) / width
+    return values[at] + past * (rises[at] - (width - past) * curve)
+
+
 def replicate_grids(
     density: Density, centre: Draws, grouping: UnitGrouping, units: Ints
 ) -> list[tuple[Floats, Floats] | None]:
     """For each of the sorted `units`, points and their probabilities. None if its rows do not bound it."""
-    from scipy.interpolate import CubicSpline
-
     walk = _Walk(density, centre, grouping, units)
     (below, low_values, open_below), (above, high_values, open_above) = walk.steps(-1), walk.steps(1)
     places = np.vstack([below[::-1], walk.start.effects[walk.own], above])
@@ -216,6 +228,6 @@ def replicate_grids(
             continue
         points = np.interp(np.linspace(0, len(knots) - 1, _POINTS), np.arange(len(knots)), knots)
         # On this scale a cliff at the last knot cannot make the spline swing.
-        fall = np.sinh(CubicSpline(knots, np.arcsinh((logs.max() - logs) / _DEPTH))(points)) * _DEPTH
+        fall = np.sinh(_spline(knots, np.arcsinh((logs.max() - logs) / _DEPTH), points)) * _DEPTH
         grids.append((points, normalized(np.log(np.gradient(points)) - fall)))
     return grids

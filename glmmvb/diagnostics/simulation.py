@@ -10,8 +10,8 @@ from glmmvb._arrays import Floats, Ints, batch_inverse, slices
 from glmmvb.diagnostics.cavity import cluster_slopes, each_cluster, touched_draws
 from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.inner_effects import OwnMessages, own_messages, own_parts
-from glmmvb.diagnostics.replicates import Shape, message_conflict, unit_conflict
-from glmmvb.diagnostics.reweighting import Reweighted
+from glmmvb.diagnostics.replicates import Shape, by_hyper, message_conflict, unit_conflict
+from glmmvb.diagnostics.reweighting import Reweighted, Stage
 from glmmvb.diagnostics.shapes import replicate_grids
 from glmmvb.diagnostics.unit_likelihood import replicate_terms, unit_terms
 from glmmvb.model.shards import Shard
@@ -26,44 +26,57 @@ _MESSAGE_WORK, _MESSAGE_DRAWS = 400_000, (8, 128)
 
 
 class Simulation(ABC):
-    def __init__(self, density: Density, grouping: UnitGrouping) -> None:
+    def __init__(self, density: Density, grouping: UnitGrouping, condensed: Density | None = None) -> None:
+        """`condensed` is a quicker density for the weights."""
         assert grouping.factor is not None
         self._density, self._grouping, self._factor = density, grouping, grouping.factor
-        self._layout = density.model.layout
+        self._layout, self._quick = density.model.layout, condensed or density
         self.found = np.full((len(grouping.seen), 2), np.nan)
         """Each level's z and p, as last worked out."""
+        self._known: dict[int, Floats] = {}
+        """Some units' log-likelihoods at the draws that the next stage's begin with."""
 
     @abstractmethod
-    def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
-        """Fill in `found`. Returns the `Reweighted.table`, if there is one."""
+    def _judge(self, sampled: Sampled, codes: Ints, weights: Floats, *, left_out: bool) -> None:
+        """Fill in `found`, from each unit's `weights`."""
 
     def _batches(self, sampled: Sampled, codes: Ints) -> list[Ints]:
         each = len(sampled.draws) * self._layout.parameters.width(self._factor) ** 2
         return [codes[at] for at in slices(len(codes), _AT_ONCE // each)]
 
-    def _reweighted(self, density: Density, sampled: Sampled, codes: Ints) -> Reweighted:
-        grouping = self._grouping
-        terms = density.read(unit_terms, sampled.draws, grouping, grouping.marking(codes))
-        return Reweighted.of(codes, terms.log_likelihoods(self._layout, grouping, sampled.draws), sampled)
+    def _likelihoods(self, draws: Draws, codes: Ints) -> Floats:
+        """(units, S)"""
+        terms = self._quick.read(unit_terms, draws, self._grouping, self._grouping.marking(codes))
+        return terms.log_likelihoods(self._layout, self._grouping, draws)
 
-    def reweighting(self, sampled: Sampled, codes: Ints) -> Ints:
-        """Cross-validate those sorted units. Returns their `Reweighted.table`."""
+    def _messages(self, draws: Draws, codes: Ints) -> OwnMessages:
+        """Of a further factor's units."""
+        terms = self._density.read(replicate_terms, draws, self._grouping, self._grouping.marking(codes))
+        return own_messages(self._layout, self._grouping, terms, draws, codes)
+
+    def _cross_validate(self, stage: Stage, codes: Ints) -> Ints:
+        sampled, known = stage.sampled, np.array([self._known.pop(code, ()) for code in codes.tolist()])
+        values = np.hstack([known, self._likelihoods(sampled.draws[known.shape[1] :], codes)])
+        found = Reweighted.of(codes, values, sampled)
+        if (done := stage.ends(found.table)).any():
+            self._judge(sampled, codes[done], found.weights[done], left_out=True)
+        if stage.extended:
+            self._known |= zip(codes[~done].tolist(), values[~done])
+        return found.table
+
+    def reweighting(self, stage: Stage, codes: Ints) -> Ints:
+        """The sorted units' `Reweighted.table`. Those that end at this stage are cross-validated."""
         return np.concatenate(
-            [self._judge(sampled, own, reweight=True) for own in self._batches(sampled, codes)]
+            [self._cross_validate(stage, own) for own in self._batches(stage.sampled, codes)]
         )
 
     def given(self, sampled: Sampled, codes: Ints) -> None:
         """Judge them by the draws as they are: the whole fit's, or a refit's."""
         for own in self._batches(sampled, codes):
-            self._judge(sampled, own, reweight=False)
+            self._judge(sampled, own, np.tile(sampled.weights, (len(own), 1)), left_out=False)
 
 
 class OfClusters(Simulation):
-    def __init__(self, density: Density, grouping: UnitGrouping, condensed: Density | None) -> None:
-        """`condensed` is a quicker density for the weights."""
-        super().__init__(density, grouping)
-        self._quick = condensed or density
-
     def _freed(self, unit: Shard, draws: Draws) -> Draws:
         """With its inner effects from their prior, as they are without it."""
         layout, owners, rng = self._layout, self._grouping.owners, np.random.default_rng(0)
@@ -76,9 +89,9 @@ class OfClusters(Simulation):
                 )
         return draws
 
-    def judge_one(self, unit: Shard, locals_: Locals, draws: Draws, weights: Floats) -> None:
-        """For one of `each_cluster`, with its `touched_draws`."""
-        layout = self._layout
+    def judge_one(self, unit: Shard, locals_: Locals, draws: Draws, weights: Floats, order: Ints) -> None:
+        """For one of `each_cluster`, with its `touched_draws` and their `by_hyper` order."""
+        layout, model = self._layout, self._density.model
         if not np.isfinite(weights.sum()):
             return
         if layout.quadratic:
@@ -87,18 +100,18 @@ class OfClusters(Simulation):
             roots = layout.parameters.root(draws.hyper, layout.lead)
             self.found[unit.codes[0]] = message_conflict(OwnMessages(H, t, 0 * H), roots, weights, None)
         else:
-            self.found[unit.codes[0]] = unit_conflict(self._density.model, unit, locals_, draws, weights)
+            self.found[unit.codes[0]] = unit_conflict(model, unit, locals_, draws, weights, order)
 
-    def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
-        found, given = self._reweighted(self._quick, sampled, codes) if reweight else None, sampled.weights
+    def _judge(self, sampled: Sampled, codes: Ints, weights: Floats, *, left_out: bool) -> None:
+        order = by_hyper(sampled.draws)
         for unit, locals_ in self._density.read(each_cluster, self._grouping.marking(codes)):
-            draws = touched_draws(unit, sampled.draws, self._layout.p)
-            if found is None:
-                self.judge_one(unit, locals_, draws, given)
-            else:
-                weights = found.weights[np.searchsorted(codes, unit.codes[0])]
-                self.judge_one(unit, locals_, self._freed(unit, draws), weights)
-        return None if found is None else found.table
+            draws, own = (
+                touched_draws(unit, sampled.draws, self._layout.p),
+                np.searchsorted(codes, unit.codes[0]),
+            )
+            self.judge_one(
+                unit, locals_, self._freed(unit, draws) if left_out else draws, weights[own], order
+            )
 
 
 def _message_likelihoods(messages: OwnMessages, roots: Floats) -> Floats:
@@ -134,26 +147,39 @@ class OfFurther(Simulation):
         each = zip(map(self._grids.get, codes.tolist()), predicted, centre.H.ravel(), centre.t.ravel())
         return [grid and Shape(grid[0] - origin, grid[1], t / H, 1 / H) for grid, origin, H, t in each]  # type: ignore[misc]
 
-    def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
-        layout, grouping, draws, found = self._layout, self._grouping, sampled.draws + self._centre, None
-        terms = self._density.read(replicate_terms, draws, grouping, grouping.marking(codes))
-        both, roots = (
-            own_messages(layout, grouping, terms, draws, codes),
-            layout.parameters.root(sampled.draws.hyper, self._factor),
+    def _with_centre(self, sampled: Sampled, codes: Ints) -> OwnMessages:
+        """Their messages at each draw, and then at the centre if the shapes need that."""
+        return self._messages(sampled.draws + self._centre if self._shaped else sampled.draws, codes)
+
+    def _by(self, messages: OwnMessages, sampled: Sampled, codes: Ints, weights: Floats) -> None:
+        parameters, shapes = self._layout.parameters, [None] * len(codes)
+        roots, relation = (
+            parameters.root(sampled.draws.hyper, self._factor),
+            parameters.relations.get(self._factor),
         )
-        messages, centre = (OwnMessages(*(part[:, at] for part in both)) for at in (slice(-1), -1))
-        if reweight and self._by_messages:
-            found = Reweighted.of(codes, _message_likelihoods(messages, roots), sampled)
-        elif reweight:
-            found = self._reweighted(self._density, sampled, codes)
-        weights = [sampled.weights] * len(codes) if found is None else found.weights
-        shapes = self._shapes(codes, centre) if self._shaped else [None] * len(codes)
-        relation = layout.parameters.relations.get(self._factor)
-        for code, own, shape, *message in zip(codes, weights, shapes, *messages):
+        centre, drawn = (OwnMessages(*(part[:, at] for part in messages)) for at in (-1, slice(len(roots))))
+        for code, own, shape, *message in zip(
+            codes, weights, self._shapes(codes, centre) if self._shaped else shapes, *drawn
+        ):
             if np.isfinite(own.sum()) and (shape or not self._shaped):
                 given = roots if relation is None else roots / np.sqrt(relation.own_precisions[code])
                 self.found[code] = message_conflict(OwnMessages(*message), given, own, shape)
-        return None if found is None else found.table
+
+    def _judge(self, sampled: Sampled, codes: Ints, weights: Floats, *, left_out: bool) -> None:
+        self._by(self._with_centre(sampled, codes), sampled, codes, weights)
+
+    def _cross_validate(self, stage: Stage, codes: Ints) -> Ints:
+        if not self._by_messages:
+            return super()._cross_validate(stage, codes)
+        messages = self._with_centre(sampled := stage.sampled, codes)
+        roots = self._layout.parameters.root(sampled.draws.hyper, self._factor)
+        drawn = OwnMessages(*(part[:, : len(roots)] for part in messages))
+        found = Reweighted.of(codes, _message_likelihoods(drawn, roots), sampled)
+        if (done := stage.ends(found.table)).any():
+            self._by(
+                OwnMessages(*(part[done] for part in messages)), sampled, codes[done], found.weights[done]
+            )
+        return found.table
 
 
 class OfSeries(Simulation):
@@ -163,19 +189,19 @@ class OfSeries(Simulation):
         each = len(sampled.draws) * self._layout.parameters.width(self._factor)
         return [codes[at] for at in slices(len(codes), _AT_ONCE // each)]
 
-    def _judge(self, sampled: Sampled, codes: Ints, *, reweight: bool) -> Ints | None:
-        layout, grouping, order = self._layout, self._grouping, np.lexsort(sampled.draws.hyper.T)
-        found = self._reweighted(self._density, sampled, codes) if reweight else None
-        count = int(np.clip(_MESSAGE_WORK // layout.parameters.width(self._factor) ** 3, *_MESSAGE_DRAWS))
-        for code, own in zip(
-            codes[:, None], [sampled.weights] * len(codes) if found is None else found.weights
-        ):
-            if np.isfinite(own.sum()):
-                draws = sampled.draws[order[resample(own[order], count)]]
-                terms = self._density.read(replicate_terms, draws, grouping, grouping.marking(code))
-                message = OwnMessages(
-                    *(part[0] for part in own_messages(layout, grouping, terms, draws, code))
-                )
-                roots = layout.parameters.root(draws.hyper, self._factor)
-                self.found[code] = message_conflict(message, roots, np.full(count, 1 / count), None)
-        return None if found is None else found.table
+    def _at(self, draws: Draws, codes: Ints, weights: Floats) -> None:
+        roots = self._layout.parameters.root(draws.hyper, self._factor)
+        for at in slices(len(codes), _AT_ONCE // roots.size):
+            for code, own, *message in zip(codes[at], weights[at], *self._messages(draws, codes[at])):
+                self.found[code] = message_conflict(OwnMessages(*message), roots, own, None)
+
+    def _judge(self, sampled: Sampled, codes: Ints, weights: Floats, *, left_out: bool) -> None:
+        count = int(
+            np.clip(_MESSAGE_WORK // self._layout.parameters.width(self._factor) ** 3, *_MESSAGE_DRAWS)
+        )
+        finite, order = np.isfinite(weights.sum(axis=1)), by_hyper(sampled.draws)
+        if len(order) <= count:
+            self._at(sampled.draws, codes[finite], weights[finite])
+            return
+        for code, own in zip(codes[finite, None], weights[finite]):
+            self._at(sampled.draws[order[resample(own[order], count)]], code, np.full((1, count), 1 / count))

@@ -6,22 +6,24 @@ effects. The other crossed and enclosing effects stay as they were drawn.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmvb._arrays import Bools, Floats
-from glmmvb.diagnostics.grouping import Cells, UnitGrouping, summing, touching
+from glmmvb._arrays import Bools, Floats, Ints
+from glmmvb.diagnostics.cells import Cells
+from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.inner_effects import log_ratios
 from glmmvb.diagnostics.inner_terms import InnerRows, InnerTerms, Keyed
-from glmmvb.families.base import Family
-from glmmvb.kernels.cells import integrate_cells
+from glmmvb.diagnostics.lines import Sums
+from glmmvb.kernels.cells import CHUNK, integrate_cells
+from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.quadrature import VALUES
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import CondensedShard, Shard
 from glmmvb.model.source import Additive
 from glmmvb.samplers.density import Draws, Integrand, cluster_values
-from glmmvb.variational.clusters import Locals
+from glmmvb.variational.clusters import Locals, take_clusters
 
 
 @dataclass(frozen=True)
@@ -39,67 +41,101 @@ class UnitTerms(Additive):
         return self.values.values + log_ratios(layout, grouping, self.inner, draws, self.values.keys)
 
 
-def _cell_values(shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, cells: Cells) -> Floats:
-    """(S, cells)"""
-    if len(cells) == shard.clusters:
-        return cluster_values(shard, locals_, integrand, draws)
-    model, layout, rule = integrand.model, integrand.model.layout, integrand.rule_for(VALUES)
-    r, Q, bounds = layout.r, rule.shape[1], np.searchsorted(cells.clusters, np.arange(shard.clusters + 1))
-    rows = (part[cells.order] for part in (shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean))
-    bases = shard.base_means(draws.gamma, layout.p).take(cells.order, axis=1)
-    Lambdas = model.parameters.precision(draws.hyper, layout.lead)
-    psis = model.row_psi(shard.further[cells.order], draws.hyper)
-    globals_ = bases, Lambdas, psis, integrand.curvature_scale(draws.hyper)
-    nodes = rule, rule[r] - 0.5 * np.sum(rule[:r] ** 2, axis=0), layout.family.loops.at_nodes
-    values, most = np.empty((len(draws), len(cells))), np.diff(bounds).max()
-    workspace = map(np.zeros, [(most, Q), (most, Q), (r, Q), (2, Q), 64 * Q, (6, r, r)])
-    integrate_cells(bounds, cells.starts, *rows, locals_.site, *globals_, *nodes, values, *workspace)
+def with_columns(draws: Draws, p: int, columns: Ints) -> Draws:
+    """With only those of b."""
+    return Draws(draws.gamma[:, np.append(np.arange(p), p + columns)], draws.hyper)
+
+
+def _whole_values(cells: Cells, draws: Draws) -> Floats:
+    """(cells, S), where each is all of its cluster."""
+    shard, locals_ = cells.shard, cells.locals
+    if len(cells) < shard.clusters:
+        shard, locals_ = take_clusters(shard, locals_, cells.touched)
+    if (W := shard.sparse) is not None:
+        p, (used, columns) = cells.integrand.model.layout.p, np.unique(W.columns, return_inverse=True)
+        narrow = replace(W, columns=columns.reshape(W.columns.shape).astype(np.int32), first=W.first[used])
+        shard, draws = replace(shard, sparse=narrow), with_columns(draws, p, used)
+    return cluster_values(shard, locals_, cells.integrand, draws).T
+
+
+def _normal_values(cells: Cells, draws: Draws) -> Floats:
+    """The same for any cells of a Gaussian response, whose approximations are exact."""
+    values, every = np.empty((len(cells), len(draws))), np.ones(len(cells), bool)
+    squares = Sums.of(len(cells), cells.of_rows, np.arange(len(cells.rows)), 1 / cells.f)
+    for run in cells.runs(draws):
+        slopes, whole = cells.slopes.at(run.gamma), cells.given_all(run)
+        gains = whole.gains(run)[cells.clusters] - cells.given_others(run, whole.pulls, slopes, every).gains(
+            run
+        )
+        values[:, run.at] = 0.5 * (gains - run.scales * (squares @ (slopes * slopes)))
     return values
 
 
-def _constants(shard: Shard, family: Family, psi: Floats, cells: Cells, by_unit: Floats) -> Floats:
-    """(units, S), or a column: the part of their log-likelihood that is free of eta."""
+def _quadrature_values(cells: Cells, draws: Draws) -> Floats:
+    """The same for any response."""
+    shard, locals_, integrand = cells.shard, cells.locals, cells.integrand
+    model, rule, r = integrand.model, integrand.rule_for(VALUES), cells.Z.shape[1]
+    # A cluster has its cells' rows first, and then its others.
+    others = np.setdiff1d(cells.all_rows, cells.rows, assume_unique=True)
+    owners = np.searchsorted(shard.starts, rows := np.append(cells.rows, others), "right")
+    rows, firsts = rows[np.argsort(owners, kind="stable")], np.append(0, np.cumsum(cells.sizes))
+    bounds, Q = np.searchsorted(cells.clusters, np.arange(len(firsts))), rule.shape[1]
+    spans = firsts, bounds, np.diff(cells.starts), cells.own_sites, locals_.site[cells.touched]
+    own = tuple(part[rows] for part in (shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean))
+    nodes = rule, rule[r] - 0.5 * np.sum(rule[:r] ** 2, axis=0), model.layout.family.loops.at_nodes
+    most, further, bases = np.diff(bounds).max(), shard.further[rows], cells.bases(rows)
+    workspace = tuple(map(np.zeros, [(most, Q), Q, (r, Q), Q, CHUNK * Q, (5, r, r)]))
+    values = []
+    for run in cells.runs(draws, len(rows) * Q // 16):
+        whole, psis = cells.given_all(run), model.row_psi(further, draws.hyper[run.at])
+        given = bases.at(run.gamma), whole.means, whole.covs, run.Lambdas, run.scales, psis
+        values.append(np.empty((len(cells), len(run.scales))))
+        integrate_cells(size_tag(r), *spans, *own, *given, *nodes, values[-1], *workspace)
+    return np.hstack(values)
+
+
+def _constants(cells: Cells, psi: Floats, place: Ints, count: int) -> Floats:
+    """(units, S), or a column: the part of their log-likelihood that is free of eta.
+
+    Each cell has a `place` among so many units.
+    """
+    shard, family = cells.shard, cells.integrand.model.layout.family
     if isinstance(shard, CondensedShard):
-        totals = by_unit @ shard.totals
+        totals = Sums.by_group(place, count) @ shard.totals[cells.touched]
         return totals[:, [1]] + totals[:, [2]] * family.normalizer(np.array([[0], [1]]), psi)
-    own = cells.of_rows
-    values = by_unit @ np.bincount(own, family.constants(shard.y, shard.size))[:, None]
+    own, y, size = place[cells.of_rows], shard.y[cells.rows], shard.size[cells.rows]
+    values = np.bincount(own, family.constants(y, size))[:, None]
     if not family.further:
         return values
-    entries, weights = np.broadcast_arrays(*family.tally_entries(shard.y, shard.size))
+    entries, weights = np.broadcast_arrays(*family.tally_entries(y, size))
     used = weights > 0
-    distinct, place = np.unique(entries[used], return_inverse=True)
+    distinct, kind = np.unique(entries[used], return_inverse=True)
     each = np.reshape([family.normalizer(np.array([[y], [1]]), psi) for y in distinct], (-1, len(psi)))
-    tallies = summing(own[used], len(cells), weights[used, None]) @ summing(place, len(distinct)).T
-    return values + by_unit @ tallies @ each
+    return values + Sums.of(count, own[used], kind, weights[used]) @ each
 
 
 def unit_terms(
     shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, grouping: UnitGrouping, wanted: Bools
 ) -> UnitTerms:
     """For the `wanted` units that have rows here."""
-    inner = InnerTerms.nothing(len(draws))
-    if not (touched := touching(shard, locals_, None, grouping, wanted)):
+    inner, model = InnerTerms.nothing(len(draws)), integrand.model
+    if not len(cells := Cells(shard, locals_, integrand, grouping, wanted)):
         return UnitTerms(Keyed.nothing(len(draws)), inner)
-    (shard, locals_), model = touched[0], integrand.model
-    cells = Cells.of(shard, grouping)
     present, place = np.unique(cells.units, return_inverse=True)
-    by_unit = summing(place, len(present)).tocsr()[wanted[present]]
-    chunks = integrand.chunks(shard, len(draws))
-    values = np.hstack(
-        [by_unit @ _cell_values(shard, locals_, integrand, draws[at], cells).T for at in chunks]
+    of_parts = _normal_values if model.layout.family.quadratic else _quadrature_values
+    values = Sums.by_group(place, len(present)) @ (of_parts if cells.split.any() else _whole_values)(
+        cells, draws
     )
-    values += _constants(shard, model.layout.family, model.psi(draws.hyper), cells, by_unit)
+    values += _constants(cells, model.psi(draws.hyper), place, len(present))
     if shard.sparse is not None and grouping.inner(wanted, shard.sparse.touched).any():
-        inner = InnerRows(shard, locals_, integrand, cells, grouping.inner(wanted)).integrated(draws)
-    return UnitTerms(Keyed(present[wanted[present]], values), inner)
+        inner = InnerRows(cells, grouping.inner(wanted)).integrated(draws)
+    return UnitTerms(Keyed(present, values), inner)
 
 
 def replicate_terms(
     shard: Shard, locals_: Locals, integrand: Integrand, draws: Draws, grouping: UnitGrouping, wanted: Bools
 ) -> InnerTerms:
     """What the replicates of a further factor's `wanted` units need."""
-    for own, own_locals in touching(shard, locals_, None, grouping, wanted):
-        rows = InnerRows(own, own_locals, integrand, Cells.of(own, grouping), grouping.inner(wanted))
-        return rows.replicated(draws)
-    return InnerTerms.nothing(len(draws))
+    if not len(cells := Cells(shard, locals_, integrand, grouping, wanted)):
+        return InnerTerms.nothing(len(draws))
+    return InnerRows(cells, grouping.inner(wanted)).replicated(draws)
