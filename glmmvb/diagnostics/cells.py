@@ -14,7 +14,7 @@ import numpy as np
 from glmmvb._arrays import LANES, Bools, Floats, Ints, slices
 from glmmvb._lazy import cached_property
 from glmmvb.diagnostics.grouping import UnitGrouping
-from glmmvb.diagnostics.lines import Sums, inverted
+from glmmvb.diagnostics.lines import SparseSums, inverted
 from glmmvb.model.shards import Shard
 from glmmvb.samplers.density import Draws, Integrand
 from glmmvb.variational.clusters import Locals
@@ -28,7 +28,7 @@ class Linear(NamedTuple):
 
     constant: Floats
     on_beta: Floats
-    on_effects: Sums
+    on_effects: SparseSums
 
     def at(self, gamma: Floats) -> Floats:
         """For one of `Cells.runs`."""
@@ -38,7 +38,7 @@ class Linear(NamedTuple):
         return values
 
 
-class Run(NamedTuple):
+class DrawRun(NamedTuple):
     """A few of the draws, along the last axis."""
 
     at: slice
@@ -50,7 +50,7 @@ class Run(NamedTuple):
     """Of the rows' approximations."""
 
 
-class Normals(NamedTuple):
+class ClusterNormals(NamedTuple):
     """Some clusters' effects, given some of their rows."""
 
     pulls: Floats
@@ -61,11 +61,11 @@ class Normals(NamedTuple):
     pivots: Floats
 
     @staticmethod
-    def of(sites: Floats, pulls: Floats, run: Run) -> Normals:
+    def of(sites: Floats, pulls: Floats, run: DrawRun) -> ClusterNormals:
         covs, pivots = inverted(sites[..., None] + run.Lambdas)
-        return Normals(pulls, np.einsum("nabs,nbs->nas", covs, pulls), covs, pivots)
+        return ClusterNormals(pulls, np.einsum("nabs,nbs->nas", covs, pulls), covs, pivots)
 
-    def gains(self, run: Run) -> Floats:
+    def gains(self, run: DrawRun) -> Floats:
         """(n, S): twice what integrating them out adds to the log-likelihood, but for the prior's volume."""
         return run.scales * np.einsum("nas,nas->ns", self.pulls, self.means) - np.log(self.pivots).sum(axis=1)
 
@@ -128,12 +128,14 @@ class Cells:
         p, (columns, values) = self.integrand.model.layout.p, self.entries(rows)
         n, r = len(starts) - 1, weights.shape[1]
         targets = np.repeat(np.arange(n), np.diff(starts))[:, None] * r + np.arange(r)
-        sums = Sums.of(n * r, targets, rows[:, None], weights)
+        sums = SparseSums.of(n * r, targets, rows[:, None], weights)
         sources = (np.cumsum(self._kept) - 1)[p + columns]
         return Linear(
             np.bincount(sums.targets, (weights * self.shard.offset[rows, None]).ravel(), n * r),
             np.ascontiguousarray((sums @ self.shard.X)[:, :p]),
-            Sums.of(n * r, targets[:, :, None], sources[:, None], weights[:, :, None] * values[:, None]),
+            SparseSums.of(
+                n * r, targets[:, :, None], sources[:, None], weights[:, :, None] * values[:, None]
+            ),
         )
 
     def bases(self, rows: Ints) -> Linear:
@@ -156,10 +158,10 @@ class Cells:
         return self._slopes(self.all_rows, np.append(0, np.cumsum(self.sizes)), self.shard.Z[self.all_rows])
 
     @cached_property
-    def _own_pulls(self) -> Sums:
+    def _own_pulls(self) -> SparseSums:
         r = self.Z.shape[1]
         targets = self.of_rows[:, None] * r + np.arange(r)
-        return Sums.of(len(self) * r, targets, np.arange(len(self.rows))[:, None], self.Z)
+        return SparseSums.of(len(self) * r, targets, np.arange(len(self.rows))[:, None], self.Z)
 
     @cached_property
     def own_sites(self) -> Floats:
@@ -167,7 +169,7 @@ class Cells:
         r = self.Z.shape[1]
         return (self._own_pulls @ (self.Z * self.f[:, None])).reshape(len(self), r, r)
 
-    def runs(self, draws: Draws, width: int = 0) -> Iterator[Run]:
+    def runs(self, draws: Draws, width: int = 0) -> Iterator[DrawRun]:
         """The draws in runs, for arrays of `width` lines besides the cells' own."""
         layout, scales = self.integrand.model.layout, self.integrand.curvature_scale(draws.hyper)
         Lambdas = layout.parameters.precision(draws.hyper, layout.lead).transpose(1, 2, 0) / scales
@@ -175,17 +177,17 @@ class Cells:
         width = max(width, len(kept), len(self.rows), len(self) * layout.r**2)
         for at in slices(len(draws), max(_AT_ONCE // width // LANES, 2) * LANES):
             gamma = np.ascontiguousarray(draws.gamma[at].T[kept])
-            yield Run(at, gamma, np.ascontiguousarray(Lambdas[..., at]), scales[at])
+            yield DrawRun(at, gamma, np.ascontiguousarray(Lambdas[..., at]), scales[at])
 
-    def pulls(self, run: Run) -> Floats:
-        """`Normals.pulls` of all the rows of each touched cluster."""
+    def pulls(self, run: DrawRun) -> Floats:
+        """`ClusterNormals.pulls` of all the rows of each touched cluster."""
         return self._pulls.at(run.gamma).reshape(len(self.touched), self.Z.shape[1], len(run.scales))
 
-    def given_all(self, run: Run) -> Normals:
+    def given_all(self, run: DrawRun) -> ClusterNormals:
         """For each touched cluster."""
-        return Normals.of(self.locals.site[self.touched], self.pulls(run), run)
+        return ClusterNormals.of(self.locals.site[self.touched], self.pulls(run), run)
 
-    def given_others(self, run: Run, pulls: Floats, slopes: Floats, cells: Bools) -> Normals:
+    def given_others(self, run: DrawRun, pulls: Floats, slopes: Floats, cells: Bools) -> ClusterNormals:
         """For each cell, its cluster's, which for those `cells` are without their rows.
 
         It takes the `pulls` and the `slopes` at that run.
@@ -196,4 +198,4 @@ class Cells:
         # Where no rows are left, rounding must leave nothing either.
         empty = cells & ~self.split
         pulls[empty], sites[empty] = 0.0, 0.0
-        return Normals.of(sites, pulls, run)
+        return ClusterNormals.of(sites, pulls, run)

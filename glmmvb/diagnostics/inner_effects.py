@@ -15,7 +15,7 @@ import numpy as np
 from glmmvb._arrays import LANES, Floats, Ints, batch_inverse, slices
 from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.inner_terms import InnerTerms
-from glmmvb.diagnostics.lines import Factorized, Pattern, Sums
+from glmmvb.diagnostics.lines import Factorized, Pattern, SparseSums
 from glmmvb.model.layout import Layout
 from glmmvb.samplers.density import Draws
 
@@ -91,7 +91,7 @@ def _systems(layout: Layout, order: InnerOrder, terms: InnerTerms, draws: Draws)
     first, second = map(np.concatenate, zip(*pairs))
     pattern = Pattern(first, second, m)
     of_rows, *of_priors = (pattern.placing(*own) for own in pairs)
-    totals = [Sums.by_group(rows, m) for rows, _ in pairs[1:]]
+    totals = [SparseSums.by_group(rows, m) for rows, _ in pairs[1:]]
     for at in slices(len(draws), max(_ENTRIES // len(pattern) // LANES, 1) * LANES):
         hyper, w = draws.hyper[at], np.ascontiguousarray(draws.gamma[at].T[layout.p + order.columns])
         entries, slope, log_prior = (
@@ -117,7 +117,7 @@ def log_ratios(
 ) -> Floats:
     """(units, S): log p(w) - log q(w), for the sorted `units`."""
     order = InnerOrder(layout, grouping, terms.slopes.keys, units)
-    by_unit, ratios = Sums.by_group(order.holders, len(units)), np.empty((len(units), len(draws)))
+    by_unit, ratios = SparseSums.by_group(order.holders, len(units)), np.empty((len(units), len(draws)))
     for at, precision, _, slope, step, log_prior in _systems(layout, order, terms, draws):
         ratios[:, at] = 0.5 * (by_unit @ (log_prior + slope * step - precision.log_pivots))
     return ratios
@@ -145,7 +145,7 @@ def own_messages(
     own, noisy = order.factors[grouping.factor], terms.noises.values.any(axis=1)
     first, second = order.pairs(terms.noises.keys[noisy])
     r = own.shape[1]
-    by_unit = Sums.by_group(order.holders[first, None] * r * r + np.arange(r * r), len(units) * r * r)
+    by_unit = SparseSums.by_group(order.holders[first, None] * r * r + np.arange(r * r), len(units) * r * r)
     for at, precision, w, _, step, _ in _systems(layout, order, terms, draws):
         picks = np.zeros((len(w), r, w.shape[1]))
         picks[own] = np.eye(r)[:, :, None]

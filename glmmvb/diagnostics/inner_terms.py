@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmvb._arrays import Bools, Floats, Ints
-from glmmvb.diagnostics.cells import Cells, Normals, Run
-from glmmvb.diagnostics.lines import Sums
+from glmmvb.diagnostics.cells import Cells, ClusterNormals, DrawRun
+from glmmvb.diagnostics.lines import SparseSums
 from glmmvb.model.source import Additive
 from glmmvb.samplers.density import Draws
 
@@ -76,10 +76,10 @@ class InnerRows:
         rows, values = np.nonzero(kept := inner[columns])[0], values[kept]
         self._columns, places = _distinct(columns[kept], len(inner))
         m, weighted = len(self._columns), values * cells.f[rows]
-        self._totals = Sums.of(m, places, rows, values)
+        self._totals = SparseSums.of(m, places, rows, values)
         # Z'FW by cell, as a cluster links only those effects that leave together.
         links, link = _distinct(cells.of_rows[rows] * m + places, len(cells) * m)
-        self._links = Sums.of(len(links), link, rows, weighted) @ cells.Z
+        self._links = SparseSums.of(len(links), link, rows, weighted) @ cells.Z
         self._cell, self._place = np.divmod(links, m)
         (first, second), (self._left, self._right) = _pairs(rows), _pairs(self._cell[: len(links) * r])
         pairs = places[first] * m + places[second], self._place[self._left] * m + self._place[self._right]
@@ -91,14 +91,14 @@ class InnerRows:
         self._plain = np.bincount(key[: len(first)], weighted[first] * values[second], len(keys))[:, None]
 
     def _terms(
-        self, draws: Draws, nodes: Ints, normals: Callable[[Run, Floats], Normals], drawn: Bools
+        self, draws: Draws, nodes: Ints, normals: Callable[[DrawRun, Floats], ClusterNormals], drawn: Bools
     ) -> InnerTerms:
         """Each cell's cluster has one of the `normals`, its node, which is integrated out unless `drawn`."""
         cells, links, count, left = self._cells, self._links, len(self._keys), self._left
         r, S, noisy = links.shape[1], len(draws), bool(drawn.any())
         lines = nodes[self._cell, None] * r + np.arange(r)
-        through = Sums.of(len(self._columns), self._place[:, None], lines, links)
-        squares = Sums.of(
+        through = SparseSums.of(len(self._columns), self._place[:, None], lines, links)
+        squares = SparseSums.of(
             count * (1 + noisy),
             (self._key + count * drawn[self._cell[left]])[:, None, None],
             lines[left, :, None] * r + np.arange(r),
@@ -127,7 +127,7 @@ class InnerRows:
         """As a unit's replicate has them: a cluster with other rows is an offset, drawn given those."""
         cells = self._cells
 
-        def normals(run: Run, slopes: Floats) -> Normals:
+        def normals(run: DrawRun, slopes: Floats) -> ClusterNormals:
             return cells.given_others(run, cells.pulls(run), slopes, cells.split)
 
         return self._terms(draws, np.arange(len(cells)), normals, cells.split)

@@ -22,9 +22,10 @@ def _balanced_normals(count: int, width: int) -> Floats:
     """(width, count / 2): with its negative, each line holds the normal's quantiles."""
     rng = np.random.default_rng(0)
     sizes = special().ndtri(0.5 + (np.arange(count // 2) + 0.5) / count)
-    half = rng.permuted(np.tile(sizes / np.sqrt(np.mean(sizes**2)), (width, 1)), axis=1).T
-    half *= rng.choice([-1.0, 1.0], half.shape)
-    return half.T.astype(np.float32, order="C")
+    half = np.tile(sizes / np.sqrt(np.mean(sizes**2)), (width, 1))
+    half = rng.permuted(half, axis=1, out=half).astype(np.float32)
+    half *= 2 * rng.integers(2, size=half.shape[::-1], dtype=np.int32).astype(np.int8).T - 1
+    return half
 
 
 def _times(root: Any, noise: Floats) -> Floats:

@@ -14,7 +14,7 @@ _CALL = 2e8
 """The products in one call of a kernel, which keeps Ctrl-C prompt."""
 
 
-class Sums(NamedTuple):
+class SparseSums(NamedTuple):
     """A sparse matrix of `count` rows, by its entries. Those in one place add up."""
 
     count: int  # type: ignore[assignment]
@@ -23,14 +23,14 @@ class Sums(NamedTuple):
     weights: Floats
 
     @staticmethod
-    def of(count: int, targets: Ints, sources: Ints, weights: Floats | float = 1.0) -> Sums:
+    def of(count: int, targets: Ints, sources: Ints, weights: Floats | float = 1.0) -> SparseSums:
         """The three arrays broadcast together."""
         parts = zip(np.broadcast_arrays(targets, sources, weights), (np.int64, np.int64, np.float64))
-        return Sums(count, *(np.array(part, kind, order="C").ravel() for part, kind in parts))
+        return SparseSums(count, *(np.array(part, kind, order="C").ravel() for part, kind in parts))
 
     @staticmethod
-    def by_group(groups: Ints, count: int) -> Sums:
-        return Sums.of(count, groups.ravel(), np.arange(groups.size))
+    def by_group(groups: Ints, count: int) -> SparseSums:
+        return SparseSums.of(count, groups.ravel(), np.arange(groups.size))
 
     def __matmul__(self, lines: Floats) -> Floats:
         """The leading axes of `lines` count as one."""
@@ -80,11 +80,11 @@ class Pattern:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def placing(self, first: Ints, second: Ints) -> Sums:
+    def placing(self, first: Ints, second: Ints) -> SparseSums:
         """Takes the values at some of the places, of which those above the diagonal add nothing."""
         lower = np.flatnonzero(first >= second)
         keys = second[lower].astype(np.int64) * (len(self.starts) - 1) + first[lower]
-        return Sums.of(len(self), np.searchsorted(self._keys, keys), lower)
+        return SparseSums.of(len(self), np.searchsorted(self._keys, keys), lower)
 
 
 class Factorized:

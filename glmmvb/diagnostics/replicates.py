@@ -35,6 +35,7 @@ _CHUNK, _CALL = 200_000, 4_000_000
 """Of those, in an array and in one call of the kernel."""
 _STEADY = 0.1
 """Where the draws give eta and psi smaller SDs, Jeffreys' prior at their mean serves them all."""
+_FAINTEST = -300.0
 _NONE = np.zeros((0, 0))
 _KNOTS = 64
 """An expected information may be a sum over many categories, so a larger grid interpolates it."""
@@ -131,25 +132,30 @@ class _Unit:
                     curvatures[at] = f[0].T
         return information.reshape(B, k, k, P)
 
-    def masses(
-        self, spots: _Spots, points: Floats, curvatures: Floats = _NONE, prior_at: _Spots | None = None
-    ) -> Floats:
-        """(B, P): the replicate's probabilities at `points` (P, k). One spot can give `curvatures` too.
+    def logs(
+        self, spots: _Spots, points: Floats, curvatures: Floats = _NONE, *, jeffreys: bool = True
+    ) -> tuple[Floats, Floats]:
+        """(B, P) each: the log-likelihood at `points` (P, k), and the log of Jeffreys' prior if it is wanted.
 
-        Where Jeffreys' prior is dear, that of the one spot `prior_at`, if there is one, serves them all.
+        One spot can give the rows' `curvatures` too.
         """
         (P, k), B, shard, family = points.shape, len(spots.bases), self.shard, self.model.layout.family
-        values, information = np.zeros((B, P)) + _grid(k)[1], np.zeros((B * family.canonical, k, k, P))
-        eta = np.empty((family.loops.terms, max(1000 // P, 4) * P))
+        values, information = np.zeros((B, P)), np.zeros((B * (jeffreys and family.canonical), k, k, P))
+        eta = np.empty((family.loops.terms, max(2000 // P, 4) * P))
         for at in slices(shard.rows, _CALL // (B * P)):
             own = shard.y[at], shard.size[at], self.Z[at], np.ascontiguousarray(spots.bases[:, at])
             given = self.model.row_psi(shard.further[at], spots.hyper), points.T.copy(), family.loops.at_nodes
             add_rows(*own, *given, values, information, curvatures[at], eta)
-        if not family.canonical:
-            information = self._expected(prior_at or spots, points, curvatures)
-        values = finite_or_lowest(values + 0.5 * log_determinants(information))
-        # This floor keeps exp off its slow path.
-        masses = np.exp(np.maximum(values - values.max(axis=1, keepdims=True), -700.0)) * (values > -np.inf)
+        if jeffreys and not family.canonical:
+            information = self._expected(spots, points, curvatures)
+        return values, 0.5 * log_determinants(information)
+
+    def masses(self, values: Floats, prior: Floats) -> Floats:
+        """The replicate's probabilities, from such `logs`."""
+        logs = finite_or_lowest(values + (prior + _grid(self.Z.shape[1])[1]))
+        logs -= logs.max(axis=1, keepdims=True)
+        # The floor keeps exp, and the products that follow, off their slow paths.
+        masses = np.exp(np.maximum(logs, _FAINTEST)) * (logs > _FAINTEST)
         return masses / masses.sum(axis=1, keepdims=True)
 
     def locate(self, spot: _Spots, centre: Floats, root: Floats) -> tuple[Floats, Floats, Floats] | None:
@@ -161,7 +167,7 @@ class _Unit:
         standard = _grid(len(centre))[0]
         for _ in range(40):
             f = np.zeros((self.shard.rows, len(standard)))
-            (mass,) = self.masses(spot, centre + standard @ root.T, f)
+            (mass,) = self.masses(*self.logs(spot, centre + standard @ root.T, f))
             mean, cov = weighted_moments(standard, mass)
             values, vectors = np.linalg.eigh(cov)
             centre, root = centre + root @ mean, root @ vectors * np.sqrt(np.maximum(values, 0.02))
@@ -169,8 +175,7 @@ class _Unit:
                 return None
             if mean @ mean < 0.5 and 0.4 < values[0] <= values[-1] < 3:
                 break
-        held = mass > 1e-290
-        return centre, root, f[:, held] @ mass[held]
+        return centre, root, np.fmin(f, 1e300, out=f) @ mass
 
 
 def joint_conflict(gap: Floats, cov: Floats, roots: Floats, weights: Floats) -> tuple[float, float]:
@@ -271,7 +276,8 @@ def unit_conflict(
     spots = _Spots(shard.base_means(draws.gamma[chosen], p) + shifts[chosen] @ unit.Z.T, draws.hyper[chosen])
     moves = spots.bases - middle.bases, model.psi(spots.hyper - middle.hyper)
     steady = all((np.mean(each * each, axis=0) < _STEADY**2).all() for each in moves)
-    masses = unit.masses(spots, points, prior_at=middle if steady else None)
+    values, prior = unit.logs(spots, points, jeffreys=not steady)
+    masses = unit.masses(values, unit.logs(middle, points)[1] if steady else prior)
     roots = basis.T @ model.parameters.root(draws.hyper, layout.lead)
 
     if layout.r > 1:

@@ -79,8 +79,9 @@ class Simulation(ABC):
 class OfClusters(Simulation):
     def _freed(self, unit: Shard, draws: Draws) -> Draws:
         """With its inner effects from their prior, as they are without it."""
-        layout, owners, rng = self._layout, self._grouping.owners, np.random.default_rng(0)
+        layout, owners = self._layout, self._grouping.owners
         if unit.sparse is not None and (owners[unit.sparse.touched] >= 0).any():
+            rng = np.random.default_rng(0)
             for factor, columns in layout.further_columns.items():
                 own = np.searchsorted(unit.sparse.touched, columns[owners[columns[:, 0]] == unit.codes[0]])
                 noise = rng.standard_normal((len(draws), *own.shape))

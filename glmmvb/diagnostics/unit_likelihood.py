@@ -15,7 +15,7 @@ from glmmvb.diagnostics.cells import Cells
 from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.inner_effects import log_ratios
 from glmmvb.diagnostics.inner_terms import InnerRows, InnerTerms, Keyed
-from glmmvb.diagnostics.lines import Sums
+from glmmvb.diagnostics.lines import SparseSums
 from glmmvb.kernels.cells import CHUNK, integrate_cells
 from glmmvb.kernels.matrices import size_tag
 from glmmvb.kernels.quadrature import VALUES
@@ -61,7 +61,7 @@ def _whole_values(cells: Cells, draws: Draws) -> Floats:
 def _normal_values(cells: Cells, draws: Draws) -> Floats:
     """The same for any cells of a Gaussian response, whose approximations are exact."""
     values, every = np.empty((len(cells), len(draws))), np.ones(len(cells), bool)
-    squares = Sums.of(len(cells), cells.of_rows, np.arange(len(cells.rows)), 1 / cells.f)
+    squares = SparseSums.of(len(cells), cells.of_rows, np.arange(len(cells.rows)), 1 / cells.f)
     for run in cells.runs(draws):
         slopes, whole = cells.slopes.at(run.gamma), cells.given_all(run)
         gains = whole.gains(run)[cells.clusters] - cells.given_others(run, whole.pulls, slopes, every).gains(
@@ -101,7 +101,7 @@ def _constants(cells: Cells, psi: Floats, place: Ints, count: int) -> Floats:
     """
     shard, family = cells.shard, cells.integrand.model.layout.family
     if isinstance(shard, CondensedShard):
-        totals = Sums.by_group(place, count) @ shard.totals[cells.touched]
+        totals = SparseSums.by_group(place, count) @ shard.totals[cells.touched]
         return totals[:, [1]] + totals[:, [2]] * family.normalizer(np.array([[0], [1]]), psi)
     own, y, size = place[cells.of_rows], shard.y[cells.rows], shard.size[cells.rows]
     values = np.bincount(own, family.constants(y, size))[:, None]
@@ -111,7 +111,7 @@ def _constants(cells: Cells, psi: Floats, place: Ints, count: int) -> Floats:
     used = weights > 0
     distinct, kind = np.unique(entries[used], return_inverse=True)
     each = np.reshape([family.normalizer(np.array([[y], [1]]), psi) for y in distinct], (-1, len(psi)))
-    return values + Sums.of(count, own[used], kind, weights[used]) @ each
+    return values + SparseSums.of(count, own[used], kind, weights[used]) @ each
 
 
 def unit_terms(
@@ -123,7 +123,7 @@ def unit_terms(
         return UnitTerms(Keyed.nothing(len(draws)), inner)
     present, place = np.unique(cells.units, return_inverse=True)
     of_parts = _normal_values if model.layout.family.quadratic else _quadrature_values
-    values = Sums.by_group(place, len(present)) @ (of_parts if cells.split.any() else _whole_values)(
+    values = SparseSums.by_group(place, len(present)) @ (of_parts if cells.split.any() else _whole_values)(
         cells, draws
     )
     values += _constants(cells, model.psi(draws.hyper), place, len(present))
