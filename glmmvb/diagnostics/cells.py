@@ -14,7 +14,9 @@ import numpy as np
 from glmmvb._arrays import LANES, Bools, Floats, Ints, slices
 from glmmvb._lazy import cached_property
 from glmmvb.diagnostics.grouping import UnitGrouping
-from glmmvb.diagnostics.lines import SparseSums, inverted
+from glmmvb.diagnostics.lines import SparseSums
+from glmmvb.kernels.cells import condition
+from glmmvb.kernels.matrices import size_tag
 from glmmvb.model.shards import Shard
 from glmmvb.samplers.density import Draws, Integrand
 from glmmvb.variational.clusters import Locals
@@ -58,16 +60,18 @@ class ClusterNormals(NamedTuple):
     means: Floats
     covs: Floats
     """(n, r, r, S), times the scales."""
-    pivots: Floats
+    gains: Floats
+    """(n, S), if asked for: twice what their integral adds to the log-likelihood, but for the prior's volume."""
 
     @staticmethod
-    def of(sites: Floats, pulls: Floats, run: DrawRun) -> ClusterNormals:
-        covs, pivots = inverted(sites[..., None] + run.Lambdas)
-        return ClusterNormals(pulls, np.einsum("nabs,nbs->nas", covs, pulls), covs, pivots)
-
-    def gains(self, run: DrawRun) -> Floats:
-        """(n, S): twice what integrating them out adds to the log-likelihood, but for the prior's volume."""
-        return run.scales * np.einsum("nas,nas->ns", self.pulls, self.means) - np.log(self.pivots).sum(axis=1)
+    def of(sites: Floats, pulls: Floats, run: DrawRun, gains: bool) -> ClusterNormals:
+        n, r, S = pulls.shape
+        means, covs, logs = np.empty((n, r, S)), np.empty((n, r, r, S)), np.empty((n * gains, S))
+        if r:
+            condition(size_tag(r), sites, pulls, run.Lambdas, means, covs, logs)
+        if gains:
+            logs = run.scales * np.einsum("nas,nas->ns", pulls, means) - logs
+        return ClusterNormals(pulls, means, covs, logs)
 
 
 class Cells:
@@ -183,11 +187,13 @@ class Cells:
         """`ClusterNormals.pulls` of all the rows of each touched cluster."""
         return self._pulls.at(run.gamma).reshape(len(self.touched), self.Z.shape[1], len(run.scales))
 
-    def given_all(self, run: DrawRun) -> ClusterNormals:
+    def given_all(self, run: DrawRun, *, gains: bool = False) -> ClusterNormals:
         """For each touched cluster."""
-        return ClusterNormals.of(self.locals.site[self.touched], self.pulls(run), run)
+        return ClusterNormals.of(self.locals.site[self.touched], self.pulls(run), run, gains)
 
-    def given_others(self, run: DrawRun, pulls: Floats, slopes: Floats, cells: Bools) -> ClusterNormals:
+    def given_others(
+        self, run: DrawRun, pulls: Floats, slopes: Floats, cells: Bools, *, gains: bool = False
+    ) -> ClusterNormals:
         """For each cell, its cluster's, which for those `cells` are without their rows.
 
         It takes the `pulls` and the `slopes` at that run.
@@ -198,4 +204,4 @@ class Cells:
         # Where no rows are left, rounding must leave nothing either.
         empty = cells & ~self.split
         pulls[empty], sites[empty] = 0.0, 0.0
-        return ClusterNormals.of(sites, pulls, run)
+        return ClusterNormals.of(sites, pulls, run, gains)

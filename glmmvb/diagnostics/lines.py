@@ -41,19 +41,6 @@ class SparseSums(NamedTuple):
         return sums
 
 
-def inverted(matrices: Floats) -> tuple[Floats, Floats]:
-    """Positive definite `matrices` (n, r, r, S), overwritten by their inverses, and their pivots."""
-    n, r, _, S = matrices.shape
-    pivots = np.empty((n, r, S))
-    for k in range(r):
-        pivots[:, k], matrices[:, k, k] = matrices[:, k, k], 1.0
-        matrices[:, k] /= pivots[:, k, None]
-        for a in (a for a in range(r) if a != k):
-            factors, matrices[:, a, k] = matrices[:, a, k, None].copy(), 0.0
-            matrices[:, a] -= factors * matrices[:, k]
-    return matrices, pivots
-
-
 def log_determinants(matrices: Floats) -> Floats:
     """(n, S): log |det| of the `matrices` (n, r, r, S), which it overwrites."""
     logs = np.log(np.abs(matrices[:, 0, 0]))

@@ -141,11 +141,10 @@ class _Unit:
         """
         (P, k), B, shard, family = points.shape, len(spots.bases), self.shard, self.model.layout.family
         values, information = np.zeros((B, P)), np.zeros((B * (jeffreys and family.canonical), k, k, P))
-        eta = np.empty((family.loops.terms, max(2000 // P, 4) * P))
         for at in slices(shard.rows, _CALL // (B * P)):
             own = shard.y[at], shard.size[at], self.Z[at], np.ascontiguousarray(spots.bases[:, at])
             given = self.model.row_psi(shard.further[at], spots.hyper), points.T.copy(), family.loops.at_nodes
-            add_rows(*own, *given, values, information, curvatures[at], eta)
+            add_rows(*own, *given, values, information, curvatures[at], family.loops.terms)
         if jeffreys and not family.canonical:
             information = self._expected(spots, points, curvatures)
         return values, 0.5 * log_determinants(information)

@@ -16,9 +16,9 @@ from glmmvb.diagnostics.grouping import UnitGrouping
 from glmmvb.diagnostics.inner_effects import log_ratios
 from glmmvb.diagnostics.inner_terms import InnerRows, InnerTerms, Keyed
 from glmmvb.diagnostics.lines import SparseSums
-from glmmvb.kernels.cells import CHUNK, integrate_cells
+from glmmvb.kernels.cells import integrate_cells
 from glmmvb.kernels.matrices import size_tag
-from glmmvb.kernels.quadrature import VALUES
+from glmmvb.kernels.quadrature import NO_WEIGHT, VALUES
 from glmmvb.model.layout import Layout
 from glmmvb.model.shards import CondensedShard, Shard
 from glmmvb.model.source import Additive
@@ -63,10 +63,9 @@ def _normal_values(cells: Cells, draws: Draws) -> Floats:
     values, every = np.empty((len(cells), len(draws))), np.ones(len(cells), bool)
     squares = SparseSums.of(len(cells), cells.of_rows, np.arange(len(cells.rows)), 1 / cells.f)
     for run in cells.runs(draws):
-        slopes, whole = cells.slopes.at(run.gamma), cells.given_all(run)
-        gains = whole.gains(run)[cells.clusters] - cells.given_others(run, whole.pulls, slopes, every).gains(
-            run
-        )
+        slopes, whole = cells.slopes.at(run.gamma), cells.given_all(run, gains=True)
+        others = cells.given_others(run, whole.pulls, slopes, every, gains=True)
+        gains = whole.gains[cells.clusters] - others.gains
         values[:, run.at] = 0.5 * (gains - run.scales * (squares @ (slopes * slopes)))
     return values
 
@@ -79,18 +78,25 @@ def _quadrature_values(cells: Cells, draws: Draws) -> Floats:
     others = np.setdiff1d(cells.all_rows, cells.rows, assume_unique=True)
     owners = np.searchsorted(shard.starts, rows := np.append(cells.rows, others), "right")
     rows, firsts = rows[np.argsort(owners, kind="stable")], np.append(0, np.cumsum(cells.sizes))
-    bounds, Q = np.searchsorted(cells.clusters, np.arange(len(firsts))), rule.shape[1]
+    bounds, further, bases = (
+        np.searchsorted(cells.clusters, np.arange(len(firsts))),
+        shard.further[rows],
+        cells.bases(rows),
+    )
     spans = firsts, bounds, np.diff(cells.starts), cells.own_sites, locals_.site[cells.touched]
     own = tuple(part[rows] for part in (shard.y, shard.size, shard.Z, locals_.f, locals_.natural_mean))
-    nodes = rule, rule[r] - 0.5 * np.sum(rule[:r] ** 2, axis=0), model.layout.family.loops.at_nodes
-    most, further, bases = np.diff(bounds).max(), shard.further[rows], cells.bases(rows)
-    workspace = tuple(map(np.zeros, [(most, Q), Q, (r, Q), Q, CHUNK * Q, (5, r, r)]))
+    rule = rule.T[rule[r] > NO_WEIGHT]
+    nodes = (
+        rule[:, :r].copy(),
+        rule[:, r] - 0.5 * np.sum(rule[:, :r] ** 2, axis=1),
+        model.layout.family.loops.at_batch,
+    )
     values = []
-    for run in cells.runs(draws, len(rows) * Q // 16):
+    for run in cells.runs(draws, len(rows) * max(len(rule) // 16, 1)):
         whole, psis = cells.given_all(run), model.row_psi(further, draws.hyper[run.at])
         given = bases.at(run.gamma), whole.means, whole.covs, run.Lambdas, run.scales, psis
         values.append(np.empty((len(cells), len(run.scales))))
-        integrate_cells(size_tag(r), *spans, *own, *given, *nodes, values[-1], *workspace)
+        integrate_cells(size_tag(r), *spans, *own, *given, *nodes, np.diff(bounds).max(), values[-1])
     return np.hstack(values)
 
 

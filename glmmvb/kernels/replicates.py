@@ -8,7 +8,8 @@ from functools import cache
 import numpy as np
 
 from glmmvb._arrays import LANES, Floats, Ints
-from glmmvb.kernels.cells import row_psi
+from glmmvb.compiler.memory import allocate
+from glmmvb.compiler.values import FLOAT
 from glmmvb.kernels.compiling import Kernel, inlined
 from glmmvb.kernels.lanes import Lanes, absolute, call, exp, load, pointer, spread, store, total, where
 from glmmvb.kernels.matrices import add_multiple
@@ -30,15 +31,16 @@ def add_rows(
     values: Floats,
     information: Floats,
     curvatures: Floats,
-    eta: Floats,
+    terms: int,
 ) -> None:
     """Add the rows' log-likelihood at each of the `bases` (B, rows) and `points` (k, P) to `values` (B, P).
 
     Unless they are empty, also add Z'FZ to `information` (B, k, k, P), and add each row's f at the first of
-    the bases to `curvatures` (rows, P). `eta` is workspace: (terms, chunk P).
+    the bases to `curvatures` (rows, P). The family's row function has so many `terms`.
     """
     k, P = points.shape
-    chunk, stride = eta.shape[1] // P, eta.shape[1] if len(information) else 0
+    chunk = max(2000 // P, 4)
+    eta, stride = allocate(FLOAT, terms, chunk * P), chunk * P if len(information) else 0
     for s in range(len(bases)):
         for low in range(0, len(y), chunk):
             high = min(low + chunk, len(y))
@@ -49,7 +51,7 @@ def add_rows(
                 for a in range(k):
                     add_multiple(line, Z[j, a], points[a], P)
             memory = pointer(y, low), pointer(size, low), pointer(eta, 0), pointer(values[s], 0)
-            call(family, (*memory, high - low, P, stride, row_psi(psis, s, low)))
+            call(family, (*memory, high - low, P, stride, psis[s, min(low, psis.shape[1] - 1)]))
             if stride:
                 for j in range(low, high):
                     f = pointer(eta, 2 * stride + (j - low) * P)
