@@ -61,7 +61,7 @@ class ClusterNormals(NamedTuple):
     covs: Floats
     """(n, r, r, S), times the scales."""
     gains: Floats
-    """(n, S), if asked for: twice what their integral adds to the log-likelihood, but for the prior's volume."""
+    """(n, S), if asked for: twice what their integral adds to the log-likelihood, but for log |Lambda|."""
 
     @staticmethod
     def of(sites: Floats, pulls: Floats, run: DrawRun, gains: bool) -> ClusterNormals:

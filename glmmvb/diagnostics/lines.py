@@ -80,6 +80,7 @@ class Factorized:
     def __init__(self, pattern: Pattern, entries: Floats) -> None:
         """It overwrites the `entries`. What has overflowed spoils only its own block and draw."""
         self._pattern, self._entries, S = pattern, entries, entries.shape[1]
+        entries[np.isinf(entries)] = np.nan
         calls = np.cumsum(np.diff(pattern.starts) ** 2) * S // _CALL
         cuts = [*np.flatnonzero(np.diff(calls, prepend=-1)).tolist(), len(calls)]
         for first, last in pairwise(cuts):

@@ -196,7 +196,7 @@ class _Mixture(NamedTuple):
 
 def signed_conflict(replicate: _Mixture, sds: Floats, weights: Floats, centre: float) -> tuple[float, float]:
     """The same for one effect, whose prior replicate has those `sds`."""
-    side, used = 1.0 if centre > 0 else -1.0, np.flatnonzero(replicate.masses.max(axis=0) > 1e-30)
+    side, used = 1.0 if centre > 0 else -1.0, np.flatnonzero(~(replicate.masses.max(axis=0) < 1e-30))
     grid = np.zeros((1 + len(replicate.masses), padded(len(used))))
     grid[0, : len(used)], grid[1:, : len(used)] = replicate.points[used], replicate.masses[:, used]
     # The smaller tail is summed directly, which keeps its precision.
