@@ -123,11 +123,12 @@ def test_the_shared_noise_is_the_same_from_a_dense_or_a_sparse_root(monkeypatch)
     assert_allclose(found[0].var(axis=0), effects.cov[:, 0, 0], rtol=0.15)
 
 
-def test_a_series_is_judged_alike_by_all_its_draws_or_by_a_few(monkeypatch):
+def test_a_series_is_judged_alike_by_weighted_or_by_resampled_draws(monkeypatch):
     data = Study("gaussian", True, (60, 360), 2, (0.5, 0.5)).draw().assign(week=lambda rows: rows["b"] // 60)
     data["y"] += np.random.default_rng(1).standard_normal((6, 60)).cumsum(axis=0).ravel().repeat(2)
     checks, found = checks_of(fit_with(PROFILE, "y ~ x + ar1(0 + factor(week) | a)", data, "gaussian")), []
-    for count in (10**4, 127):
+    draws = len(checks._simulation(0)[1].first().sampled.draws)
+    for count in (10**4, draws - 1):
         monkeypatch.setattr(simulation, "_MESSAGE_DRAWS", (count, count))
         found.append(checks.simulated(0, np.arange(10), leave_out=True).p)
     assert 0 < np.abs(found[0] - found[1]).max() < 0.01
