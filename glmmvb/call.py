@@ -137,8 +137,9 @@ class Call:
 
     def sharding(self, rows: int, clusters: int) -> tuple[int, int | None]:
         """The rows of a shard, and the seed that deals the clusters among them."""
-        if self.method != "sncvmp":
+        seed = self.control.seed if self.method == "sncvmp" else None
+        if self.control.batch_size is None and self.control.stability is None:
             # Threads take turns at the interpreter between kernels, so large data gets longer calls.
-            return max(self.plan.shard_rows, min(2 * self.plan.shard_rows, rows // 16)), None
+            return max(self.plan.shard_rows, min(2 * self.plan.shard_rows, rows // 16)), seed
         batch_rows = (self.control.batch_size or 0) * rows // clusters
-        return max(self.plan.stochastic_shard_rows, 16 * batch_rows), self.control.seed
+        return max(self.plan.stochastic_shard_rows, 16 * batch_rows), seed

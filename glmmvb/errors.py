@@ -20,6 +20,10 @@ class DataError(GlmmvbError, ValueError):
     """The data, or a file, does not suit the model."""
 
 
+class OutOfMemory(DataError, MemoryError):
+    """The model does not fit in memory."""
+
+
 class ArgumentError(GlmmvbError, ValueError):
     """An argument has a value that the call cannot take."""
 

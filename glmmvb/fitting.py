@@ -10,18 +10,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmmvb.call import Call
+from glmmvb.errors import OutOfMemory
 from glmmvb.findings import warn_of
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.inheritance import Inheritance
+from glmmvb.model.layout import Layout
 from glmmvb.monitor import Monitor
 from glmmvb.opening import InMemory, open_data
 from glmmvb.outcome import Outcome, SamplerDraws, UnitChecks
 from glmmvb.policy import Plan
 from glmmvb.resources import progress_bar, single_blas
 from glmmvb.results.state import FitState
+from glmmvb.streaming.budget import available_memory
 
 if TYPE_CHECKING:
     from glmmvb.streaming.streamed import Streamed
+
+_NO_ROOM = (
+    "The fit ran out of memory. Use fewer columns or correlated effects. With many rows, give the name of a "
+    "file, which is read in pieces under Control(memory_limit=...)."
+)
 
 
 def _shape(recipe: Recipe) -> tuple[Any, ...]:
@@ -37,12 +45,26 @@ def _shape(recipe: Recipe) -> tuple[Any, ...]:
     )
 
 
+def _check_room(layout: Layout, recipe: Recipe) -> None:
+    """A covariance's k free entries take several arrays of k by k, and of their draws by its size."""
+    for term, own in zip(layout.terms, recipe.terms):
+        k, r, units = term.covariance.count, term.size, layout.units[term.factor]
+        needed = 8 * (30 * k * r * r + 2 * units * r * k)
+        if k > 2 * r and needed > (available := available_memory()):
+            raise OutOfMemory(
+                f"The term {recipe.model.bars[own.bar].text} has {r} correlated effects, and so {k:,} variances "
+                f"and correlations. That needs about {needed / 1e9:.0f} GB, and {available / 1e9:.1f} GB is at "
+                "hand. Give it a structure, with diag(), cs() or ar1(), or fewer columns."
+            )
+
+
 def _infer(data: InMemory | Streamed, monitor: Monitor, earlier: FitState | None = None) -> Outcome:
     # It brings in the samplers, which a fit that is only loaded and read does without.
     from glmmvb.inference import LinksMatter, Request, infer
 
     summary, layout = data.describe()
     data.call.check(layout, data.recipe.groups)
+    _check_room(layout, data.recipe)
     warm = summary.rows >= data.call.plan.warm_rows and data.call.algorithm == "auto"
     same = earlier is not None and earlier.outcome.converged and _shape(earlier.recipe) == _shape(data.recipe)
     request = Request(
@@ -73,7 +95,10 @@ def fit_state(
         with open_data(data, call, monitor) as opened:
             if inheritance is not None:
                 inheritance.check_names(opened.recipe)
-            outcome = _infer(opened, monitor, earlier)
+            try:
+                outcome = _infer(opened, monitor, earlier)
+            except MemoryError as error:
+                raise error if isinstance(error, OutOfMemory) else OutOfMemory(_NO_ROOM) from None
             warn_of(outcome.findings)
             return opened.state(outcome)
 

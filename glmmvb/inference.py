@@ -161,7 +161,8 @@ def _findings(
     yield from priors.on_sds(call.prior, recipe.groups, posterior)
     yield from priors.on_scale(call.prior, layout.family, texts, posterior)
     rows = layout.parameters.names(recipe.fixed_names, [(term.columns, term.group) for term in recipe.terms])
-    yield from priors.sensitivity(globals_.model, posterior, rows, coefficients=separation is None)
+    if refined or not monitor.out_of_time:
+        yield from priors.sensitivity(globals_.model, posterior, rows, coefficients=separation is None)
     if fit.links and not refined:
         yield from fit.links.findings(call.plan, mended=False)
     if not call.refined:

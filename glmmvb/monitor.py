@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import copy
 
-_GRACE = 0.4
+_GRACE = 0.5
 """Seconds past `max_time` in which a step may end, and a route may make a result of what it has."""
 _DEADLINE: ContextVar[float | None] = ContextVar("deadline", default=None)
 
@@ -33,7 +34,7 @@ class Monitor:
     ) -> None:
         self.trace: list[tuple[str, float, float]] = []
         self._max_sweeps, self._report, self._start = max_sweeps, report, time.perf_counter()
-        self._max_time = float("inf") if max_time is None else max_time
+        self._max_time, self._reserve = float("inf") if max_time is None else max_time, 0.0
 
     @property
     def seconds(self) -> float:
@@ -41,7 +42,7 @@ class Monitor:
 
     @property
     def seconds_left(self) -> float:
-        return self._max_time - self.seconds
+        return self._max_time - self._reserve - self.seconds
 
     @property
     def out_of_time(self) -> bool:
@@ -69,6 +70,12 @@ class Monitor:
     def tick(self, stage: str, bound: float | None = None) -> None:
         if self._report is not None:
             self._report(stage, bound)
+
+    def for_sampling(self) -> Monitor:
+        """Out of time soon enough to sum the draws up, which takes up to a tenth as long as making them."""
+        other = copy(self)
+        other._reserve = max(0.1 * self._max_time - _GRACE / 2, 0.0) if self._max_time < float("inf") else 0.0
+        return other
 
     def aside(self, max_sweeps: int) -> Monitor:
         """A monitor for a preparatory fit: the same clock, and a trace of its own."""

@@ -45,7 +45,7 @@ class Plan:
     shard_rows: int = 16_000
     """Enough to dwarf the cost of a call, and few enough to stay in the processor's cache."""
     stochastic_shard_rows: int = 1 << 18
-    """Mini-batches are drawn within a shard, so the stochastic algorithm gets large ones."""
+    """Mini-batches are drawn within a shard, so the paper's stochastic algorithm gets large ones."""
     largest_block: int = 2500
     """Linked further effects are factorized exactly while that costs no more than one block of this size.
     Past that, the blocks are families of nested units, and the fit measures what they miss."""

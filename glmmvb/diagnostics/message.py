@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri_exp
+from scipy.special import chdtrc, ndtr, ndtri
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.diagnostics import few_events
@@ -27,8 +27,11 @@ _UNTOLD = 1e-9
 
 def chi_square_conflicts(statistic: Floats, df: Floats | int) -> Conflicts:
     """p from a chi-square, and z as the normal quantile of 1 - p/2."""
-    p = np.where(np.equal(df, 0), 1.0, chdtrc(np.maximum(df, 1), statistic))
-    z = np.where(p > 1e-300, -ndtri_exp(np.log(np.maximum(p, 1e-300) / 2)), np.sqrt(statistic))
+    statistic, df = np.broadcast_arrays(statistic, df)
+    # Two degrees of freedom are the commonest, and have a formula.
+    p, others = np.where(df == 0, 1.0, np.exp(-0.5 * statistic)), (df != 0) & (df != 2)
+    p[others] = chdtrc(df[others], statistic[others])
+    z = np.where(p > 1e-300, ndtri(p / 2), np.sqrt(statistic))
     return Conflicts(np.abs(z), p)
 
 

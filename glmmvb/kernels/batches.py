@@ -17,14 +17,16 @@ from glmmvb.compiler.values import DOUBLES, INT
 from glmmvb.kernels.compiling import inlined
 from glmmvb.kernels.lanes import Lanes, joined, load, parted, spread, store, total
 
-_LONG = 64
-"""With more rows, a cluster's own algebra is too small a part of its cost to be worth sharing."""
 
-
-def batches_of(starts: Ints) -> Ints:
+def batches_of(starts: Ints, r: int) -> Ints:
     """(batches, LANES): the cluster in each lane. The last lanes of the last batch may repeat one."""
-    counts = np.minimum(starts[1:] - starts[:-1], _LONG + 1).astype(np.uint8)
-    order, short = np.argsort(counts, kind="stable"), np.count_nonzero(counts <= _LONG)
+    # With more rows, a cluster's own algebra is too small a part of its cost to be worth sharing.
+    long = max(64, 16 * r)
+    counts = np.minimum(starts[1:] - starts[:-1], long + 1).astype(np.min_scalar_type(long + 1))
+    order, short = np.argsort(counts, kind="stable"), np.count_nonzero(counts <= long)
+    if (spare := short % LANES) and spare * ((rows := counts[order[short - 1]]) / LANES + 2 + r) < rows:
+        # So few would leave most lanes idle for longer than they take one by one.
+        short -= spare
     filling = order[short - 1 : short].repeat(-short % LANES)
     return np.concatenate([order[short:].repeat(LANES), order[:short], filling]).reshape(-1, LANES)
 

@@ -106,7 +106,7 @@ class Shard:
 
     @cached_property
     def batches(self) -> Ints:
-        return batches_of(self.starts)
+        return batches_of(self.starts, self.Z.shape[1])
 
     def runs(self, row_work: float, cluster_work: float) -> list[Ints]:
         """The `batches`, in runs that a kernel gets through soon enough to answer Ctrl-C."""

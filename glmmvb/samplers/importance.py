@@ -94,13 +94,15 @@ def sample(
         start.monitor.tick("refining")
         return replace(batch, log_density=density.log_density(batch.draws))
 
+    began = start.monitor.seconds
     batch = run(0, count := first_draws(density, wanted))
     while True:
         sampled = Sampled(batch.draws, batch.log_weights)
         enough = (effective := _effective(sampled, start)) >= wanted and not sampled.heavy_tailed
         # The chains would start from nothing, so only the further draws count against them.
         spent = 2 * count * each > plan.work_limit or count * each > start.costs.chains
-        if enough or count >= most or spent or start.monitor.out_of_time or _hopeless(sampled, start):
+        late = start.monitor.seconds - began > start.monitor.seconds_left
+        if enough or count >= most or spent or late or _hopeless(sampled, start):
             return sampled, effective
         batch += run(count, count := 2 * count)
 

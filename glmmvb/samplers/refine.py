@@ -114,7 +114,7 @@ def refine(
     links: MissedLinks | None = None,
 ) -> Refinement:
     """`offset` guesses how far theta moves."""
-    if monitor.out_of_time:
+    if (monitor := monitor.for_sampling()).out_of_time:
         return OUT_OF_TIME
     joint, model = Run(run.source, replace(SETTLED, keep_rows=True)), state.globals.model
 

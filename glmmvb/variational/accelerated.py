@@ -16,6 +16,7 @@ from glmmvb._arrays import Floats
 from glmmvb.model.parameters import block_diagonal
 from glmmvb.monitor import Monitor
 from glmmvb.variational.gaussian import GlobalGaussian, invert_positive
+from glmmvb.variational.messages import Sums
 from glmmvb.variational.ncvmp import safe_step
 from glmmvb.variational.scoring import score, scoring_step, variational_length
 from glmmvb.variational.state import Run, VariationalState
@@ -96,6 +97,16 @@ class _Together:
     def leap(run: Run, state: VariationalState, proposal: _Proposal, step: Floats) -> VariationalState:
         model, p, x = state.globals.model, state.globals.model.layout.p, proposal.x + step
         return run.at(Globals.of(model, x[:p], x[p:], state.sums.information), state.states)
+
+
+def scored_step(globals_: Globals, sums: Sums, share: float) -> Globals:
+    """That `share` of the plain step, for one factor."""
+    proposal, p = _Together.propose(VariationalState(globals_, None, sums)), globals_.model.layout.p
+    x, information = (
+        proposal.x + share * proposal.step,
+        globals_.information * (1 - share) + sums.information * share,
+    )
+    return Globals.of(globals_.model, x[:p], x[p:], information)
 
 
 class _Following:

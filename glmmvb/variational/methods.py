@@ -114,7 +114,7 @@ def fit_variational(run: Run, hints: Hints, method: str, control: Control, monit
     tuned = _tuned(run, hints.guess, control, monitor)
     globals_, states = start.first_globals(run, tuned), tuned.states
     if method == "sncvmp":
-        schedule = Schedule(control.batch_size, control.stability, control.seed)
+        schedule = Schedule.of(control, globals_.model.layout)
         state = sncvmp(run, run.at(globals_, states, steps=0), monitor, schedule, control.switch_tol)
         globals_, states = state.globals, state.states
     tol = _PAPER_TOL if control.tol is None else control.tol
