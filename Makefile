@@ -3,12 +3,12 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: example test test-long lint warm-up bench bench-stochastic bench-large bench-hospitals bench-structured accuracy calibrate hard clean
+.PHONY: example test test-long lint warm-up bench bench-stochastic bench-large bench-hospitals bench-structured bench-scaling bench-patience accuracy calibrate hard clean
 
 example: $(VENV)/installed
 	$(RUN) glmmvb example epilepsy
 
-# Many tests start a process, which without bytecode would parse pandas and numba anew.
+# Many tests start a process, which without bytecode would parse pandas and SciPy anew.
 TESTING := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 test: $(VENV)/installed-dev
@@ -27,7 +27,7 @@ warm-up: $(VENV)/installed-dev
 	$(TESTING) $(RUN) tests.warm_up
 
 # For instance: make bench ARGS="--workloads epilepsy logit_10k"
-bench: $(VENV)/installed
+bench: $(VENV)/installed-dev
 	$(RUN) benchmarks $(ARGS)
 
 bench-stochastic: $(VENV)/installed-dev
@@ -41,6 +41,12 @@ bench-hospitals: $(VENV)/installed
 
 bench-structured: $(VENV)/installed
 	$(RUN) benchmarks.structured
+
+bench-scaling: $(VENV)/installed-dev
+	$(RUN) benchmarks.scaling $(ARGS)
+
+bench-patience: $(VENV)/installed
+	$(RUN) benchmarks.patience
 
 accuracy: $(VENV)/installed
 	$(RUN) benchmarks.accuracy

@@ -8,16 +8,17 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import peers, report, workloads
+from benchmarks import peers, report, startup, workloads
 from benchmarks.measure import Effort, Failure, measure
-from benchmarks.targets import PEERS, Results
+from benchmarks.targets import PEERS, SUMMARIZED, Results
 
+_STARTING = "starting"
 _PACKAGES = {
     "glmm": ("glmm", "glmm default"),
     "gpboost": ("GPBoost",),
     **{package: (contender,) for contender, package in peers.IN_R.items()},
 }
-_OURS = ("variational", "default", "two threads", "summary", "update")
+_OURS = ("variational", "default", "two threads", "summary", "with summary", "update", "ncvmp", "sncvmp")
 
 # Where each contender runs. lme4 needs minutes for the larger workloads, as every peer does for logit_10m.
 # It is the only peer that fits the maximal models as they are written.
@@ -29,7 +30,9 @@ _ENTRIES = {
     "variational": workloads.NAMES,
     "default": workloads.NAMES,
     "two threads": ("logit_1m",),
-    "summary": ("logit_1m",),
+    "summary": SUMMARIZED,
+    "with summary": ("wide_500", "hospitals_1m"),
+    **dict.fromkeys(("ncvmp", "sncvmp"), ("logit_10k", "poisson_25k")),
     "update": ("logit_1m",),
     "glmm": _WITH_PEERS,
     "glmm default": ("epilepsy", "logit_10k"),
@@ -44,7 +47,7 @@ _PATIENCE = {"maximal": 6, "brands": 3, "zinb_100k": 5, "ordinal_100k": 2.5}
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    names, packages = workloads.NAMES, list(_PACKAGES)
+    names, packages = (*workloads.NAMES, _STARTING), list(_PACKAGES)
     add("--workloads", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names))
     add("--peers", nargs="*", choices=packages, default=packages, help="with no name, glmmvb runs alone")
     add("--peers-only", action="store_true", help="leave glmmvb out")
@@ -101,9 +104,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     notes: list[str] = []
     programs, results = _programs(arguments, notes), Results()
     for name in dict.fromkeys(arguments.workloads):
-        if _run_workload(name, programs, arguments, results):
+        if name != _STARTING and _run_workload(name, programs, arguments, results):
             notes.append(f"{name} is built on a simulated twin, as the real data is not at hand.")
     print(report.markdown(results, notes), end="")
+    if _STARTING in arguments.workloads and not arguments.peers_only:
+        print(f"\n{startup.markdown(min(arguments.repeats, 5))}", end="")
     return any(isinstance(found, Failure) and who in _OURS for (_, who), found in results.outcomes.items())
 
 

@@ -62,7 +62,7 @@ def _write_data(data: pd.DataFrame, path: Path) -> None:
     np.savez(path, **{name: a.astype(str) if a.dtype == object else a for name, a in columns.items()})
 
 
-def _children_cpu() -> float:
+def children_cpu() -> float:
     times = os.times()
     return times.children_user + times.children_system
 
@@ -76,7 +76,7 @@ def _unfinished(result: Path, process_cpu: float) -> float | None:
 
 def _run(command: list[str], result: Path, time_limit: float | None) -> dict[str, Any] | Failure:
     result.unlink(missing_ok=True)
-    before = _children_cpu()
+    before = children_cpu()
     try:
         done = subprocess.run(
             command,
@@ -88,7 +88,7 @@ def _run(command: list[str], result: Path, time_limit: float | None) -> dict[str
             timeout=time_limit,
         )
     except subprocess.TimeoutExpired:
-        cpu = _unfinished(result, _children_cpu() - before)
+        cpu = _unfinished(result, children_cpu() - before)
         return Failure(f"stopped after {time_limit:g} s", timed_out=True, cpu=cpu)
     except OSError as error:
         return Failure(f"{command[0]} cannot be run: {error.strerror}")

@@ -17,6 +17,7 @@ from benchmarks.measure import Failure, Measurement
 from benchmarks.targets import PEERS, RECOVERY_LIMIT, TARGETS, Goal, Results, largest_z
 
 _FITS = ("variational", "default", *PEERS)
+_OTHERS = ("with summary", "update", "ncvmp", "sncvmp")
 _SPREADS = r"sd_|cor_|rho_|(sigma|theta)$"
 
 
@@ -70,10 +71,11 @@ def _times(results: Results) -> str:
     note = (
         "Median CPU seconds from a data frame to estimates with standard errors, on one thread; in brackets, "
         "the number of timed runs. `variational` and `default` are glmmvb without and with its refinement; "
-        "`two threads` is the wall time of `variational` on two; `summary` is the summary of a default fit; "
-        "`update` refits one after 5% more clusters. `glmm` has its optional tests switched off."
+        "`two threads` is the wall time of `variational` on two; `summary` is the summary of a default fit, and "
+        "`with summary` both; `update` refits one after 5% more clusters. `glmm` has its optional tests "
+        "switched off."
     )
-    return section("Time", note, *_grid(results, (*_FITS, "two threads", "summary", "update"), cell))
+    return section("Time", note, *_grid(results, (*_FITS, "two threads", "summary", *_OTHERS), cell))
 
 
 def _memory(results: Results) -> str:

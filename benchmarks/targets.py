@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.measure import Failure, Measurement
 from benchmarks.worker import CALLS, Estimates
+from benchmarks.workloads import NAMES
 
 PEERS = ("glmm", "glmm default", "GPBoost", "lme4", "glmmTMB", "clmm")
 
@@ -82,6 +83,14 @@ def _speed(workload: str, ours: str, other: str, times: float, clock: str = "cpu
     return Target(workload, what, at_least(times), figure)
 
 
+def _summary_wait(workload: str) -> Target:
+    def figure(results: Results) -> float | None:
+        found = results.measured(workload, "summary")
+        return found.cpu * (1 - found.gains["cpu"]) if found and found.gains else None
+
+    return Target(workload, "CPU seconds of summary beyond those of default", at_most(0.1), figure)
+
+
 def _peak(workload: str, megabytes: float) -> Target:
     what = "peak MB, default"
     return Target(workload, what, at_most(megabytes), lambda r: r.figure(workload, "default", "peak"))
@@ -107,6 +116,7 @@ def _recovery(workload: str) -> Target:
     return Target(workload, "largest error of default, in posterior SDs", at_most(RECOVERY_LIMIT), figure)
 
 
+SUMMARIZED = tuple(name for name in NAMES if name != "logit_10m")
 _LARGE = ("logit_10k", "poisson_25k", "logit_1m")
 TARGETS = (
     *(_speed(name, "variational", "glmm default", 1) for name in ("epilepsy", "logit_10k")),
@@ -115,12 +125,18 @@ TARGETS = (
     Target("logit_1m", "peak memory, variational / leanest peer", at_most(1), _memory_against_leanest),
     _growth("cpu", "CPU time"),
     _growth("added", "added memory"),
-    *(_speed(name, "default", "glmm", 3) for name in _LARGE),
-    *(_speed(name, "default", "lme4", 5) for name in ("epilepsy", "verbagg")),
-    _speed("logit_1m", "summary", "default", 1),
+    *(_speed(name, "default", "glmm", 7) for name in _LARGE),
+    *(_speed(name, "with summary", "glmm", 3) for name in ("wide_500", "hospitals_1m")),
+    *(_speed(name, "default", "glmm", 1) for name in ("slopes_5k", "districts")),
+    *(
+        _speed(name, "default", "lme4", times)
+        for name, times in (("epilepsy", 30), ("sleepstudy", 1), ("verbagg", 5))
+    ),
+    *(_speed(name, "sncvmp", "ncvmp", times) for name, times in (("logit_10k", 1.5), ("poisson_25k", 3))),
+    *map(_summary_wait, SUMMARIZED),
     _speed("logit_1m", "update", "default", 1),
     _speed("crossed_100k", "default", "glmm", 2),
-    _speed("insteval", "default", "glmm", 1),
+    _speed("insteval", "default", "glmm", 3),
     _speed("maximal", "default", "lme4", 15),
     _speed("maximal_times", "default", "lme4", 1),
     _speed("brands", "default", "glmm", 2),

@@ -33,10 +33,15 @@ class Model:
     options: dict[str, str] = field(default_factory=dict)
 
 
-def _glmmvb_fit(model: Model, **control: Any) -> Any:
+def _glmmvb_fit(model: Model, method: str = "auto", **control: Any) -> Any:
     api = import_module("glmmvb")
     return api.glmer_vb(
-        model.formula, model.data, model.family, control=api.Control(**control), **model.options
+        model.formula,
+        model.data,
+        model.family,
+        method=method,
+        control=api.Control(**control),
+        **model.options,
     )
 
 
@@ -102,6 +107,11 @@ def _summary(fit: Any) -> tuple[Estimates, bool]:
     return {}, bool(fit.converged)
 
 
+def _with_summary(model: Model) -> tuple[Estimates, bool]:
+    _summary(fit := _glmmvb_fit(model, threads=1))
+    return _glmmvb_estimates(fit)
+
+
 @dataclass(frozen=True)
 class Call:
     package: str
@@ -115,6 +125,9 @@ class Call:
 CALLS = {
     "variational": Call("glmmvb", partial(_glmmvb, refine=False, threads=1)),
     "default": Call("glmmvb", partial(_glmmvb, threads=1)),
+    "with summary": Call("glmmvb", _with_summary),
+    "ncvmp": Call("glmmvb", partial(_glmmvb, method="ncvmp", threads=1)),
+    "sncvmp": Call("glmmvb", partial(_glmmvb, method="sncvmp", threads=1), against="ncvmp"),
     "two threads": Call("glmmvb", partial(_glmmvb, refine=False, threads=2), against="variational"),
     "summary": Call("glmmvb", _summary, prepare=partial(_glmmvb_fit, threads=1), against="default"),
     "update": Call(

@@ -1,5 +1,6 @@
 """The array types that the package passes around, and their padding."""
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,7 @@ def batch_outer(a: Floats, b: Floats) -> Floats:
         return a @ b.swapaxes(-1, -2)
     # `@` takes many times as long over small matrices as their arithmetic does.
     products, ones = np.empty((*a.shape[:-1], r)), np.ones(k)
-    for i, j in zip(*np.tril_indices(r)):
+    for i, j in combinations_with_replacement(range(r), 2):
         if k > 3:
             entry = (a[..., i, :] * b[..., j, :]) @ ones
         else:

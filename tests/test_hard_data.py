@@ -106,8 +106,8 @@ def test_draws_that_miss_the_posterior_are_not_trusted_for_their_even_weights(mo
     sample = importance.sample
 
     def missed(*arguments):
-        found = sample(*arguments)
-        return replace(found, log_weights=found.log_weights - 50)
+        found, effective = sample(*arguments)
+        return replace(found, log_weights=found.log_weights - 50), effective
 
     monkeypatch.setattr(importance, "sample", missed)
     with pytest.warns(ConvergenceWarning, match="The refinement failed"):

@@ -65,8 +65,8 @@ class Unstructured(Covariance):
         if (r := self.size) == 1:
             return np.exp(coordinates[..., None])
         flat = np.zeros((*coordinates.shape[:-1], r * r))
-        flat[..., _flat_places(r)] = coordinates
-        np.exp(flat[..., :: r + 1], out=flat[..., :: r + 1])
+        flat.T[_flat_places(r)] = coordinates.T
+        flat.T[:: r + 1] = np.exp(np.ascontiguousarray(flat.T[:: r + 1]))
         return flat.reshape(*flat.shape[:-1], r, r)
 
     def coordinates(self, D: Floats) -> Floats:

@@ -81,7 +81,11 @@ class Poisson(Family):
         return self.sample(rng, np.maximum(mean - first, 0), np.ones(1), further)
 
     def cdf(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
-        return np.where(y < 0, 0.0, special().gammaincc(np.maximum(y, 0) + 1, mean))
+        if np.max(y, initial=0) > 3:
+            return np.where(y < 0, 0.0, special().gammaincc(np.maximum(y, 0) + 1, mean))
+        # For so few, the sum itself is many times as quick.
+        rate = np.minimum(mean, 1e3)
+        return np.exp(-rate) * ((y >= 0) + rate * ((y >= 1) + rate / 2 * ((y >= 2) + rate / 3 * (y >= 3))))
 
     def deviance(self, y: Floats, mean: Floats, size: Floats, further: Further) -> Floats:
         return 2 * size * special().kl_div(y, mean)

@@ -17,13 +17,20 @@ from glmmvb.compiler.values import DOUBLES, INT
 from glmmvb.kernels.compiling import inlined
 from glmmvb.kernels.lanes import Lanes, joined, load, parted, spread, store, total
 
+_NEIGHBOURS = 32 * LANES
+
 
 def batches_of(starts: Ints, r: int) -> Ints:
     """(batches, LANES): the cluster in each lane. The last lanes of the last batch may repeat one."""
     # With more rows, a cluster's own algebra is too small a part of its cost to be worth sharing.
     long = max(64, 16 * r)
-    counts = np.minimum(starts[1:] - starts[:-1], long + 1).astype(np.min_scalar_type(long + 1))
-    order, short = np.argsort(counts, kind="stable"), np.count_nonzero(counts <= long)
+    counts = starts[1:] - starts[:-1]
+    longs, order = np.flatnonzero(counts > long), np.flatnonzero(counts <= long)
+    # Sorted only among their neighbours, the clusters' rows stay in the cache.
+    keys, short = np.arange(len(order)) // _NEIGHBOURS * (long + 1) + counts[order], len(order)
+    order = np.append(
+        order[np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")], longs
+    )
     if (spare := short % LANES) and spare * ((rows := counts[order[short - 1]]) / LANES + 2 + r) < rows:
         # So few would leave most lanes idle for longer than they take one by one.
         short -= spare

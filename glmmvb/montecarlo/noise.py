@@ -37,11 +37,17 @@ def exact_normals(d: int, seed: int) -> Floats:
     return normals
 
 
+@lru_cache(maxsize=64)
+def _chi_square_table(df: float) -> tuple[Floats, Floats]:
+    """The cube root of a chi-square is nearly linear in the normal score, so a coarse grid is enough."""
+    grid = np.linspace(-6.2, 6.2, 63)
+    return grid, np.cbrt(2 * special().gammaincinv(df / 2, special().ndtr(grid)))
+
+
 def chi_square(normals: Floats, df: float) -> Floats:
     """Chi-square variates with the same quantiles as `normals`."""
-    # The cube root of a chi-square is nearly linear in the normal score, so a coarse grid is enough.
-    grid = np.linspace(-6.2, 6.2, 63)
-    return 2 * np.interp(normals, grid, np.cbrt(special().gammaincinv(df / 2, special().ndtr(grid)))) ** 3
+    root = np.interp(normals, *_chi_square_table(df))
+    return root * root * root
 
 
 @cache

@@ -130,7 +130,8 @@ class Integrals:
     @property
     def moment(self) -> Floats:
         """(S, r, r) sums of E u u'."""
-        return self.cov.sum(axis=1) + self.mean.transpose(0, 2, 1) @ self.mean
+        mean = np.ascontiguousarray(self.mean)
+        return np.einsum("snab->sab", self.cov) + mean.transpose(0, 2, 1) @ mean
 
 
 def _without_effects(shard: Shard, model: Model, draws: Draws, detail: int) -> Integrals:

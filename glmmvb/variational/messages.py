@@ -130,7 +130,8 @@ class CovProducts:
 
     def traces(self, matrices: Floats) -> Floats:
         """(k, k): the sum of tr(M K N K), for each pair M, N of those symmetric (k, r, r)."""
-        (k, r, _), flat = matrices.shape, matrices.reshape(len(matrices), -1)
+        k, r, _ = matrices.shape
+        flat = matrices.reshape(k, r * r)
         if not self.covs:
             return (
                 flat @ np.reshape(self.total, (r,) * 4).transpose(1, 2, 3, 0).reshape(r * r, r * r) @ flat.T

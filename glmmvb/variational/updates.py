@@ -117,7 +117,7 @@ class Globals:
             return NOTHING, np.zeros((0, 0))
         by_rows = sums.psi_slope, sums.psi_bend
         slope, bend = (part + own[0] for part, own in zip(by_rows, self._own_psi_derivatives))
-        values, vectors = np.linalg.eigh(-bend)
+        values, vectors = np.linalg.eigh(-bend) if len(bend) > 1 else (-bend[0], np.ones((1, 1)))
         floors = np.maximum(0.5 * np.abs(slope @ vectors), 0.25)
         return slope, (vectors * np.maximum(values, floors)) @ vectors.T
 
