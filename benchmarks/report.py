@@ -71,7 +71,7 @@ def _times(results: Results) -> str:
     note = (
         "Median CPU seconds from a data frame to estimates with standard errors, on one thread; in brackets, "
         "the number of timed runs. `variational` and `default` are glmmvb without and with its refinement; "
-        "`two threads` is the wall time of `variational` on two; `summary` is the summary of a default fit, and "
+        "`two threads` is the wall time of `variational` on two; `summary` is a default fit's summary, and "
         "`with summary` both; `update` refits one after 5% more clusters. `glmm` has its optional tests "
         "switched off."
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from glmmvb.resources import single_blas
@@ -32,6 +33,16 @@ else:
     cached_property = _CachedProperty
 
 
+class Module:
+    """Stands for one of the package's modules, which is imported when a name is first asked of it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = f"{__package__}.{name}"
+
+    def __getattr__(self, attribute: str) -> Any:
+        return getattr(import_module(self._name), attribute)
+
+
 def special() -> Any:
     """`scipy.special`."""
     from scipy import special
@@ -58,4 +69,4 @@ def lapack() -> Any:
     return linalg().lapack
 
 
-__all__ = ["cached_property", "lapack", "linalg", "sparse", "special"]
+__all__ = ["Module", "cached_property", "lapack", "linalg", "sparse", "special"]

@@ -8,22 +8,34 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from glmmvb._lazy import Module
 from glmmvb.errors import ArgumentError
 from glmmvb.families.further import DISP, ZI
 from glmmvb.habits import with_explained_methods
-from glmmvb.results import plots, tables
-from glmmvb.results.effects import anova, emmeans
-from glmmvb.results.effects import hypotheses as _hypotheses
-from glmmvb.results.prediction import checking, predict, residuals, simulation
-from glmmvb.results.reports import export
+from glmmvb.results import tables
 from glmmvb.results.reports import summary as summaries
 from glmmvb.results.state import FitState
-from glmmvb.results.units import conflict, ranks, standardized
+from glmmvb.results.units import conflict
 from glmmvb.updating import update
 
 if TYPE_CHECKING:
+    from glmmvb.results import plots
+    from glmmvb.results.effects import anova, emmeans
+    from glmmvb.results.effects import hypotheses as _hypotheses
     from glmmvb.results.effects.emmeans import MarginalMeans
+    from glmmvb.results.prediction import checking, predict, residuals, simulation
+    from glmmvb.results.reports import export
     from glmmvb.results.reports.summary import Summary
+    from glmmvb.results.units import ranks, standardized
+else:
+    plots, export = Module("results.plots"), Module("results.reports.export")
+    anova, emmeans, _hypotheses = (
+        Module(f"results.effects.{name}") for name in ("anova", "emmeans", "hypotheses")
+    )
+    checking, predict, residuals, simulation = (
+        Module(f"results.prediction.{name}") for name in ("checking", "predict", "residuals", "simulation")
+    )
+    ranks, standardized = Module("results.units.ranks"), Module("results.units.standardized")
 
 
 @with_explained_methods

@@ -52,9 +52,9 @@ def _check_room(layout: Layout, recipe: Recipe) -> None:
         needed = 8 * (30 * k * r * r + 2 * units * r * k)
         if k > 2 * r and needed > (available := available_memory()):
             raise OutOfMemory(
-                f"The term {recipe.model.bars[own.bar].text} has {r} correlated effects, and so {k:,} variances "
-                f"and correlations. That needs about {needed / 1e9:.0f} GB, and {available / 1e9:.1f} GB is at "
-                "hand. Give it a structure, with diag(), cs() or ar1(), or fewer columns."
+                f"The term {recipe.model.bars[own.bar].text} has {r} correlated effects, and so {k:,} "
+                f"variances and correlations. That needs about {needed / 1e9:.0f} GB, and "
+                f"{available / 1e9:.1f} GB is at hand. Give it fewer columns, or a structure such as ar1()."
             )
 
 

@@ -18,6 +18,7 @@ from glmmvb.kernels.compiling import inlined
 from glmmvb.kernels.lanes import Lanes, joined, load, parted, spread, store, total
 
 _NEIGHBOURS = 32 * LANES
+_NONE: tuple[Any, ...] = ()
 
 
 def batches_of(starts: Ints, r: int) -> Ints:
@@ -80,7 +81,8 @@ def open_batch(batches: Ints, batch: int, starts: Ints, rows: Any, live: Any) ->
     """Fill in the `row_tables`. Gives the clusters, the number of lines, whether it is one cluster, and a 1
     in the first lane of each cluster."""
     clusters, depth = eight(batches, batch), _depth(batches, batch, starts)
-    whole, nexts, lasts, firsts = clusters[0] == clusters[LANES - 1], (), (), ()
+    whole = clusters[0] == clusters[LANES - 1]
+    nexts = lasts = firsts = _NONE
     for lane in range(LANES):
         nexts += (starts[clusters[lane]] + whole * lane,)
         lasts += (starts[clusters[lane] + 1] - 1,)

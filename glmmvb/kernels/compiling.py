@@ -1,8 +1,8 @@
 """Kernels: functions that are compiled when they are first called, and cached on disk.
 
-They have ints, floats, `Lanes`, tuples and arrays, with `if`, `while` and `for` over a range. Callers pass the
-arrays for the results. A tuple that comes first among the arguments is a constant, and each value of it gets
-its own machine code.
+They have ints, floats, `Lanes`, tuples and arrays, with `if`, `while` and `for` over a range. Callers pass
+the arrays for the results. A tuple that comes first among the arguments is a constant, and each value of it
+gets its own machine code.
 """
 
 from __future__ import annotations

@@ -55,7 +55,7 @@ class _Curvature(Additive):
 
 
 def _scored(shard: Shard, locals_: Locals, integrand: Integrand, point: Draws, scoring: Any) -> Integrals:
-    """Where the forms are as many as the products of two effects, it is quicker to score those and map them."""
+    """Where the forms are as many as the products of two effects, scoring those is quicker."""
     V, A, forms, jacobian = scoring
     (k, r, _), p = forms.shape, integrand.model.layout.p
     if r <= 2 or k < r * (r + 1) // 2:

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
+from glmmvb._lazy import Module
 from glmmvb.findings import finding, with_remedy
 from glmmvb.model.parameters import block_diagonal
 from glmmvb.monitor import Monitor
 from glmmvb.policy import WORK_A_SECOND, Route
 from glmmvb.samplers import rules
-from glmmvb.samplers.axial import by_profile
-from glmmvb.samplers.bounded import by_bounded_normal
-from glmmvb.samplers.chains.sampler import by_chains
 from glmmvb.samplers.density import Density, Integrand
 from glmmvb.samplers.importance import by_importance
 from glmmvb.samplers.normal import by_normal
@@ -24,11 +23,17 @@ from glmmvb.variational.scoring import score
 from glmmvb.variational.start import SETTLED
 from glmmvb.variational.state import Run, VariationalState
 
+if TYPE_CHECKING:
+    from glmmvb.samplers import axial, bounded
+    from glmmvb.samplers.chains import sampler as chains
+else:
+    axial, bounded, chains = (Module(f"samplers.{name}") for name in ("axial", "bounded", "chains.sampler"))
+
 _SAMPLERS: dict[Route, Sampler] = {
     Route.NORMAL: by_normal,
-    Route.BOUNDED: by_bounded_normal,
+    Route.BOUNDED: lambda start: bounded.by_bounded_normal(start),
     Route.IMPORTANCE: by_importance,
-    Route.PROFILE: by_profile,
+    Route.PROFILE: lambda start: axial.by_profile(start),
 }
 _SLIGHT_RISE = 0.25
 """Of a log SD."""
@@ -90,14 +95,14 @@ def _attempt(sampler: Sampler, start: Start) -> Refinement:
 
 def _first_that_serves(start: Start) -> Refinement:
     if start.effort.chains:
-        return _attempt(by_chains, start)
+        return _attempt(chains.by_chains, start)
     quick = _attempt(_quick_routes, start)
     if not (quick.in_doubt or quick.rough) or start.monitor.out_of_time:
         return quick
     if not start.plan.worth_chains(start.costs, doubt=quick.in_doubt):
         minutes = start.costs.chains / WORK_A_SECOND / 60
         return replace(quick, findings=tuple(with_remedy(each, minutes) for each in quick.findings))
-    chained = _attempt(by_chains, start)
+    chained = _attempt(chains.by_chains, start)
     if not chained.in_doubt or quick.posterior is None:
         return chained
     better = quick.in_doubt and (chained.effective_draws or 0) > (quick.effective_draws or 0)

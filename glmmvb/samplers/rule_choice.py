@@ -74,8 +74,9 @@ def choose_rule(
 
     def cheapest(rung: int, tolerance: float) -> Floats:
         lopsided = rules.lopsided(r, rung)
-        serves = lopsided is not None and error(values(lopsided), climbed[-1]) < tolerance
-        return lopsided if serves else rules.rule(r, rung)
+        if lopsided is not None and error(values(lopsided), climbed[-1]) < tolerance:
+            return lopsided
+        return rules.rule(r, rung)
 
     climbed, gaps, tolerance = [values(rules.rule(r, 0))], [], _TOLERANCE * max(1, r - 1)
     for rung in range(1, rules.rungs(r)):

@@ -154,7 +154,7 @@ def ladder_from(first: Floats) -> list[Floats]:
 
 @cache
 def exact_rule(r: int, degree: int) -> Floats:
-    """A small rule that is exact to degree 1, 3 or 5 where the integrand is normal; nearly so for a large r."""
+    """A small rule that is exact to degree 1, 3 or 5 for a normal integrand; nearly so for a large r."""
     if degree == 1 or r == 0:
         return _finish(np.zeros((1, r)), np.zeros(1))
     if degree == 3:
