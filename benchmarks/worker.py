@@ -168,7 +168,7 @@ def _repeat(call: Call, model: Model, repeats: int, budget: float) -> dict[str, 
     times: list[tuple[float, float]] = []
     others: list[tuple[float, float]] = []
     least = 2 if call.package == "glmmvb" else 1
-    while len(times) < least or (len(times) <= repeats and sum(cpu for cpu, _ in times) < budget):
+    while len(times) < least or (len(times) <= repeats and sum(cpu for cpu, _ in times + others) < budget):
         if call.against:
             others.append(_once(_in_place_of(call, CALLS[call.against], model), model)[0])
         seconds, estimates, converged = _once(call, model)

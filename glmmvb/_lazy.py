@@ -33,7 +33,7 @@ else:
     cached_property = _CachedProperty
 
 
-class Module:
+class _Module:
     """Stands for one of the package's modules, which is imported when a name is first asked of it."""
 
     def __init__(self, name: str) -> None:
@@ -41,6 +41,10 @@ class Module:
 
     def __getattr__(self, attribute: str) -> Any:
         return getattr(import_module(self._name), attribute)
+
+
+def modules(folder: str, *names: str) -> list[Any]:
+    return [_Module(f"{folder}.{name}") for name in names]
 
 
 def special() -> Any:
@@ -69,4 +73,4 @@ def lapack() -> Any:
     return linalg().lapack
 
 
-__all__ = ["Module", "cached_property", "lapack", "linalg", "sparse", "special"]
+__all__ = ["cached_property", "lapack", "linalg", "modules", "sparse", "special"]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from glmmvb._lazy import Module
+from glmmvb._lazy import modules
 from glmmvb.errors import ArgumentError
 from glmmvb.families.further import DISP, ZI
 from glmmvb.habits import with_explained_methods
@@ -28,14 +28,11 @@ if TYPE_CHECKING:
     from glmmvb.results.reports.summary import Summary
     from glmmvb.results.units import ranks, standardized
 else:
-    plots, export = Module("results.plots"), Module("results.reports.export")
-    anova, emmeans, _hypotheses = (
-        Module(f"results.effects.{name}") for name in ("anova", "emmeans", "hypotheses")
-    )
-    checking, predict, residuals, simulation = (
-        Module(f"results.prediction.{name}") for name in ("checking", "predict", "residuals", "simulation")
-    )
-    ranks, standardized = Module("results.units.ranks"), Module("results.units.standardized")
+    plots, export = modules("results", "plots", "reports.export")
+    anova, emmeans, _hypotheses = modules("results.effects", "anova", "emmeans", "hypotheses")
+    checking, predict = modules("results.prediction", "checking", "predict")
+    residuals, simulation = modules("results.prediction", "residuals", "simulation")
+    ranks, standardized = modules("results.units", "ranks", "standardized")
 
 
 @with_explained_methods

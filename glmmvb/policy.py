@@ -82,7 +82,7 @@ class Plan:
     quick_work: float = 1.5e6
     """With more to a draw, importance sampling takes over a few seconds."""
     quick_importance: float = WORK_A_SECOND
-    """So little is not worth saving by a bounded normal."""
+    """So little is not worth saving by a bounded normal, or by one at the mean."""
     bounded_saving: float = 2
     """It may fail its check, so it must promise to be so many times as quick."""
     most_sampled_effects: int = 300

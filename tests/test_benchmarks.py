@@ -118,9 +118,9 @@ def test_the_report_of_a_made_up_run():
     text = report.markdown(Results({("logit_1m", who): it for who, it in outcomes.items()}, truths), [])
     rows = [[cell.strip() for cell in line.split("|")[2:-1]] for line in text.splitlines()]
     assert ["CPU time, glmm / variational", "6", "at least 5", "met"] in rows
-    assert ["CPU time, glmm / default", "2", "at least 3", "MISSED"] in rows
+    assert ["CPU time, glmm / default", "2", "at least 7", "MISSED"] in rows
     assert ["peak memory, variational / leanest peer", "0.5", "at most 1", "met"] in rows
-    assert ["CPU time, default / summary", "-", "at least 1", "not measured"] in rows
+    assert ["CPU seconds of summary beyond those of default", "-", "at most 0.1", "not measured"] in rows
     assert ["1.0 / +10.0%", "1.0 / +10.0%", "6.0 / +10.0% OFF", "1.0 / +10.0%", "stopped after 75 s"] in rows
 
 

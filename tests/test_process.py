@@ -200,6 +200,31 @@ except KeyboardInterrupt:
     assert NOTICE.encode() not in shown + err
 
 
+def test_a_small_fit_does_without_scipys_blas_which_a_later_one_holds_and_gives_back(fit):
+    script = """
+import sys
+from threadpoolctl import threadpool_info
+from glmmvb import _lazy, resources
+threads = lambda: {pool["num_threads"] for pool in threadpool_info()}
+str(fit(30).summary())
+before = threads()
+print(*sorted({"numba", "scipy.linalg", "scipy.sparse", "scipy.stats"} & set(sys.modules)), "none")
+with resources.single_blas:
+    _lazy.linalg()
+    print(threads() == {1})
+print(threads() == before)
+"""
+    settings = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    child = subprocess.run(
+        [sys.executable, "-c", SCRIPT + script],
+        env=settings,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+    )
+    assert child.stdout.split() == ["none", "True", "True"], child.stderr
+
+
 def test_a_fit_works_with_nowhere_to_cache_its_kernels(tmp_path):
     # Files stand where the folders would go: permissions would not stop root.
     shutil.copytree(

@@ -1,5 +1,6 @@
 """Everyday designs on which a prior or a shortcut can invent variance, or lose it. No fit here may warn."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from plans import KASS_NATARAJAN, NO_CHAINS, fit_with
 
 from benchmarks import calibration_designs as designs
 from benchmarks.accuracy import AGREEMENT, nuts_errors
-from glmmvb import Control, ConvergenceWarning, Prior, compare, glmer_vb, lmer_vb
+from glmmvb import Control, ConvergenceWarning, Prior, compare, glmer_vb, inference, lmer_vb
 
 
 def covers(fit, name, value):
@@ -108,6 +109,21 @@ def test_both_sides_of_the_largest_block_give_one_posterior(model):
     )
     assert_near(families.posterior(), exact.posterior())
     assert families.log_evidence == pytest.approx(exact.log_evidence, abs=1)
+
+
+@pytest.mark.parametrize(("block", "served"), [(60, True), (7, False)])
+def test_small_blocks_on_trial_hand_over_if_they_miss_much(block, served, monkeypatch):
+    model, plan = brands(24_000, 600, 496)[0], replace(NO_CHAINS, most_sampled_effects=0)
+    exactness, infer = [], inference.infer
+    monkeypatch.setattr(
+        inference, "infer", lambda *given: exactness.append(given[1].blocks.exact) or infer(*given)
+    )
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        tried, exact = (fit_with(replace(plan, trial_block=size), *model) for size in (block, 2500))
+    assert exactness == [False, *[True] * (not served), True]
+    assert_near(tried.posterior(), exact.posterior(), 0.02, 0.02, 0.04)
+    assert_allclose(tried.ranef_table()["sd"], exact.ranef_table()["sd"], rtol=0.03)
+    assert served or len(tried.trace) == len(exact.trace)
 
 
 def test_links_that_no_block_holds_are_measured_and_go_to_the_chains_or_else_warn():

@@ -107,7 +107,8 @@ def by_normal(start: Start) -> Refinement:
     loose = 1.5 * (np.sqrt(here.cov.diagonal()[layout.p :]) * layout.parameters.log_sds).max(initial=0)
     skew, own_skew = max(start.skew(here.cov, shift), loose), max(own_skew, loose)
     last_resort = plan.too_dear_to_sample(start.costs)
-    if not plan.normal_serves(skew, density.work) and plan.normal_serves(own_skew, density.work):
+    dear = start.costs.importance > plan.quick_importance
+    if dear and not plan.normal_serves(skew, density.work) and plan.normal_serves(own_skew, density.work):
         found = _at_the_mean(start, here, own_skew)
         if found.posterior is not None:
             return found

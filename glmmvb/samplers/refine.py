@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from glmmvb._arrays import Floats, Ints
-from glmmvb._lazy import Module
+from glmmvb._lazy import modules
 from glmmvb.findings import finding, with_remedy
 from glmmvb.model.parameters import block_diagonal
 from glmmvb.monitor import Monitor
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from glmmvb.samplers import axial, bounded
     from glmmvb.samplers.chains import sampler as chains
 else:
-    axial, bounded, chains = (Module(f"samplers.{name}") for name in ("axial", "bounded", "chains.sampler"))
+    axial, bounded, chains = modules("samplers", "axial", "bounded", "chains.sampler")
 
 _SAMPLERS: dict[Route, Sampler] = {
     Route.NORMAL: by_normal,

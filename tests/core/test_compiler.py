@@ -3,6 +3,7 @@
 import math
 import sys
 import threading
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from numpy.testing import assert_array_equal
 
 from glmmvb._arrays import Floats, Ints
 from glmmvb.compiler.cache import cached
+from glmmvb.compiler.memory import allocate
+from glmmvb.compiler.values import FLOAT
 from glmmvb.kernels.compiling import Kernel, inlined
 from glmmvb.kernels.lanes import spread
 
@@ -123,6 +126,24 @@ def test_what_cannot_be_compiled_says_why_and_where(function, message):
     with pytest.raises((TypeError, NameError), match=message) as caught:
         Kernel(function)(np.ones(2))
     assert function.__name__ in caught.value.__notes__[0]
+
+
+@Kernel
+def hoards(x: Floats, count: int):
+    small, large = allocate(FLOAT, 2), allocate(FLOAT, count)
+    small[1] = large[count - 1] = x[0]
+    x[1] = small[1] + large[min(int(x[1]), count - 1)]
+
+
+def test_workspace_is_given_back_and_its_lack_is_an_error():
+    hoards(x := np.array([3.0, 1e9]), 10)
+    tracemalloc.start()
+    hoards(np.array([3.0, 1e9]), 10**6)
+    left, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert (x[1], left < 1e4, peak > 8e6) == (6, True, True)
+    with pytest.raises(MemoryError):
+        hoards(x, 2**55)
 
 
 def test_threads_may_make_the_first_call_together():

@@ -182,3 +182,11 @@ def test_a_progress_bar_shows_only_on_request(counts, capsys, wanted):
     fit("poisson", "(1 | g)", counts, progress=wanted)
     printed = capsys.readouterr()
     assert ("passes" in printed.err, printed.out) == (bool(wanted), "")
+
+
+def test_one_untuned_stochastic_sweep_ends_near_the_optimum():
+    stochastic, plain = (fit_workload("poisson_25k", method, tol=1e-7) for method in ("sncvmp", "ncvmp"))
+    assert stochastic.trace.algorithm.iloc[0] == "sncvmp"
+    assert 0 < stochastic.lower_bound - stochastic.trace.lower_bound.iloc[0] < 15
+    assert stochastic.lower_bound == pytest.approx(plain.lower_bound, abs=0.1)
+    assert len(stochastic.trace) < len(plain.trace) / 3

@@ -119,13 +119,21 @@ def assert_normal_moments(rule, error, fourth_error=None):
         assert_allclose(nodes**2 * weights @ nodes.T**2, 1 + 2 * np.eye(len(nodes)), rtol=fourth_error)
 
 
-@pytest.mark.parametrize("r", [1, 2, 3, 4, 5, 7, 10, 12])
+@pytest.mark.parametrize("r", [1, 2, 3, 4, 5, 7, 10, 12, 22, 23])
 def test_every_rule_has_the_normals_moments(r):
     for rung in range(rules.rungs(r)):
-        # Past four effects the rules are Sobol points, matched to two moments only.
-        assert_normal_moments(rules.rule(r, rung), 2e-3, 0.01 if r <= 4 else None)
+        assert_normal_moments(rules.rule(r, rung), 2e-3, 0.01 if r <= 22 else None)
+        if (lopsided := rules.lopsided(r, rung)) is not None:
+            assert_normal_moments(lopsided, 1e-12, 0.01)
     assert_normal_moments(rules.exact_rule(r, 3), 1e-10)
-    assert_normal_moments(rules.exact_rule(r, 5), 1e-10, 1e-10 if r <= 10 else 0.1)
+    assert_normal_moments(rules.exact_rule(r, 5), 1e-10, 1e-10 if r <= 22 else 0.5)
+
+
+@pytest.mark.parametrize("r", [3, 6, 9, 16])
+def test_few_corners_give_every_moment_of_degree_four(r):
+    rule, directions = rules.exact_rule(r, 5), np.random.default_rng(r).normal(size=(20, r))
+    weights = np.exp(rule[-1] - np.sum(rule[:-1] ** 2, axis=0) / 2)
+    assert_allclose((directions @ rule[:-1]) ** 4 @ weights, 3 * np.sum(directions**2, axis=1) ** 2)
 
 
 @pytest.mark.parametrize("r", [1, 2, 3, 4, 5])

@@ -25,7 +25,7 @@ from glmmvb.results.prediction.quantities import Quantity, own_sizes
 from glmmvb.results.prediction.rows import Rows
 
 _REACH = 4.8
-_MEAN_NODES = 256
+_MEAN_NODES = 256, 1024
 _LIMIT_NODES = np.array([24, 64, 160, 512])
 _NODES_PER_RATIO = 10
 """Per unit of a new response's whole SD over that of its own noise, on the link scale."""
@@ -58,7 +58,8 @@ class Mixer:
         if quantity.type == "zero" and self._fewest:
             return self._zero_chances(rows)[:, None]
         means, family = np.empty((len(rows), quantity.width)), self._family
-        for some, eta, further, weights in self._at_nodes(parts, rows, table, np.arange(len(rows))):
+        count = _MEAN_NODES[self._fewest]
+        for some, eta, further, weights in self._at_nodes(parts, rows, table, np.arange(len(rows)), count):
             means[some] = quantity(eta, rows.size[some], further) @ weights
             if quantity.is_mean and family.link.multiplicative:
                 # The nodes miss the far tail of exp(eta), which `plain` has.
@@ -96,7 +97,7 @@ class Mixer:
         return limits
 
     def _at_nodes(
-        self, parts: Parts, rows: Rows, table: Floats, chosen: Ints, count: int = _MEAN_NODES
+        self, parts: Parts, rows: Rows, table: Floats, chosen: Ints, count: int
     ) -> Iterator[tuple[Ints, Floats, Further, Floats]]:
         """A few of the `chosen` rows at a time, with eta and the further predictors, and the weights."""
         if count not in self._made:
