@@ -96,7 +96,7 @@ def test_a_tiny_prior_scale_that_lines_the_units_up_is_reported():
     data = data.assign(treated=1 * (data.g == 2), y=np.exp(17 + intercepts[data.g] + slopes[data.g] * data.x))
     model = "y ~ x + treated + (x | g)", data.assign(y=data.y.round()), "poisson"
     with pytest.warns(GlmmvbWarning, match="prior largely decides an SD of g"):
-        fit = glmer_vb(*model, prior=KASS_NATARAJAN, control=Control(effective_draws=300))
+        fit = glmer_vb(*model, prior=KASS_NATARAJAN)
     in_line = np.polyval(np.polyfit(slopes[:2], intercepts[:2], 1), slopes[2])
     assert fit.posterior()["mean"]["treated"] == pytest.approx(intercepts[2] - in_line, abs=0.01)
 
