@@ -14,7 +14,8 @@ from glmmvb.errors import OutOfMemory
 from glmmvb.findings import warn_of
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.inheritance import Inheritance
-from glmmvb.model.layout import Layout
+from glmmvb.model.layout import DataSummary, Layout
+from glmmvb.model.source import Source
 from glmmvb.monitor import Monitor
 from glmmvb.opening import InMemory, open_data
 from glmmvb.outcome import Outcome, SamplerDraws, UnitChecks
@@ -58,6 +59,18 @@ def _check_room(layout: Layout, recipe: Recipe) -> None:
             )
 
 
+def _with_small_blocks(
+    data: InMemory | Streamed, summary: DataSummary, layout: Layout
+) -> tuple[Source, Layout] | None:
+    """If they are worth a trial."""
+    call, blocks = data.call, layout.blocks
+    plan = call.plan.for_trial(blocks.work, blocks.storage, summary.rows)
+    if not (plan and isinstance(data, InMemory) and call.refined and blocks.exact) or layout.linked:
+        return None
+    small = (data := replace(data, call=replace(call, plan=plan))).describe()[1]
+    return None if small.blocks.exact else (data.source(summary, small), small)
+
+
 def _infer(data: InMemory | Streamed, monitor: Monitor, earlier: FitState | None = None) -> Outcome:
     # It brings in the samplers, which a fit that is only loaded and read does without.
     from glmmvb.inference import LinksMatter, Request, infer
@@ -70,13 +83,10 @@ def _infer(data: InMemory | Streamed, monitor: Monitor, earlier: FitState | None
     request = Request(
         data.call, data.recipe, summary, monitor, earlier.outcome if earlier and warm and same else None
     )
-    call = data.call
-    if isinstance(data, InMemory) and call.refined and layout.blocks.exact and not layout.linked:
-        plan = call.plan.for_trial(layout.blocks.work, summary.rows)
-        if plan is not None and not (trial := data.layout(summary, plan)).blocks.exact:
-            with suppress(LinksMatter):
-                return infer(data.source(summary, trial), trial, replace(request, on_trial=True))
-            monitor.trace.clear()
+    if trial := _with_small_blocks(data, summary, layout):
+        with suppress(LinksMatter):
+            return infer(*trial, replace(request, on_trial=True))
+        monitor.trace.clear()
     return infer(data.source(summary, layout), layout, request)
 
 

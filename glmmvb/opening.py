@@ -21,7 +21,6 @@ from glmmvb.model.shards import make_shards
 from glmmvb.model.source import MemorySource
 from glmmvb.monitor import Monitor
 from glmmvb.outcome import Outcome
-from glmmvb.policy import Plan
 from glmmvb.results.fingerprint import DesignFingerprint
 from glmmvb.results.state import ROW_ARGUMENTS, FitState, matrix_tables
 from glmmvb.sources.categories import Decoder
@@ -73,14 +72,16 @@ class InMemory:
         return InMemory(call, recipe, design, frame, origin, relations)
 
     def describe(self) -> tuple[DataSummary, Layout]:
-        summary = DataSummary.of(self.design, self.recipe.family, self.call.threads)
-        return summary, self.layout(summary, self.call.plan)
-
-    def layout(self, summary: DataSummary, plan: Plan) -> Layout:
         design, family = self.design, self.recipe.family
+        summary = DataSummary.of(design, family, self.call.threads)
         kept = row_sizes(design, family) > 0 if summary.rows < len(design.y) else slice(None)
-        codes = [own[kept] for own in factor_codes(design)]
-        return plan_layout(summary, self.recipe, codes, plan, self.relations)
+        return summary, plan_layout(
+            summary,
+            self.recipe,
+            [codes[kept] for codes in factor_codes(design)],
+            self.call.plan,
+            self.relations,
+        )
 
     def source(self, summary: DataSummary, layout: Layout) -> MemorySource:
         sharding, threads = self.call.sharding(summary.rows, layout.clusters), self.call.threads

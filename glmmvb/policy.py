@@ -149,10 +149,14 @@ class Plan:
         """A streamed fit makes these whether or not they will be asked for, so they take fewer draws."""
         return replace(self, few_check_draws=self.few_check_draws // 2, elpd_work=self.conflict_work)
 
-    def for_trial(self, block_work: int, rows: int) -> Plan | None:
-        """With smaller blocks, if those of that `Blocks.work` are dear. A row costs about 4,000 of that."""
-        dear = block_work > max(self.trial_block**3, 4000 * rows)
-        return replace(self, largest_block=self.trial_block) if dear else None
+    def for_trial(self, block_work: int, storage: int, rows: int) -> Plan | None:
+        """With smaller blocks, if exact ones of that `Blocks.work` are dear. A row costs about 4,000 of that.
+
+        The shards stay as large as those would make them, since each returns sums for all further effects.
+        """
+        if block_work <= max(self.trial_block**3, 4000 * rows):
+            return None
+        return replace(self, largest_block=self.trial_block, shard_rows=max(self.shard_rows, storage // 8))
 
     def routes(self, clusters: int, effects: int, exact_profile: bool, costs: Costs) -> list[Route]:
         """The routes that come before the chains, in turn, given the further factors' `effects`."""

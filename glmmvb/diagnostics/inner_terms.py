@@ -10,6 +10,7 @@ import numpy as np
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.diagnostics.cells import Cells, ClusterNormals, DrawRun
 from glmmvb.diagnostics.lines import SparseSums
+from glmmvb.kernels.lines import add_products
 from glmmvb.model.source import Additive
 from glmmvb.samplers.density import Draws
 
@@ -31,7 +32,10 @@ class Keyed:
         keys = np.union1d(self.keys, other.keys)
         values = np.zeros((len(keys), *self.values.shape[1:]))
         for part in (self, other):
-            values[np.searchsorted(keys, part.keys)] += part.values
+            places, lines = np.searchsorted(keys, part.keys), part.values.reshape(len(part.keys), -1)
+            add_products(
+                places, np.arange(len(lines)), np.ones(len(lines)), lines, values.reshape(len(keys), -1)
+            )
         return Keyed(keys, values)
 
 

@@ -37,6 +37,7 @@ _STEADY = 0.1
 """Where the draws give eta and psi smaller SDs, Jeffreys' prior at their mean serves them all."""
 _FAINTEST = -300.0
 _NONE = np.zeros((0, 0))
+_SCOUTS = 512
 _KNOTS = 64
 """An expected information may be a sum over many categories, so a larger grid interpolates it."""
 _WIDEST_ETA = 8.0
@@ -151,7 +152,7 @@ class _Unit:
 
     def masses(self, values: Floats, prior: Floats) -> Floats:
         """The replicate's probabilities, from such `logs`."""
-        logs = finite_or_lowest(values + (prior + _grid(self.Z.shape[1])[1]))
+        logs = finite_or_lowest(values + (prior + _grid(self.Z.shape[1])[1][: values.shape[1]]))
         logs -= logs.max(axis=1, keepdims=True)
         # The floor keeps exp, and the products that follow, off their slow paths.
         masses = np.exp(np.maximum(logs, _FAINTEST)) * (logs > _FAINTEST)
@@ -162,9 +163,10 @@ class _Unit:
 
         None if no grid holds it.
         """
-        ridged = len(centre) > 1
-        standard = _grid(len(centre))[0]
-        for _ in range(40):
+        ridged, grid = len(centre) > 1, _grid(len(centre))[0]
+        # The first of some Sobol points find the way as well as all of them.
+        standard = grid[: _SCOUTS if len(centre) > 3 else None]
+        for left in reversed(range(40)):
             f = np.zeros((self.shard.rows, len(standard)))
             (mass,) = self.masses(*self.logs(spot, centre + standard @ root.T, f))
             mean, cov = weighted_moments(standard, mass)
@@ -172,8 +174,10 @@ class _Unit:
             centre, root = centre + root @ mean, root @ vectors * np.sqrt(np.maximum(values, 0.02))
             if ridged and np.linalg.norm(self.Z @ root, axis=1).max() > _WIDEST_ETA:
                 return None
-            if mean @ mean < 0.5 and 0.4 < values[0] <= values[-1] < 3:
+            held = mean @ mean < 0.5 and 0.4 < values[0] <= values[-1] < 3
+            if held and len(standard) == len(grid):
                 break
+            standard = grid if held or left < 30 else standard
         return centre, root, np.fmin(f, 1e300, out=f) @ mass
 
 

@@ -128,5 +128,5 @@ def sncvmp(
             break
         if schedule.untuned:
             # The next batch would be most of the clusters.
-            return accelerate(run, state, monitor, Goal(tol=switch_tol)).state
+            return accelerate(run, state, monitor, Goal(distance=1.0)).state
     return state
