@@ -36,7 +36,7 @@ _ENTRIES = {
     "update": ("logit_1m",),
     "glmm": _WITH_PEERS,
     "glmm default": ("epilepsy", "logit_10k"),
-    "GPBoost": _WITH_PEERS,
+    "GPBoost": tuple(name for name in _WITH_PEERS if name != "slopes_5k"),
     "lme4": ("epilepsy", "sleepstudy", "verbagg", "insteval", *_MAXIMAL, "brands", "districts"),
     **_BEYOND_LME4,
 }

@@ -208,7 +208,7 @@ from glmmvb import _lazy, resources
 threads = lambda: {pool["num_threads"] for pool in threadpool_info()}
 str(fit(30).summary())
 before = threads()
-print(*sorted({"numba", "scipy.linalg", "scipy.sparse", "scipy.stats"} & set(sys.modules)), "none")
+print(*sorted({"scipy.linalg", "scipy.sparse", "scipy.stats"} & set(sys.modules)), "none")
 with resources.single_blas:
     _lazy.linalg()
     print(threads() == {1})

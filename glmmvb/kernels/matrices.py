@@ -9,7 +9,7 @@ from glmmvb._arrays import LANES, Floats
 from glmmvb.compiler.memory import allocate
 from glmmvb.compiler.values import FLOAT
 from glmmvb.kernels.compiling import Kernel, inlined
-from glmmvb.kernels.lanes import Lanes, any_of, load, log, spread, store, total, where
+from glmmvb.kernels.lanes import Lanes, any_of, load, log, spread, store, where
 
 
 def size_tag(r: int) -> tuple[int, ...]:
@@ -118,22 +118,7 @@ def quadratic_form(matrix: Any, x: Any, r: int) -> Any:
 
 
 @inlined
-def padded_dot(x: Any, y: Any, width: int) -> float:
-    """x'y, where `width` is a multiple of LANES."""
-    products = spread(0.0)
-    for k in range(0, width, LANES):
-        products += load(x, k) * load(y, k)
-    return total(products)
-
-
-@inlined
 def add_multiple(target: Any, factor: float, x: Any, width: int) -> None:
     """target += factor x, where `width` is a multiple of LANES."""
     for k in range(0, width, LANES):
         store(target, k, load(target, k) + factor * load(x, k))
-
-
-@inlined
-def clear(target: Any, width: int) -> None:
-    for k in range(0, width, LANES):
-        store(target, k, 0.0)

@@ -12,6 +12,7 @@ import numpy as np
 
 from glmmvb._arrays import Floats
 from glmmvb.kernels import rows
+from glmmvb.kernels.quadrature import NO_WEIGHT
 from glmmvb.model.shards import Shard
 from glmmvb.samplers.density import gamma_gradient
 from glmmvb.variational.clusters import Locals
@@ -39,7 +40,7 @@ def free_sweep(
     (visit, used), ledger = visit_clusters(shard, locals_, message, scheme), locals_.ledger
     locals_, sums = collect(shard, visit, used, message, scheme)
     gaussian_g = visit.work[rows.G, : shard.rows].copy()
-    rule, roots = rule[:, rule[-1] > -1e299], np.linalg.cholesky(visit.cov)
+    rule, roots = rule[:, rule[-1] > NO_WEIGHT], np.linalg.cholesky(visit.cov)
     nodes = visit.effects + np.einsum("nab,bq->qna", roots, rule[:-1])
     values, *slopes = _at_nodes(shard, visit, message, nodes)
     log_weights = (

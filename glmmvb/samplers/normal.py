@@ -15,7 +15,7 @@ from glmmvb.samplers.density import Density, Draws, shard_slopes
 from glmmvb.samplers.newton import Expansion, expand, hyper_gradient
 from glmmvb.samplers.sampler import FAILED, Refinement, Start
 
-_FEW_PROBES, _MOST_PROBES, _MOST_PASSES = 4, 128, 4
+_FEW_PROBES, _MOST_PROBES, _MOST_PASSES = 4, 128, 3
 
 
 def _axes(cov: Floats, p: int, probes: int) -> tuple[Floats, Floats]:
@@ -67,14 +67,15 @@ def _refinement(start: Start, top: Expansion, mean: Floats, evidence: float, *, 
     )
 
 
-def _at_the_mean(start: Start, here: Expansion, skew: float) -> Refinement:
+def _at_the_mean(start: Start, theta: Floats, skew: float) -> Refinement:
     """Many parameters move each other by whole SDs, and yet each stays nearly normal.
 
-    Newton's method finds the point about which the gradient averages to 0, and the normal is taken there.
+    From `theta`, Newton's method finds the point about which the gradient averages to 0. The normal is
+    taken there.
     """
     density, subsample, p = start.density, start.subsample, start.density.model.layout.p
     for _ in range(_MOST_PASSES):
-        if not here.concave:
+        if not (here := expand(density, theta, start.root, keep_units=True)).concave:
             break
         hyper, beta = _axes(here.cov, p, _MOST_PROBES)
         by_hyper, by_beta = (
@@ -82,7 +83,7 @@ def _at_the_mean(start: Start, here: Expansion, skew: float) -> Refinement:
         )
         pull = here.gradient + by_hyper + np.append(start.state.sums.skew, by_beta[p:])
         step = here.cov @ pull
-        if here.units and not here.rough and step @ pull < 0.25:
+        if step @ pull < 0.25:
             # Two standard errors of the part that the subsample gave.
             noise = 2 * np.sqrt((subsample.weight - 1) / density.model.layout.clusters)
             if not start.plan.normal_serves(
@@ -91,7 +92,7 @@ def _at_the_mean(start: Start, here: Expansion, skew: float) -> Refinement:
                 break
             widened = replace(here, gradient=here.gradient + np.append(np.zeros(p), by_beta[p:]))
             return _refinement(start, here, here.theta + step, widened.log_evidence, sound=True)
-        here = expand(density, here.theta + step, start.root, keep_units=True)
+        theta = theta + step
     return FAILED
 
 
@@ -109,7 +110,7 @@ def by_normal(start: Start) -> Refinement:
     last_resort = plan.too_dear_to_sample(start.costs)
     dear = start.costs.importance > plan.quick_importance
     if dear and not plan.normal_serves(skew, density.work) and plan.normal_serves(own_skew, density.work):
-        found = _at_the_mean(start, here, own_skew)
+        found = _at_the_mean(start, here.mode + shift, own_skew)
         if found.posterior is not None:
             return found
     if not (plan.normal_serves(skew, density.work) or last_resort):

@@ -78,7 +78,8 @@ def choose_rule(
             return lopsided
         return rules.rule(r, rung)
 
-    climbed, gaps, tolerance = [values(rules.rule(r, 0))], [], _TOLERANCE * max(1, r - 1)
+    climbed, gaps = [values(rules.rule(r, 0))], []
+    tolerance = min(_TOLERANCE * max(1, r - 1), 2 * plan.slight_error)
     for rung in range(1, rules.rungs(r)):
         climbed.append(values(rules.rule(r, rung)))
         gaps.append(error(*climbed[-2:]))

@@ -141,10 +141,6 @@ def lopsided(r: int, rung: int) -> Floats | None:
     return _finish(*_product(count, *[max(3, (count + 1) // 2)] * (r - 1)))
 
 
-def node_count(rule: Floats) -> int:
-    return int(np.count_nonzero(rule[-1] > NO_WEIGHT))
-
-
 def ladder_from(first: Floats) -> list[Floats]:
     """That rule, and the larger ones that reach as far along its first axis."""
     r = len(first) - 1
