@@ -61,6 +61,15 @@ def leave(value: Lanes, memory: Any, places: tuple[Any, ...], stride: Any = 1, o
 
 
 @inlined
+def draws_from(first: int, count: int) -> tuple[Any, ...]:
+    """One of so many for each lane. Those past the last repeat it."""
+    draws = _NONE
+    for lane in range(LANES):
+        draws += (min(first + lane, count - 1),)
+    return draws
+
+
+@inlined
 def _depth(batches: Ints, batch: int, starts: Ints) -> int:
     last = batches[batch, LANES - 1]
     rows = starts[last + 1] - starts[last]

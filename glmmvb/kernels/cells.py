@@ -10,22 +10,13 @@ from __future__ import annotations
 from typing import Any
 
 from glmmvb._arrays import LANES, Floats, Ints
-from glmmvb.kernels.batches import leave, lines, pick
+from glmmvb.kernels.batches import draws_from, leave, lines, pick
 from glmmvb.kernels.compiling import Kernel, inlined
 from glmmvb.kernels.lanes import Lanes, call, exp, log, spread, where
 from glmmvb.kernels.matrices import cholesky, dot, effect_count, invert, log_determinant, quadratic_form, span
 
 _CHUNK = 32
 """So many rows go to the family at a time."""
-
-
-@inlined
-def _draws(first: int, count: int) -> tuple[Any, ...]:
-    """One for each lane. Those past the last repeat it."""
-    draws: tuple[Any, ...] = ()
-    for lane in range(LANES):
-        draws += (min(first + lane, count - 1),)
-    return draws
 
 
 @Kernel
@@ -46,7 +37,7 @@ def condition(
     precision, cov, spare, pull = lines(r, r), lines(r, r), lines(r, r), lines(r)
     for i in range(len(sites)):
         for first in range(0, S, LANES):
-            at = _draws(first, S)
+            at = draws_from(first, S)
             for a in range(r):
                 pull[a] = pick(pulls[i, a], at)
                 for b in range(r):
@@ -138,7 +129,7 @@ def integrate_cells(
     for i in range(len(cells) - 1):
         first_cell, last_cell = span(cells, i)
         for draw in range(0, S, LANES):
-            at = _draws(draw, S)
+            at = draws_from(draw, S)
             scale, volume, first = pick(scales, at), spread(0.0), starts[i]
             for a in range(r):
                 centre[a] = pick(centres[i, a], at)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from glmmvb._arrays import LANES, Floats
 from glmmvb.compiler.memory import allocate
 from glmmvb.compiler.values import INT
-from glmmvb.kernels.batches import leave, lines, pick_matrix
+from glmmvb.kernels.batches import draws_from, leave, lines, pick_matrix
 from glmmvb.kernels.compiling import Kernel
 from glmmvb.kernels.matrices import dot, effect_count, invert
 
@@ -23,9 +23,7 @@ def shift_information(
     change, moved, cov, half, core = lines(r, r), lines(r, r), lines(r, r), lines(r, r), lines(r, r)
     mapped, sums, touched = lines(r), lines(entries), allocate(INT, width)
     for first in range(0, len(changes), LANES):
-        draws: tuple[int, ...] = ()
-        for lane in range(LANES):
-            draws += (min(first + lane, len(changes) - 1),)
+        draws = draws_from(first, len(changes))
         pick_matrix(changes, draws, change, r)
         for entry in range(entries):
             sums[entry] = 0.0

@@ -122,22 +122,17 @@ def refine(
     if (monitor := monitor.for_sampling()).out_of_time:
         return OUT_OF_TIME
     joint, model = Run(run.source, replace(SETTLED, keep_rows=True)), state.globals.model
-
-    def begin() -> Start:
-        own = (
-            state
-            if run.scheme == joint.scheme
-            else joint.plain_step(joint.at(state.globals, state.states), 1.0)
-        )
-        integrand = Integrand(model, rules.exact_rule(model.layout.r, 5), own.globals.psi)
-        density, root = Density(run.source, own.states, integrand), _rough_root(own)
-        start = Start(joint, own, density, density.thinned(), root, offset, unit_rows, effort, monitor, links)
-        return start.with_rule_at(own.globals.theta, root)
-
     start = None
     try:
         with monitor.enforced():
-            start = begin()
+            if run.scheme != joint.scheme:
+                state = joint.plain_step(joint.at(state.globals, state.states), 1.0)
+            integrand = Integrand(model, rules.exact_rule(model.layout.r, 5), state.globals.psi)
+            density, root = Density(run.source, state.states, integrand), _rough_root(state)
+            rough = Start(
+                joint, state, density, density.thinned(), root, offset, unit_rows, effort, monitor, links
+            )
+            start = rough.with_rule_at(state.globals.theta, root)
     except np.linalg.LinAlgError:
         return FAILED
     return OUT_OF_TIME if start is None else _first_that_serves(start)

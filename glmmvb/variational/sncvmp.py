@@ -54,11 +54,12 @@ class Schedule:
             batch = self.batch_size or max(self.least, self.clusters // 24) << min(int(sweeps), 40)
             return np.linspace(0, count, max(1, round(count / batch)) + 1).astype(int).tolist()
         cuts = [0]
-        while (size := max(self.least, round(_GROWTH * (sweeps * self.clusters + cuts[-1])))) < (
-            count - cuts[-1]
-        ) / 1.5:
+        while True:
+            size = max(self.least, round(_GROWTH * (sweeps * self.clusters + cuts[-1])))
+            # The last batch takes in what would be too few for another.
+            if size >= (count - cuts[-1]) / 1.5:
+                return [*cuts, count]
             cuts.append(cuts[-1] + size)
-        return [*cuts, count]
 
     def step(self, sweeps: float, size: int) -> float:
         """a_t, for a batch of that `size`."""
