@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: example test test-long lint warm-up bench bench-stochastic bench-large bench-hospitals bench-structured bench-scaling bench-patience accuracy calibrate hard clean
+.PHONY: example test test-long lint warm-up bench bench-stochastic bench-large bench-hospitals bench-structured bench-scaling bench-patience bench-averages accuracy calibrate hard clean
 
 example: $(VENV)/installed
 	$(RUN) glmmvb example epilepsy
@@ -48,9 +48,14 @@ bench-scaling: $(VENV)/installed-dev
 bench-patience: $(VENV)/installed
 	$(RUN) benchmarks.patience
 
+bench-averages: $(VENV)/installed
+	$(RUN) benchmarks.averages
+
 accuracy: $(VENV)/installed
 	$(RUN) benchmarks.accuracy
 	$(RUN) benchmarks.leave_out
+	$(RUN) benchmarks.coverage
+	$(RUN) benchmarks.risk_difference
 
 # For instance, to replay one model: make hard ARGS="--only 17"
 hard: $(VENV)/installed

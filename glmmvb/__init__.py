@@ -21,7 +21,7 @@ from glmmvb.errors import (
 
 if _typing.TYPE_CHECKING:
     from glmmvb import datasets
-    from glmmvb.api import build_design, compare, glmer_vb, lmer_vb, load, summary
+    from glmmvb.api import build_design, compare, glmer_vb, lmer_vb, load, pool, summary, table
     from glmmvb.fit import Fit
     from glmmvb.formula.design.arrays import Design
     from glmmvb.model.options import Control, Prior
@@ -48,12 +48,15 @@ __all__ = [
     "glmer_vb",
     "lmer_vb",
     "load",
+    "pool",
     "summary",
+    "table",
 ]
 
 # Each name is imported when first used, so that `import glmmvb` and `glmmvb --help` are quick.
 _HOMES = {
-    **dict.fromkeys(["build_design", "compare", "glmer_vb", "lmer_vb", "load", "summary"], "api"),
+    **dict.fromkeys(["build_design", "compare", "glmer_vb", "lmer_vb", "load"], "api"),
+    **dict.fromkeys(["pool", "summary", "table"], "api"),
     **dict.fromkeys(["Control", "Prior"], "model.options"),
     "Fit": "fit",
     "Design": "formula.design.arrays",

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -21,6 +21,9 @@ from glmmvb.policy import Plan
 from glmmvb.results.reports import summary as summaries
 from glmmvb.results.state import FitState
 from glmmvb.results.units import comparison
+
+if TYPE_CHECKING:
+    from glmmvb.interface.pooled import PooledFit
 
 
 @explained
@@ -142,7 +145,8 @@ def build_design(
 
 def _state_of(fit: Any, call: str) -> FitState:
     if not isinstance(fit, Fit):
-        hint = " For several, write compare(*fits)." if isinstance(fit, list | tuple) else ""
+        several = "table" if call == "table()" else "compare"
+        hint = f" For several, write {several}(*fits)." if isinstance(fit, list | tuple) else ""
         raise ArgumentError(f"{call} takes what glmer_vb returns, not a {type(fit).__name__}.{hint}")
     return fit._state
 
@@ -168,6 +172,41 @@ def compare(*fits: Fit, names: Sequence[str] | None = None, group: str | None = 
     share, or else the first one's coarsest. If none has a random term, single rows are left out.
     """
     return comparison.compare([_state_of(fit, "compare()") for fit in fits], names=names, group=group)
+
+
+@explained
+def table(
+    *fits: Fit | PooledFit,
+    names: Sequence[str] | None = None,
+    exponentiate: bool = False,
+    level: float = 0.95,
+) -> summaries.Summary:
+    """The fits' estimates and intervals side by side, to print or to turn into Markdown, HTML or LaTeX.
+
+    `names` head the columns. `exponentiate` shows the coefficients as ratios, by their posterior medians.
+    """
+    from glmmvb.interface.pooled import PooledFit
+    from glmmvb.results.reports.side_by_side import side_by_side
+
+    if not fits:
+        raise ArgumentError("table() needs at least one fit.")
+    states = [fit._state if isinstance(fit, PooledFit) else _state_of(fit, "table()") for fit in fits]
+    return side_by_side(states, names, level=level, exponentiate=exponentiate)
+
+
+@explained
+def pool(fits: Iterable[Fit]) -> PooledFit:
+    """One posterior from fits of a model to imputed copies of the data, with the variance of Rubin's rules.
+
+    It has `posterior`, `summary`, `draws`, `hypothesis`, `emmeans` and `emtrends`, and goes in `table`.
+    """
+    from glmmvb.interface.pooled import PooledFit
+
+    if not pd.api.types.is_list_like(fits):
+        raise ArgumentError("pool() takes a list of fits, one to each imputed copy of the data.")
+    return PooledFit(
+        [_state_of(fit, "pool()") for fit in (fits.values() if isinstance(fits, Mapping) else fits)]
+    )
 
 
 @explained

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,6 +12,8 @@ from glmmvb._lazy import modules
 from glmmvb.errors import ArgumentError
 from glmmvb.families.further import DISP, ZI
 from glmmvb.habits import with_explained_methods
+from glmmvb.interface.coefficients import CoefficientMethods
+from glmmvb.interface.predictions import PredictionMethods
 from glmmvb.results import tables
 from glmmvb.results.reports import summary as summaries
 from glmmvb.results.state import FitState
@@ -20,27 +22,24 @@ from glmmvb.updating import update
 
 if TYPE_CHECKING:
     from glmmvb.results import plots
-    from glmmvb.results.effects import anova, emmeans
-    from glmmvb.results.effects import hypotheses as _hypotheses
-    from glmmvb.results.effects.emmeans import MarginalMeans
-    from glmmvb.results.prediction import checking, predict, residuals, simulation
+    from glmmvb.results.effects import anova, shares
+    from glmmvb.results.prediction import checking
     from glmmvb.results.reports import export
     from glmmvb.results.reports.summary import Summary
     from glmmvb.results.units import ranks, standardized
 else:
-    plots, export = modules("results", "plots", "reports.export")
-    anova, emmeans, _hypotheses = modules("results.effects", "anova", "emmeans", "hypotheses")
-    checking, predict = modules("results.prediction", "checking", "predict")
-    residuals, simulation = modules("results.prediction", "residuals", "simulation")
+    plots, export, checking = modules("results", "plots", "reports.export", "prediction.checking")
+    anova, shares = modules("results.effects", "anova", "shares")
     ranks, standardized = modules("results.units", "ranks", "standardized")
 
 
 @with_explained_methods
-class Fit:
+class Fit(CoefficientMethods, PredictionMethods):
     """A fitted mixed model, as `glmer_vb`, `lmer_vb` and `load` return it.
 
     An *estimate table* is a DataFrame with the posterior `mean` and `sd`, and the equal-tailed limits
-    `lower` and `upper` at `level`. `group` may be left out when there is one grouping factor.
+    `lower` and `upper` at `level`. `median=True` adds that column, last. `group` may be left out when there
+    is one grouping factor.
     A fit never changes, so threads can share it, and it pickles for passing between processes.
     """
 
@@ -142,13 +141,15 @@ class Fit:
         """
         return summaries.summary(self._state, level=level, exponentiate=exponentiate, alternative=alternative)
 
-    def posterior(self, level: float = 0.95, *, variational: bool = False) -> pd.DataFrame:
+    def posterior(
+        self, level: float = 0.95, *, variational: bool = False, median: bool = False
+    ) -> pd.DataFrame:
         """An estimate table of the coefficients, the SDs and correlations, and the family's parameters.
 
         Rows have R's names, such as `Base:Trt`, `sd_(Intercept)|id`, `sigma`, `zi_x` and `low|high`.
         `variational` gives the plain variational fit, from before the refinement.
         """
-        return tables.posterior(self._state, level, variational=variational)
+        return tables.posterior(self._state, level, variational=variational, median=median)
 
     def fixef(self) -> pd.Series:
         """The posterior means of the main formula's coefficients. `posterior` has all the others."""
@@ -174,9 +175,9 @@ class Fit:
         """By grouping factor, each unit's coefficients: the fixed effects plus its own."""
         return tables.coef(self._state)
 
-    def ranef_table(self, level: float = 0.95) -> pd.DataFrame:
+    def ranef_table(self, level: float = 0.95, *, median: bool = False) -> pd.DataFrame:
         """One long estimate table of all the random effects, with the columns `group, unit, term`."""
-        return tables.ranef_table(self._state, level)
+        return tables.ranef_table(self._state, level, median=median)
 
     def draws(self, n: int = 4000, *, seed: int = 0, effects: bool = False) -> pd.DataFrame:
         """`n` equally weighted joint draws, with the rows of `posterior` as columns.
@@ -207,7 +208,9 @@ class Fit:
         """
         return conflict.conflict(self._state, alternative, method, group=group, units=units)
 
-    def standardized(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    def standardized(
+        self, group: str | None = None, *, level: float = 0.95, median: bool = False
+    ) -> pd.DataFrame:
         """Each unit's `observed` total, that `expected` of an average unit with its rows, and their `ratio`.
 
         `mean, sd, lower, upper` are of the risk-standardized ratio, the unit's predicted total over the
@@ -216,162 +219,42 @@ class Fit:
 
         A Gaussian, Student or ordinal response has means for totals, and a `difference` for each ratio.
         """
-        return standardized.standardized(self._state, group, level=level)
-
-    def predict(
-        self,
-        newdata: Any = None,
-        *,
-        type: str = "link",
-        re_form: str | None = None,
-        allow_new_levels: bool = False,
-        interval: str | None = None,
-        level: float = 0.95,
-        offset: Any = None,
-        trials: Any = None,
-        weights: Any = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Each row's posterior mean, as a Series on `newdata`'s index.
-
-        `type` is "link" or "response" (the expected response). Under a `ziformula`, "zero" is the chance of
-        an extra zero and "conditional" the mean without those. "probability" gives a column for each ordinal
-        category, and with an interval `["fit"]`, `["lower"]` and `["upper"]` are such tables.
-
-        `re_form` is None (all effects), "~0" (none: the typical unit), some terms such as "~(1 | item)", or
-        "marginal" (averaged over the population of units). With `allow_new_levels`, a new unit's effect
-        centres on zero and its intervals include the variance between units.
-
-        `interval` gives a DataFrame `fit, lower, upper`: "credible" for the mean, or "prediction" for a new
-        response, which needs `type="response"`. `offset`, `trials` and `weights` give the new rows' values
-        where the formula does not: `offset` takes the place of the fit's `offset=`.
-        """
-        return predict.predict(
-            self._state,
-            newdata,
-            type=type,
-            re_form=re_form,
-            allow_new_levels=allow_new_levels,
-            interval=interval,
-            level=level,
-            offset=offset,
-            trials=trials,
-            weights=weights,
-        )
-
-    def predict_draws(
-        self,
-        newdata: Any = None,
-        n: int = 1000,
-        *,
-        type: str = "link",
-        re_form: str | None = None,
-        allow_new_levels: bool = False,
-        seed: int = 0,
-        offset: Any = None,
-    ) -> pd.DataFrame:
-        """The draws behind `predict`, rows by draws. Column k goes with row k of `draws(n, seed=seed)`.
-
-        With `type="probability"` the index gains a level, `category`.
-        """
-        return simulation.predict_draws(
-            self._state,
-            newdata,
-            n,
-            type=type,
-            re_form=re_form,
-            allow_new_levels=allow_new_levels,
-            seed=seed,
-            offset=offset,
-        )
-
-    def simulate(
-        self,
-        nsim: int = 1,
-        *,
-        seed: int = 0,
-        newdata: Any = None,
-        re_form: str | None = "~0",
-        allow_new_levels: bool = False,
-        offset: Any = None,
-        trials: Any = None,
-        weights: Any = None,
-    ) -> pd.DataFrame:
-        """New responses, rows by `nsim`, each column from one posterior draw. Binomial: counts of successes.
-
-        The terms that `re_form` leaves out get new effects: "~0" redraws all, and None keeps the units' own.
-        An ordinal response comes as its own whole numbers, or as ordered categories.
-        """
-        return simulation.simulate(
-            self._state,
-            nsim,
-            seed=seed,
-            newdata=newdata,
-            re_form=re_form,
-            allow_new_levels=allow_new_levels,
-            offset=offset,
-            trials=trials,
-            weights=weights,
-        )
-
-    def fitted(self) -> pd.Series:
-        """The posterior mean response of each fitted row, with all the effects. Binomial: a probability."""
-        return predict.fitted(self._state)
-
-    def residuals(self, type: str | None = None, *, seed: int = 0) -> pd.Series:
-        """Residuals about `fitted`: "deviance", "pearson", "response", "working" or "quantile".
-
-        The default is "response" for a Gaussian or Student model, else "deviance" if the family has one, else
-        "quantile". `seed` serves the quantile residuals of counts, categories and zeros, which are random.
-        """
-        return residuals.residuals(self._state, type, seed=seed)
+        return standardized.standardized(self._state, group, level=level, median=median)
 
     def update(self, formula: str | None = None, **arguments: Any) -> Fit:
         """Fit again with another formula, such as ". ~ . + x", or other arguments of `glmer_vb`."""
         return Fit(update(self._state, formula, arguments))
 
-    def hypothesis(
-        self, hypotheses: str | Iterable[str] | Mapping[str, str], *, level: float = 0.95
-    ) -> pd.DataFrame:
-        """An estimate table, with `p_positive`, of linear combinations such as "Trt + 1.77*Base:Trt".
-
-        Give one text, a list of them, or a dict of them by label. Thresholds, `zi_` and `disp_` rows count.
-        """
-        return _hypotheses.hypothesis(self._state, hypotheses, level=level)
-
     def anova(self) -> pd.DataFrame:
         """A type III Wald test of each fixed term, `chisq, df, p`. No contrast coding changes it."""
         return anova.anova(self._state)
 
-    def emmeans(
-        self,
-        specs: str | Sequence[str],
-        *,
-        by: str | Sequence[str] | None = None,
-        at: Mapping[str, Any] | None = None,
-        type: str = "link",
-        level: float = 0.95,
-    ) -> MarginalMeans:
-        """Estimated marginal means of the predictors `specs`: the estimate tables `.means` and `.contrasts`.
-
-        Contrasts are made within each combination of `by`. `at` sets predictors' values. Other factors weigh
-        equally, covariates sit at their mean, and two-valued columns count as factors. `type="response"` also
-        undoes a transform such as sqrt(y). Its contrasts are ratios under logs and logits. As in R, the
-        means leave out any extra zeros and truncation, and the printed result says what they are.
-        """
-        return emmeans.emmeans(self._state, specs, by=by, at=at, type=type, level=level)
-
     def ranks(
-        self, group: str | None = None, term: str | None = None, *, level: float = 0.95, seed: int = 0
+        self,
+        group: str | None = None,
+        term: str | None = None,
+        *,
+        level: float = 0.95,
+        seed: int = 0,
+        median: bool = False,
     ) -> pd.DataFrame:
         """A league table: each unit's effect, its rank (1 is highest) with limits, `p_highest`, `p_lowest`.
 
         `term` names the effect, by default the first.
         """
-        return ranks.ranks(self._state, group, term, level=level, seed=seed)
+        return ranks.ranks(self._state, group, term, level=level, seed=seed, median=median)
 
-    def icc(self, *, level: float = 0.95) -> pd.DataFrame:
+    def icc(self, *, level: float = 0.95, median: bool = False) -> pd.DataFrame:
         """An estimate table of each factor's share of the latent variance, slopes averaged over the data."""
-        return _hypotheses.icc(self._state, level=level)
+        return shares.icc(self._state, level=level, median=median)
+
+    def r2(self, *, level: float = 0.95, median: bool = False) -> pd.DataFrame:
+        """An estimate table of Nakagawa's R², on the link scale.
+
+        `marginal` is the share of variance that the fixed effects explain, and `conditional` adds the random
+        effects. It describes the main formula, without any extra zeros.
+        """
+        return shares.r2(self._state, level=level, median=median)
 
     def check(self, *, seed: int = 0) -> pd.DataFrame:
         """Posterior predictive checks of dispersion, zeros and shape: `observed, expected, p, verdict`.
@@ -380,9 +263,21 @@ class Fit:
         """
         return checking.check(self._state, seed=seed)
 
-    def plot(self, kind: str, *, group: str | None = None, term: str | None = None, ax: Any = None) -> Any:
-        """A matplotlib Figure: "posterior", "ranef", "conflict", "funnel", "trace" or "residuals"."""
-        return plots.plot(self._state, kind, group=group, term=term, ax=ax)
+    def plot(
+        self,
+        kind: str,
+        *,
+        group: str | None = None,
+        term: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """A matplotlib Figure: "effects", "posterior", "ranef", "conflict", "funnel", "trace" or "residuals".
+
+        "effects" draws the average prediction against one or two predictors, such as term="time:arm", with
+        its interval at `level`, over the data.
+        """
+        return plots.plot(self._state, kind, group=group, term=term, level=level, ax=ax)
 
     def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
         """Write the fit to a file that `glmmvb.load` reads. It has no row of the data unless `data` is True.
@@ -393,9 +288,15 @@ class Fit:
 
         files.save(self._state, path, data=data)
 
-    def to_arviz(self, n: int = 4000, *, seed: int = 0, effects: bool = False) -> Any:
-        """`draws` as one chain in ArviZ's container. `effects` adds a variable for each grouping factor."""
-        return export.to_arviz(self._state, n, seed=seed, effects=effects)
+    def to_arviz(
+        self, n: int = 4000, *, seed: int = 0, effects: bool = False, predictive: bool = False
+    ) -> Any:
+        """`draws` as one chain in ArviZ's container. `effects` adds a variable for each grouping factor.
+
+        `predictive` adds the groups `log_likelihood`, `posterior_predictive` and `observed_data`, by row and
+        given the units' effects.
+        """
+        return export.to_arviz(self._state, n, seed=seed, effects=effects, predictive=predictive)
 
 
 def _optional(value: float | None) -> float | None:

@@ -69,6 +69,9 @@ _OTHER_ARGUMENTS: Advice = (
         "fixef(), anova() and emmeans() describe the main formula. posterior() has the other rows, and "
         'predict() takes type="conditional", "zero" or "probability".',
     ),
+    ("var", 'The number whose slope is wanted goes in variable=, as in emtrends("arm", "time").'),
+    ("wts", "Use weights=."),
+    ("comparison", 'Use scale="difference", "ratio" or "odds_ratio".'),
     ("condVar", "ranef_table() has each effect's SD and interval."),
 )
 _FITTING = ("glmer_vb", "lmer_vb", "build_design")
@@ -77,9 +80,14 @@ _USAGE: Advice = (
         "glmer_vb build_design",
         'It needs a formula, data and a family, as in ("y ~ x + (1 | g)", data, "poisson").',
     ),
-    ("plot", 'Name the kind: plot("residuals"), "posterior", "ranef", "conflict", "funnel" or "trace".'),
+    (
+        "plot",
+        'Name the kind: plot("residuals"), "effects", "posterior", "ranef", "conflict", "funnel" or "trace".',
+    ),
     ("anova", f"anova() gives type III tests of one fit's terms. {_COMPARE}"),
     ("emmeans", 'Name the predictors, as in emmeans("a", by="b").'),
+    ("emtrends", 'Name the predictors and the number, as in emtrends("arm", "time").'),
+    ("pool", "It takes one list of fits."),
 )
 ATTRIBUTES: Advice = (
     ("params fe_params coefs coefficients", f"Use fit.fixef(). {_POSTERIOR}"),
@@ -96,6 +104,9 @@ ATTRIBUTES: Advice = (
     ("fittedvalues", "Use fit.fitted()."),
     ("resid resid_pearson resid_deviance resid_response", "Use fit.residuals()."),
     ("t_test f_test wald_test wald_test_terms drop1", "Use fit.hypothesis() or fit.anova()."),
+    ("get_margeff margins avg_comparisons avg_slopes", 'Use fit.average_effects("x").'),
+    ("avg_predictions", "Use fit.average_predictions()."),
+    ("rsquared r_squared prsquared pseudo_rsquared", "Use fit.r2()."),
     ("get_prediction", 'Use fit.predict(newdata, interval="credible").'),
     ("fit", "The model is fitted already: print(fit.summary())."),
 )
@@ -159,10 +170,10 @@ def _explanation(call: str, parameters: list[str], keywords: Iterable[str], prob
 def with_explained_methods(kind: type[_T]) -> type[_T]:
     """The class, with its public methods `explained`, and advice on the attributes that it lacks."""
 
-    def missing(_: Any, name: str) -> Any:
-        public = [each for each in dir(kind) if not each.startswith("_")]
+    def missing(self: Any, name: str) -> Any:
+        public = [each for each in dir(type(self)) if not each.startswith("_")]
         hint = "" if name.startswith("_") else advice(name, ATTRIBUTES) or suggestion(name, public)
-        raise AttributeError(f"A {kind.__name__} has no {name!r}.{hint}")
+        raise AttributeError(f"A {type(self).__name__} has no {name!r}.{hint}")
 
     for name, member in list(vars(kind).items()):
         if inspect.isfunction(member) and not name.startswith("_"):

@@ -108,7 +108,7 @@ def _fit(source: Source, layout: Layout, request: Request) -> _Variational:
         settling = ~separation.columns & (not separation.complete)
         hints = replace(hints, watched=layout.fixed.to_user[settling])
     elif request.earlier is not None:
-        beta, hyper = np.split(request.earlier.variational.centre_in(layout.parameters), [layout.p])
+        beta, hyper = np.split(request.earlier.variational.centre.theta_in(layout.parameters)[0], [layout.p])
         hints = replace(hints, guess=point_globals(model, np.append(beta, hints.guess.b), hyper), near=True)
     run = make_run(source, layout, call.algorithm, call.control, keep_rows=call.refined)
     state, converged, _ = fit_variational(run, hints, call.algorithm, call.control, request.monitor)
@@ -132,7 +132,9 @@ def _refine(fit: _Variational, request: Request) -> Refinement:
         return Refinement()
     if earlier is not None and earlier.refined:
         parameters = fit.state.globals.model.parameters
-        offset = earlier.posterior.centre_in(parameters) - earlier.variational.centre_in(parameters)
+        (offset,) = earlier.posterior.centre.theta_in(parameters) - earlier.variational.centre.theta_in(
+            parameters
+        )
     return refine(fit.run, fit.state, request.summary.unit_rows, effort_of(call), monitor, offset, fit.links)
 
 

@@ -35,6 +35,7 @@ LAYERS = [
         "opening",
         "fitting",
         "updating",
+        "interface",
         "fit",
         "api",
     ),

@@ -149,6 +149,10 @@ class Family(ABC):
         """One row's, without the `constants`, in the terms of `kernels.rowwise`. No frequency weighs it."""
         raise NotImplementedError
 
+    def left_out_of_density(self, y: Floats, psi: Floats) -> Floats:
+        """(rows, S): any part of the `normalizer` that `log_density` lacks, for rows of weight 1."""
+        return np.zeros((len(y), 1))
+
     def sharpness(self, psi: Any) -> Lanes:
         """How much faster than the logistic that bends in eta, which sets the number of quadrature nodes."""
         return 1.0

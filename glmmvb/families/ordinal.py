@@ -130,6 +130,9 @@ class OrdinalLogit(Ordinal):
         """Without log(1 - exp(-gap)), which is the `normalizer`."""
         return -where(first, 0.0, softplus(low)) - where(last, 0.0, softplus(-high))
 
+    def left_out_of_density(self, y: Floats, psi: Floats) -> Floats:
+        return np.pad(np.log(-np.expm1(-np.exp(psi.T))), ((1, 1), (0, 0)))[y.astype(int)]
+
     def tally_entries(self, y: Floats, size: Floats) -> tuple[Floats, Floats]:
         """Each inner category's gap."""
         return y - 1, size * ((y > 0) & (y < len(self.labels) - 1))

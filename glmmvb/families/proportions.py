@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from types import MappingProxyType
 from typing import Any
 
@@ -47,7 +46,9 @@ class Beta(Family):
         y, value = where(y > 0.0, y, 0.5), stirling_error(psi[0]) - 0.5 * psi[0]
         for log_y, log_mean in ((log(y), -softplus(-eta)), (log1p(-y), -softplus(eta))):
             log_shape = log_mean + psi[0]
-            value += exp(log_shape) * (log_y - log_mean) + 0.5 * log_shape - stirling_error(log_shape)
+            value = value + (
+                exp(log_shape) * (log_y - log_mean) + 0.5 * log_shape - stirling_error(log_shape)
+            )
         return value
 
     def sharpness(self, psi: Any) -> Lanes:
@@ -141,4 +142,4 @@ class BetaBinomial(Family):
         return np.where(y < 0, 0.0, np.clip(np.where(upper, 1 - tail, tail), 0, 1))
 
     def latent_variance(self, mean: Floats, further: Further) -> Floats:
-        return np.full_like(mean, math.pi**2 / 3)
+        return Logit().latent_variance(mean, further) + Beta().latent_variance(mean, further)

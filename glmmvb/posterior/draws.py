@@ -15,7 +15,7 @@ import numpy as np
 from glmmvb._arrays import Bools, Floats, Ints, slices
 from glmmvb._lazy import cached_property, special
 from glmmvb.covariances.base import Report
-from glmmvb.families.further import Columns
+from glmmvb.families.further import Columns, Regression, Thresholds
 from glmmvb.model.parameters import Parameters, TermMap
 from glmmvb.montecarlo.noise import keyed_normals, skewed
 from glmmvb.montecarlo.weighted import resample, weighted_moments, weighted_quantiles
@@ -131,6 +131,29 @@ class GlobalDraws:
         """All that `Parameters.names` names."""
         return np.column_stack([self.beta[:, self.parameters.hidden :], self.spreads])
 
+    def theta_in(self, other: Parameters) -> Floats:
+        """(S, d): the same values, on the whitened columns of another fit of the same model."""
+        beta, psi = self.beta.copy(), []
+        for to, (each, own) in zip(other.further, self.parameters.each_further(self.psi)):
+            if isinstance(each, Regression) and isinstance(to, Regression):
+                own = np.linalg.solve(to.whitening.to_user, each.whitening.to_user @ own.T).T
+            elif isinstance(each, Thresholds):
+                beta[:, 0] += to.value(own)[:, 0] - each.value(own)[:, 0]
+            psi.append(own)
+        hyper = other.join(map(self._coordinates_in, self.terms, other.terms), np.hstack([beta[:, :0], *psi]))
+        return np.hstack([np.linalg.solve(other.fixed.to_user, beta.T).T, hyper])
+
+    def _coordinates_in(self, own: TermMap, other: TermMap) -> Floats:
+        coordinates, change = (
+            self.hyper[:, own.coordinates].copy(),
+            np.linalg.solve(other.to_user, own.to_user),
+        )
+        if not np.array_equal(own.to_user, other.to_user):
+            for run in slices(len(coordinates), _AT_ONCE // own.size**2):
+                root = change @ own.covariance.root(coordinates[run])
+                coordinates[run] = other.covariance.coordinates(root @ root.swapaxes(1, 2))
+        return coordinates
+
 
 @dataclass(frozen=True)
 class Posterior(GlobalDraws):
@@ -169,15 +192,6 @@ class Posterior(GlobalDraws):
     def centre(self) -> GlobalDraws:
         """The mean of theta, as one draw."""
         return GlobalDraws(self.moments[0][None], self.parameters)
-
-    def centre_in(self, other: Parameters) -> Floats:
-        """That mean on the whitened columns of another fit of the same model."""
-        centre, coordinates = self.centre, []
-        for term, own in zip(other.terms, self.terms):
-            white = np.linalg.solve(term.to_user, centre.root(own)[0])
-            coordinates.append(term.covariance.coordinates(white @ white.T))
-        beta = np.linalg.solve(other.fixed.to_user, centre.beta[0])
-        return np.append(beta, other.join(coordinates, centre.psi[0]))
 
     @property
     def beta_mean(self) -> Floats:
@@ -222,8 +236,8 @@ class Posterior(GlobalDraws):
         place = self.terms[term]
         return self.factors[place.factor].mean[:, place.columns] @ place.to_user.T
 
-    def effect_estimates(self, term: int, level: float) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each unit's mean, SD and lower and upper limits, all (levels, r)."""
+    def effect_estimates(self, term: int, level: float) -> tuple[Floats, ...]:
+        """Each unit's mean, SD, lower and upper limits and median, all (levels, r)."""
         place = self.terms[term]
         units = self.factors[place.factor]
         cov = units.cov[:, place.columns, place.columns]
@@ -232,7 +246,7 @@ class Posterior(GlobalDraws):
         sd = np.sqrt(variance)
         third = np.einsum("nik,nk->ni", (place.to_user @ units.root[:, place.columns]) ** 3, units.skew)
         mean, z = self.effect_mean(term), special().ndtri((1 + level) / 2)
-        return mean, sd, mean + sd * skewed(-z, third / sd**3), mean + sd * skewed(z, third / sd**3)
+        return mean, sd, *(mean + sd * skewed(score, third / sd**3) for score in (-z, z, 0.0))
 
     def sample(self, n: int, seed: int) -> Sample:
         """n equally weighted joint draws."""

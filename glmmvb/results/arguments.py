@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -20,6 +21,12 @@ def check_whole(value: Any, name: str, least: int = 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ArgumentError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
+
+
+def check_names(names: Any, count: int) -> list[str]:
+    if isinstance(names, str) or not isinstance(names, Collection) or len(names) != count:
+        raise ArgumentError(f"names= needs one name for each of the {count} fits.")
+    return list(map(str, names))
 
 
 def check_flag(value: Any, name: str) -> bool:

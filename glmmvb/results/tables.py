@@ -18,6 +18,7 @@ from glmmvb.results.arguments import check_flag, check_level, check_whole
 from glmmvb.results.state import FitState
 
 COLUMNS = ("mean", "sd", "lower", "upper")
+FIGURES = (*COLUMNS, "median")
 
 
 def unique_names(names: Iterable[str]) -> list[str]:
@@ -39,21 +40,39 @@ def parameter_names(state: FitState) -> list[str]:
     return unique_names(state.posterior.parameters.names(state.recipe.fixed_names, terms))
 
 
-def estimate_table(estimates: Estimates, index: Any, extra: Iterable[str] = ()) -> pd.DataFrame:
+def with_median(table: pd.DataFrame, median: bool) -> pd.DataFrame:
+    """That column comes last, and only on request, as scripts unpack the others."""
+    values = table.pop("median")
+    return table.assign(median=values.to_numpy()) if check_flag(median, "median") else table
+
+
+def estimate_table(
+    estimates: Estimates, index: Any, extra: Iterable[str] = (), *, median: bool = False
+) -> pd.DataFrame:
     """`mean, sd, lower, upper`, and the `extra` fields of `estimates`."""
-    return pd.DataFrame({name: getattr(estimates, name) for name in (*COLUMNS, *extra)}, index=index)
+    columns = {name: getattr(estimates, name) for name in (*FIGURES, *extra)}
+    return with_median(pd.DataFrame(columns, index=index), median)
+
+
+def keyed_index(keys: pd.DataFrame) -> pd.Index:
+    """An index with a level for each column. With none, the one row is "overall"."""
+    if keys.shape[1] > 1:
+        return pd.MultiIndex.from_frame(keys)
+    return pd.Index(keys.iloc[:, 0]) if keys.shape[1] else pd.Index(["overall"])
 
 
 def fixed_estimates(posterior: Posterior, level: float) -> Estimates:
     return posterior.linear_estimates(np.eye(len(posterior.beta_map))[posterior.parameters.hidden :], level)
 
 
-def posterior(state: FitState, level: float = 0.95, *, variational: bool = False) -> pd.DataFrame:
+def posterior(
+    state: FitState, level: float = 0.95, *, variational: bool = False, median: bool = False
+) -> pd.DataFrame:
     level = check_level(level)
     chosen = state.outcome.variational if check_flag(variational, "variational") else state.posterior
     parts = fixed_estimates(chosen, level), chosen.estimates(chosen.spreads, level)
-    columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMNS}
-    return pd.DataFrame(columns, index=parameter_names(state))
+    columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in FIGURES}
+    return with_median(pd.DataFrame(columns, index=parameter_names(state)), median)
 
 
 def fixed_names(state: FitState) -> list[str]:
@@ -120,7 +139,7 @@ def coef(state: FitState) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def ranef_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
+def ranef_table(state: FitState, level: float = 0.95, *, median: bool = False) -> pd.DataFrame:
     """A row for each effect of each unit: by factor, then term, then unit, as in lme4."""
     level = check_level(level)
     factors = range(len(state.groups))
@@ -130,13 +149,12 @@ def ranef_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
     for factor in factors:
         units = state.units(factor).astype(object) if mixed else state.units(factor)
         parts = [state.posterior.effect_estimates(term, level) for term in state.terms_of(factor)]
-        figures = {name: np.hstack(values) for name, values in zip(COLUMNS, zip(*parts))}
+        figures = {name: np.hstack(values) for name, values in zip(FIGURES, zip(*parts))}
         for at, term in enumerate(effect_names(state, factor)):
             keys = {"group": units.name, "unit": pd.Series(units, dtype=units.dtype), "term": term}
             pieces.append(pd.DataFrame(keys | {name: values[:, at] for name, values in figures.items()}))
-    return pd.concat(
-        pieces or [pd.DataFrame([], None, ["group", "unit", "term", *COLUMNS], float)], ignore_index=True
-    )
+    pieces = pieces or [pd.DataFrame([], None, ["group", "unit", "term", *FIGURES], float)]
+    return with_median(pd.concat(pieces, ignore_index=True), median)
 
 
 def draws(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> pd.DataFrame:

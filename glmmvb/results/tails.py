@@ -24,5 +24,5 @@ def warn_of_tails(count: int, what: str) -> None:
         warn(
             f"A few extreme draws decide the posterior mean of {count:,} of the {what}, as happens with "
             "very few units or events. Such a mean is unstable and can be far too high: read the interval's "
-            'limits, or transform the estimate from type="link".'
+            'limits, and the median from median=True or type="link".'
         )

@@ -67,6 +67,13 @@ def fresh(name):
 example = cache(fresh)
 
 
+@cache
+def of_kind(kind):
+    """A fit in one of the oracles' families, and its rows."""
+    rows = kind.simulate(24, 8)
+    return quietly(f"{kind.response} ~ x + f + (1 | g)", rows, **kind.arguments), rows
+
+
 def with_names(names, seed=0):
     """A fit in which each name is a covariate, a factor's level and the label of a divergent unit."""
     rng = np.random.default_rng(seed)

@@ -19,7 +19,7 @@ from results.example_fits import ODD_NAMES, E, data_of, example, fresh, quietly
 import glmmvb
 from glmmvb import ArgumentError, Control, Fit
 from glmmvb.results import plots, tables
-from glmmvb.results.effects import anova, emmeans, hypotheses
+from glmmvb.results.effects import anova, emmeans, hypotheses, shares
 from glmmvb.results.prediction import checking, predict, residuals, simulation
 from glmmvb.results.units import ranks
 
@@ -199,7 +199,7 @@ def test_update_drops_the_link_with_its_family():
     "function",
     [
         *(predict.predict, predict.fitted, residuals.residuals, simulation.predict_draws),
-        *(simulation.simulate, hypotheses.hypothesis, anova.anova, hypotheses.icc, emmeans.emmeans),
+        *(simulation.simulate, hypotheses.hypothesis, anova.anova, shares.icc, emmeans.emmeans),
         *(ranks.ranks, checking.check, plots.plot),
     ],
 )

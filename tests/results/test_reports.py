@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from results.example_fits import example, with_names
 
+import glmmvb
 from glmmvb.results.reports import html as html_report
 from glmmvb.results.reports import latex, markdown, text
 from glmmvb.results.reports.blocks import Facts, Heading, Notes, ReportTable, visible
@@ -203,3 +204,16 @@ def test_latex_is_a_sound_document(tmp_path):
 )
 def test_a_markdown_note_starts_no_block_of_its_own(note, line):
     assert markdown.render([Notes([note])]) == f"- {line}\n"
+
+
+def test_names_stay_text_in_a_table_of_models():
+    fit = with_names(NAMES)
+    found = glmmvb.table(fit, fit, fit, fit, names=NAMES)
+    page = Page(found.to_html())
+    assert page.tags <= OUR_TAGS
+    for name in NAMES:
+        assert {name, f"level{name}"} <= set(page.cells) and f"level{name}" in repr(found)
+        assert found.to_markdown().count(markdown.escape(name)) >= 4
+        assert f"{latex.escape(name)} & 95\\% CrI" in found.to_latex()
+    rows = [line for line in found.to_markdown().splitlines() if line.startswith("|")]
+    assert {len(re.findall(r"(?<!\\)\|", row)) for row in rows} == {10}

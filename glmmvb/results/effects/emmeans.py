@@ -1,8 +1,8 @@
-"""Estimated marginal means of the typical unit, and their pairwise contrasts."""
+"""Estimated marginal means and slopes of the typical unit, and their pairwise contrasts."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,23 +10,27 @@ import numpy as np
 import pandas as pd
 
 from glmmvb._arrays import Bools, Floats, Ints, slices
-from glmmvb.errors import warn
+from glmmvb.errors import ArgumentError, warn
+from glmmvb.formula.parsed import columns_of
 from glmmvb.formula.variables.values import label, listing, quietly
 from glmmvb.model.options import check_choice
 from glmmvb.results.arguments import check_level
+from glmmvb.results.effects.frequencies import Frequencies
 from glmmvb.results.effects.grid import (
-    Values,
     average_rows,
+    combinations,
     grid,
     labelled,
+    predictor_named,
     read_specs,
     reference_values,
     starts,
 )
 from glmmvb.results.effects.nesting import Nesting
 from glmmvb.results.effects.scales import Map, MeanScale, find_scale
+from glmmvb.results.effects.slopes import difference_step
 from glmmvb.results.state import FitState
-from glmmvb.results.tables import COLUMNS, estimate_table
+from glmmvb.results.tables import FIGURES, estimate_table, keyed_index, with_median
 from glmmvb.results.tails import tail_driven, warn_of_tails
 
 _SCALES = ("link", "response")
@@ -67,50 +71,134 @@ class MarginalMeans:
 
 @quietly
 def emmeans(
-    state: FitState, specs: Any, *, by: Any = None, at: Any = None, type: str = "link", level: float = 0.95
+    state: FitState,
+    specs: Any,
+    *,
+    by: Any = None,
+    at: Any = None,
+    type: str = "link",
+    weights: str = "equal",
+    level: float = 0.95,
+    median: bool = False,
+    copies: Sequence[FitState] = (),
 ) -> MarginalMeans:
-    """Means are averaged on the link scale. Contrasts are earlier minus later, within each level of `by`."""
-    recipe, level = state.recipe, check_level(level)
-    scale = find_scale(recipe, check_choice("type", type, _SCALES), state.posterior.further)
-    values = reference_values(recipe, at)
-    names, strata = read_specs(recipe, values, specs, by)
-    nesting = Nesting(state, values)
-    nests = nesting.nests()
-    strata = nesting.qualified(strata, names, nests)
-    names = nesting.qualified(names, strata, nests)
-    X, offset = average_rows(recipe, values, [*strata, *names], nests)
-    codes = grid(values, [*strata, *names], nests).codes
-    first, second = _pairs(starts(codes[strata]), len(codes))
-    cell = _Cells(state, X, offset, level)
-    differences = _Cells(state, X[first] - X[second], offset[first] - offset[second], level)
+    """Means are averaged on the link scale. If `state` pools some `copies`, it has their rows."""
+    scale = find_scale(state.recipe, check_choice("type", type, _SCALES), state.posterior.further)
+    cells = _Grid(state, specs, by, at, weights, copies)
+    return cells.estimates(*cells.rows(), scale, check_level(level), median)
 
-    means = cell.drawn(scale.by_draw) if scale.by_draw else cell.means(scale.mean, scale.unbounded)
-    curve = None if scale.shifted else scale.by_draw or scale.mean
-    if curve is not None and scale.ratio is None:
-        contrasts = cell.differences(curve, first, second)
-    else:
-        contrasts = differences.means(scale.ratio, unbounded=True)
-    if not cell.estimable.all():
-        dropped = listing([recipe.fixed.names[alias.position] for alias in recipe.aliases], 10)
-        warn(f"Some means are NaN: they depend on {dropped}, dropped as aliased.")
 
-    cells = labelled(values, codes)
-    titles = [", ".join(map(label, row)) for row in cells[names].itertuples(index=False, name=None)]
-    sign = " - " if scale.ratio is None else " / "
-    keys = cells[strata].iloc[first].reset_index(drop=True)
-    joined = [titles[a] + sign + titles[b] for a, b in zip(first, second)]
-    keys.insert(0, "contrast", pd.Series(joined, dtype=object), allow_duplicates=True)
-    means.index, contrasts.index = _index(cells[[*names, *strata]]), _index(keys)
-    medians = means.pop("median"), contrasts.pop("median")
-    note = _note(
-        state,
-        values,
-        names,
-        strata,
-        scale,
-        {name: nesting.parents.get(name) for nest in nests for name in nest.codes},
-    )
-    return MarginalMeans(means, contrasts, note, None if curve is None else medians)
+@quietly
+def emtrends(
+    state: FitState,
+    specs: Any,
+    variable: str,
+    *,
+    by: Any = None,
+    at: Any = None,
+    weights: str = "equal",
+    level: float = 0.95,
+    median: bool = False,
+    copies: Sequence[FitState] = (),
+) -> MarginalMeans:
+    """Slopes of the linear predictor. As in R, an offset has no part in them."""
+    recipe, cells = state.recipe, _Grid(state, specs, by, at, weights, copies)
+    name = predictor_named(recipe, cells.values, variable, "variable")
+    companions = columns_of(node for node in recipe.model.fixed.variables if name in columns_of([node]))
+    if not companions:
+        raise ArgumentError(f"{name} is only in an offset, so it has no slope to estimate.")
+    advice = f'Compare its values with emmeans("{name}").'
+    step = difference_step(state, combinations(cells.values, companions), name, advice)
+    below, above = (cells.rows({name: [x + h for x in cells.values[name]]})[0] for h in (-step, step))
+    link = find_scale(recipe, "link", state.posterior.further)
+    scale = MeanScale(f"Slopes in {name}, {link.title[0].lower()}{link.title[1:]}", remark=link.remark)
+    slopes = (above - below) / (2 * step)
+    return cells.estimates(slopes, np.zeros(len(slopes)), scale, check_level(level), median)
+
+
+class _Grid:
+    """The cells that a call asks for. Contrasts are earlier minus later, within each level of `by`."""
+
+    def __init__(
+        self, state: FitState, specs: Any, by: Any, at: Any, weights: str, copies: Sequence[FitState]
+    ) -> None:
+        self.state, self.values = state, reference_values(state.recipe, at)
+        names, strata = read_specs(state.recipe, self.values, specs, by)
+        self.nesting = Nesting(state, self.values)
+        self.nests = self.nesting.nests()
+        self.strata = self.nesting.qualified(strata, names, self.nests)
+        self.names = self.nesting.qualified(names, self.strata, self.nests)
+        self.shown, self.weigh = [*self.strata, *self.names], None
+        if check_choice("weights", weights, ("equal", "proportional")) == "proportional":
+            parents = set[str]().union(*self.nesting.parents.values())
+            self.weigh = Frequencies(copies or [state], self.values, self.shown, parents)
+
+    def rows(self, moved: dict[str, list[Any]] | None = None) -> tuple[Floats, Floats]:
+        return average_rows(
+            self.state.recipe, self.values | (moved or {}), self.shown, self.nests, self.weigh
+        )
+
+    def estimates(
+        self, X: Floats, offset: Floats, scale: MeanScale, level: float, median: bool
+    ) -> MarginalMeans:
+        state, recipe, names, strata = self.state, self.state.recipe, self.names, self.strata
+        codes = grid(self.values, self.shown, self.nests).codes
+        first, second = _pairs(starts(codes[strata]), len(codes))
+        cell = _Cells(state, X, offset, level)
+        differences = _Cells(state, X[first] - X[second], offset[first] - offset[second], level)
+
+        means = cell.drawn(scale.by_draw) if scale.by_draw else cell.means(scale.mean, scale.unbounded)
+        curve = None if scale.shifted else scale.by_draw or scale.mean
+        if curve is not None and scale.ratio is None:
+            contrasts = cell.differences(curve, first, second)
+        else:
+            contrasts = differences.means(scale.ratio, unbounded=True)
+        if not cell.estimable.all():
+            dropped = listing([recipe.fixed.names[alias.position] for alias in recipe.aliases], 10)
+            warn(f"Some means are NaN: they depend on {dropped}, dropped as aliased.")
+
+        cells = labelled(self.values, codes)
+        titles = [", ".join(map(label, row)) for row in cells[names].itertuples(index=False, name=None)]
+        sign = " - " if scale.ratio is None else " / "
+        keys = cells[strata].iloc[first].reset_index(drop=True)
+        joined = [titles[a] + sign + titles[b] for a, b in zip(first, second)]
+        keys.insert(0, "contrast", pd.Series(joined, dtype=object), allow_duplicates=True)
+        means.index, contrasts.index = keyed_index(cells[[*names, *strata]]), keyed_index(keys)
+        medians = None if curve is None else (means["median"], contrasts["median"])
+        return MarginalMeans(
+            with_median(means, median), with_median(contrasts, median), self._note(scale), medians
+        )
+
+    def _note(self, scale: MeanScale) -> str:
+        state, values, names = self.state, self.values, self.names
+        others = {name: options for name, options in values.items() if name not in self.shown}
+        averaged = [name for name, options in others.items() if len(options) > 1]
+        # Rounding shows a centred column's mean as 0.
+        held = [
+            f"{name} = {round(value, 13) + 0.0:.4g}" if isinstance(value, float) else f"{name} = {value}"
+            for name, (value, *more) in others.items()
+            if not more
+        ]
+        sentences = [
+            f"{scale.title}, for a unit whose random effects are 0." if state.groups else f"{scale.title}."
+        ]
+        sentences += [scale.remark] if scale.remark else []
+        parents = {name: self.nesting.parents.get(name) for nest in self.nests for name in nest.codes}
+        sentences += [
+            f"{name} is nested in {', '.join(sorted(found))}." for name, found in parents.items() if found
+        ]
+        if averaged:
+            weighted = "" if self.weigh is None else ", in proportion to the data"
+            sentences.append(f"Averaged over {', '.join(averaged)}{weighted}.")
+        if held:
+            sentences.append(f"At {', '.join(held)}.")
+        if state.recipe.offset_argument is True:
+            sentences.append("The offset= array is taken as 0.")
+        if scale.ratio is not None:
+            sentences.append(f"Contrasts are {scale.ratio_name}s.")
+        if names and all(len(values[name]) == 1 for name in names):
+            sentences.append(f"For contrasts, give {names[0]} several values with at=.")
+        return " ".join(sentences)
 
 
 def _pairs(strata: Ints, cells: int) -> tuple[Ints, Ints]:
@@ -149,11 +237,11 @@ class _Cells:
         return self.state.posterior.beta @ self.X[cells][:, self.state.recipe.kept].T + self.offset[cells]
 
     def _table(self, estimable: Bools, summarize: Callable[[slice], Any]) -> pd.DataFrame:
-        figures = np.empty((len(estimable), len(COLUMNS) + 1))
+        figures = np.empty((len(estimable), len(FIGURES)))
         for block in slices(len(figures), _CELLS_AT_ONCE):
-            figures[block] = estimate_table(summarize(block), None, ["median"])
+            figures[block] = estimate_table(summarize(block), None, median=True)
         figures[~estimable] = np.nan
-        return pd.DataFrame(figures, columns=[*COLUMNS, "median"])
+        return pd.DataFrame(figures, columns=list(FIGURES))
 
     def means(self, transform: Map | None, unbounded: bool) -> pd.DataFrame:
         posterior, rows = self.state.posterior, self.X[:, self.state.recipe.kept]
@@ -192,45 +280,3 @@ class _Cells:
                 mean(self._eta(first[block])) - mean(self._eta(second[block])), self.level
             ),
         )
-
-
-def _index(keys: pd.DataFrame) -> pd.Index:
-    if keys.shape[1] > 1:
-        return pd.MultiIndex.from_frame(keys)
-    return pd.Index(keys.iloc[:, 0]) if keys.shape[1] else pd.Index(["overall"])
-
-
-def _note(
-    state: FitState,
-    values: Values,
-    names: list[str],
-    strata: list[str],
-    scale: MeanScale,
-    parents: Mapping[str, Any],
-) -> str:
-    others = {name: options for name, options in values.items() if name not in (*names, *strata)}
-    averaged = [name for name, options in others.items() if len(options) > 1]
-    # Rounding shows a centred column's mean as 0.
-    held = [
-        f"{name} = {round(value, 13) + 0.0:.4g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, (value, *more) in others.items()
-        if not more
-    ]
-    sentences = [
-        f"{scale.title}, for a unit whose random effects are 0." if state.groups else f"{scale.title}."
-    ]
-    sentences += [scale.remark] if scale.remark else []
-    sentences += [
-        f"{name} is nested in {', '.join(sorted(found))}." for name, found in parents.items() if found
-    ]
-    if averaged:
-        sentences.append(f"Averaged over {', '.join(averaged)}.")
-    if held:
-        sentences.append(f"At {', '.join(held)}.")
-    if state.recipe.offset_argument is True:
-        sentences.append("The offset= array is taken as 0.")
-    if scale.ratio is not None:
-        sentences.append(f"Contrasts are {scale.ratio_name}s.")
-    if names and all(len(values[name]) == 1 for name in names):
-        sentences.append(f"For contrasts, give {names[0]} several values with at=.")
-    return " ".join(sentences)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,8 @@ from glmmvb.formula.parsed import columns_of, parse
 from glmmvb.habits import suggestion
 
 Values = dict[str, list[Any]]
+Weigher = Callable[[pd.DataFrame], Floats]
+"""Gives weights to combinations of some predictors, which are positions in their values."""
 
 _LARGEST_GRID = 1_000_000
 _NAME = re.compile(r"`([^`]*)`|((?:[^`+*:,()]|\([^()]*\))+)")
@@ -37,54 +39,58 @@ class Nest(NamedTuple):
 def reference_values(recipe: Recipe, at: Any) -> Values:
     """The values that each predictor takes. A column given as `offset=` is one."""
     own = {*columns_of([*recipe.model.fixed.variables, *recipe.model.offsets]), recipe.offset_argument}
-    values = {name: _usual_values(found) for name, found in recipe.predictors.items() if name in own}
+    values = {name: usual_values(found) for name, found in recipe.predictors.items() if name in own}
     if at is not None and not isinstance(at, Mapping):
         raise ArgumentError(f'at must be a dict such as {{"age": [40, 60]}}, not {at!r}.')
     for key, given in (at or {}).items():
-        chosen = list(given) if pd.api.types.is_list_like(given) else [given]
-        if not chosen or not all(pd.api.types.is_scalar(value) and pd.notna(value) for value in chosen):
-            raise ArgumentError(f"at needs one or more values for {key!r}, none missing, not {given!r}.")
-        values[_column(recipe, values, key, "at")] = list(dict.fromkeys(chosen))
+        values[predictor_named(recipe, values, key, "at")] = chosen_values(key, given, "at")
     return values
 
 
-def _usual_values(predictor: Predictor) -> list[Any]:
+def chosen_values(key: Any, given: Any, argument: str) -> list[Any]:
+    chosen = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not chosen or not all(pd.api.types.is_scalar(value) and pd.notna(value) for value in chosen):
+        raise ArgumentError(f"{argument} needs one or more values for {key!r}, none missing, not {given!r}.")
+    return list(dict.fromkeys(chosen))
+
+
+def usual_values(predictor: Predictor) -> list[Any]:
     values = list(predictor.levels) or [predictor.mean]
     return list(map(pd.Timestamp, values)) if predictor.kind == "date" else values
 
 
 def read_specs(recipe: Recipe, values: Values, specs: Any, by: Any) -> tuple[list[str], list[str]]:
     """The columns that `specs` and `by` name: lists, or text such as "~ a * b | c"."""
-    strata = _names(recipe, values, [] if by is None else by, "by")
+    strata = predictors_named(recipe, values, [] if by is None else by, "by")
     if isinstance(specs, str) and specs not in values:
         text = re.sub(r"^\s*(pairwise\s*)?~", "", specs)
         specs, *rest = re.split(r"\|(?=(?:[^`]*`[^`]*`)*[^`]*$)", text, maxsplit=1)
         strata = list(
-            dict.fromkeys(strata + [n for part in rest for n in _names(recipe, values, part, "by")])
+            dict.fromkeys(strata + [n for part in rest for n in predictors_named(recipe, values, part, "by")])
         )
-    return [name for name in _names(recipe, values, specs, "specs") if name not in strata], strata
+    return [name for name in predictors_named(recipe, values, specs, "specs") if name not in strata], strata
 
 
-def _names(recipe: Recipe, values: Values, given: Any, argument: str) -> list[str]:
+def predictors_named(recipe: Recipe, values: Collection[str], given: Any, argument: str) -> list[str]:
     if isinstance(given, str):
         found = (quoted or bare.strip() for quoted, bare in _NAME.findall(given))
         given = [given] if given in values else [name for name in found if name not in ("", "1")]
     elif not pd.api.types.is_list_like(given):
         raise ArgumentError(f"{argument} must be a column's name or a list of names, not {given!r}.")
-    return list(dict.fromkeys(_column(recipe, values, name, argument) for name in given))
+    return list(dict.fromkeys(predictor_named(recipe, values, name, argument) for name in given))
 
 
-def _column(recipe: Recipe, values: Values, name: Any, argument: str) -> str:
+def predictor_named(recipe: Recipe, values: Collection[str], name: Any, argument: str) -> str:
     """A predictor by its own name, or by a variable made from it alone, such as factor(period)."""
     if isinstance(name, str) and name in values:
         return name
-    for node in recipe.model.fixed.variables:
-        if node.text == name and len(columns := columns_of([node])) == 1:
+    for node in recipe.model.fixed_variables:
+        if node.text == name and len(columns := columns_of([node])) == 1 and columns[0] in values:
             return columns[0]
     if isinstance(name, str) and name in recipe.predictors:
         raise ArgumentError(
             f"{argument} names {name!r}, which is only in ziformula or dispformula, and marginal means "
-            "describe the main formula. Use hypothesis() on its coefficients, or predict()."
+            "describe the main formula. Use hypothesis() on its coefficients, or average_effects()."
         )
     hint = suggestion(str(name), values) or f" They are: {', '.join(values) or 'none'}."
     raise ArgumentError(f"{argument} names {name!r}, which is not a predictor of the fixed effects.{hint}")
@@ -128,11 +134,12 @@ def starts(codes: pd.DataFrame) -> Ints:
 
 
 def average_rows(
-    recipe: Recipe, values: Values, names: list[str], nests: Sequence[Nest]
+    recipe: Recipe, values: Values, names: list[str], nests: Sequence[Nest], weigh: Weigher | None = None
 ) -> tuple[Floats, Floats]:
     """X, with its aliased columns, and the offset, for each row of the grid of `names`.
 
     Each term is averaged over its own predictors alone, so that many factors make no vast grid.
+    Their combinations count equally, unless there is a way to `weigh` them.
     """
     model = recipe.model
     parts = [
@@ -150,6 +157,7 @@ def average_rows(
     result = np.empty((len(grid(values, names, nests).weights), recipe.fixed.width + 1))
     for others, columns in by_averaged.items():
         codes, weights = grid(values, [*names, *others], nests)
+        weights = weights if weigh is None else weigh(codes)
         rows, first = design_rows(recipe, values, labelled(values, codes))[:, columns], starts(codes[names])
         totals = np.add.reduceat(rows * weights[:, None], first)
         result[:, columns] = totals / np.add.reduceat(weights, first)[:, None]

@@ -7,10 +7,12 @@ from typing import Any
 from glmmvb._extras import require
 from glmmvb.errors import ArgumentError
 from glmmvb.model.options import check_choice
+from glmmvb.results.arguments import check_level
 from glmmvb.results.state import FitState
 
 # The arguments that each kind reads.
 _KINDS = {
+    "effects": ("term", "level"),
     "posterior": ("term",),
     "ranef": ("group", "term"),
     "conflict": ("group",),
@@ -21,20 +23,27 @@ _KINDS = {
 
 
 def plot(
-    state: FitState, kind: str, *, group: str | None = None, term: str | None = None, ax: Any = None
+    state: FitState,
+    kind: str,
+    *,
+    group: str | None = None,
+    term: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
 ) -> Any:
     """A matplotlib Figure: a new one, or the one that holds `ax`."""
     check_choice("kind", kind, list(_KINDS))
-    given = {"group": group, "term": term}
+    given = {"group": group, "term": term, "level": check_level(level)}
     for name, value in given.items():
-        if value is not None and name not in _KINDS[kind]:
+        if name not in _KINDS[kind] and (value != 0.95 if name == "level" else value is not None):
             raise ArgumentError(f"The {kind} plot takes no {name}=.")
     axes = require("matplotlib.axes", "plot")
     if ax is not None and not isinstance(ax, axes.Axes):
         raise ArgumentError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-    from glmmvb.results.plots import funnel, model, units
+    from glmmvb.results.plots import effects, funnel, model, units
 
     draw: Any = {
+        "effects": effects.effects,
         "posterior": model.posterior,
         "ranef": units.ranef,
         "conflict": units.conflict,

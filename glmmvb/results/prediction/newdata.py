@@ -84,7 +84,7 @@ def effect_columns(recipe: Recipe, term: int, frame: pd.DataFrame) -> Floats:
     place = recipe.terms[term]
     layout = recipe.random[place.bar]
     sample = _gather(recipe, frame, layout.block.variables)
-    return _spread(sample, layout.build_effects(sample)[:, place.span], len(frame))
+    return spread(sample, layout.build_effects(sample)[:, place.span], len(frame))
 
 
 def sizes(recipe: Recipe, frame: pd.DataFrame, trials: Any, weights: Any) -> Floats:
@@ -127,7 +127,7 @@ def _weights(recipe: Recipe, frame: pd.DataFrame, given: Any) -> Floats:
     if given is None:
         return np.ones(len(frame))
     sample = _gather(recipe, frame, (), for_each_row(given, frame))
-    return _spread(sample, np.asarray(sample.weights), len(frame))
+    return spread(sample, np.asarray(sample.weights), len(frame))
 
 
 def _cbind_trials(recipe: Recipe, frame: pd.DataFrame) -> Floats:
@@ -140,7 +140,7 @@ def _cbind_trials(recipe: Recipe, frame: pd.DataFrame) -> Floats:
         sample = _gather(recipe, pd.DataFrame(filled, pd.RangeIndex(len(frame))), [node])
         counts = sample.values[node.text]
         assert isinstance(counts, Matrix)
-        totals.append(_spread(sample, np.rint(counts.values.sum(axis=1)), len(frame)))
+        totals.append(spread(sample, np.rint(counts.values.sum(axis=1)), len(frame)))
     trials = np.where(totals[0] == totals[1], totals[0], np.nan)
     if (absent := [name for name in names if name not in frame]) and len(frame) and np.isnan(trials).all():
         raise DataError(
@@ -161,7 +161,7 @@ def _gather(recipe: Recipe, frame: pd.DataFrame, variables: Sequence[Any], weigh
         return gather(recipe.table(frame), recipe.state, variables, weights=weights)
 
 
-def _spread(sample: ModelFrame, values: Floats, count: int) -> Floats:
+def spread(sample: ModelFrame, values: Floats, count: int) -> Floats:
     if sample.rows is None:
         return values
     result = np.full((count, *values.shape[1:]), np.nan)

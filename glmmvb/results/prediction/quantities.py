@@ -12,11 +12,11 @@ from glmmvb._arrays import Floats
 from glmmvb._lazy import cached_property
 from glmmvb.errors import ArgumentError
 from glmmvb.families.base import Family, Further, Size
+from glmmvb.families.links import IDENTITY, LOG, LOGIT
 from glmmvb.families.ordinal import Ordinal
 from glmmvb.model.options import check_choice
 from glmmvb.posterior.draws import Sample
 from glmmvb.results.prediction.averaging import Averaging
-from glmmvb.results.prediction.predictive import averaged_mean
 from glmmvb.results.prediction.predictor import fresh_features, population_variances, predictor_draws
 from glmmvb.results.prediction.rows import Effects, Rows
 from glmmvb.results.state import FitState
@@ -62,10 +62,20 @@ class Quantity:
         self.linear = type == "link" or (self.plain and family.link.linear)
         self.weighted = self.is_mean and not self.plain and family.size is Size.PRECISION
         """Whether it depends on a row's weight."""
+        self.link = LOG if self.is_mean and family.link.multiplicative else LOGIT
+        """Takes its range to the whole line."""
+        if self.linear or (self.is_mean and family.ordered):
+            self.link = IDENTITY
         self.categories = None
         if type == "probability" and (levels := state.recipe.response_levels) is not None:
             self.categories = pd.Index(levels.values, name="category")
         self.width = 1 if self.categories is None else len(self.categories)
+
+    def linked(self, values: Floats) -> Floats:
+        """On the scale of its `link`, and finite."""
+        if self.link is IDENTITY:
+            return values
+        return self.link.eta(values.clip(1e-300, 1 - 1e-16 if self.link is LOGIT else None))
 
     def averages(self, re_form: Any) -> bool:
         """On the link scale the population's average is the typical unit, and no unit has its own zeros."""
@@ -81,12 +91,17 @@ class Quantity:
 
     def draws(self, sample: Sample, rows: Rows, *, averaged: bool = False) -> Floats:
         """(rows, width, draws), jointly with `sample`. If `averaged`, over the terms that are redrawn."""
-        rows, variance = self.read(rows), None
         if averaged and (redrawn := rows.part(redrawn=True)).terms:
-            fresh = fresh_features(sample.posterior, redrawn)
-            rows, variance = rows.part(redrawn=False), fresh @ population_variances(sample, self.family).T
+            return self.averaged_draws(
+                sample, rows.part(redrawn=False), fresh_features(sample.posterior, redrawn)
+            )
+        return self.averaged_draws(sample, rows, None)
+
+    def averaged_draws(self, sample: Sample, rows: Rows, fresh: Floats | None) -> Floats:
+        """The same, averaged over any effects that have that `Parts.fresh`."""
+        variance = None if fresh is None else fresh @ population_variances(sample, self.family).T
         further = {} if self.plain else sample.further_at(rows.further)
-        return self(predictor_draws(sample, rows), rows.size, further, variance)
+        return self(predictor_draws(sample, self.read(rows)), rows.size, further, variance)
 
     def __call__(self, eta: Floats, size: Floats, further: Further, variance: Floats | None = None) -> Floats:
         """(rows, width, n) at `eta` (rows, n), or averaged over normal effects with that `variance`."""
@@ -94,8 +109,7 @@ class Quantity:
         if self.linear:
             return eta[:, None]
         if self.plain:
-            mean = family.link.mean(eta) if variance is None else averaged_mean(family, eta, variance)
-            return mean[:, None]
+            return self._mean(eta, variance)[:, None]
         if self.type == "zero":
             return np.broadcast_to(family.zero_chance(further), eta.shape)[:, None]
         if isinstance(family, Ordinal):

@@ -168,8 +168,12 @@ def find_rows(
     trials: Any = None,
     weights: Any = None,
     sized: bool = False,
+    warned: bool = True,
 ) -> FoundRows:
-    """The rows of `newdata`, or the fitted ones. Trials and weights are read only if `sized`."""
+    """The rows of `newdata`, or the fitted ones. Trials and weights are read only if `sized`.
+
+    Rows that the fit says nothing about are `warned` of.
+    """
     check_flag(allow_new_levels, "allow_new_levels")
     if newdata is None:
         if any(value is not None for value in (offset, trials, weights)):
@@ -204,12 +208,12 @@ def find_rows(
     answered = design.complete & ~np.isnan(size)
     for found in terms:
         answered &= ~np.isnan(found.Z).any(axis=1)
-    if (unknown := answered & ~design.estimable).any():
+    if warned and (unknown := answered & ~design.estimable).any():
         warn(
             f"The fit says nothing about {name_rows(unknown, None)} of newdata: the answer depends on "
             f"{', '.join(recipe.dropped_names)}, dropped as aliased, so it is NaN."
         )
-        answered &= design.estimable
+    answered &= design.estimable
     rows = Rows(design.X, design.offset, size, tuple(terms), further_columns(design))
     return (
         FoundRows(rows, frame.index) if answered.all() else FoundRows(rows[answered], frame.index, answered)

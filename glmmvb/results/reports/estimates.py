@@ -9,6 +9,7 @@ import numpy as np
 from glmmvb._arrays import Floats
 from glmmvb.covariances.base import Report
 from glmmvb.errors import ArgumentError
+from glmmvb.families.base import Family
 from glmmvb.families.further import ZI, Regression, Scalar, Thresholds
 from glmmvb.model.parameters import TermMap
 from glmmvb.posterior.draws import Estimates, Posterior
@@ -122,14 +123,18 @@ def _coefficients(
     return ReportTable(caption, ["", *header], rows, footer=footer, indented=False)
 
 
-def fixed_effects(state: FitState, level: float, exponentiate: bool) -> ReportTable:
-    family, names = state.family, tables.fixed_names(state)
-    ratio = ratio_name(family) if exponentiate else None
-    if exponentiate and ratio is None:
+def require_ratio(family: Family, owner: str) -> str:
+    if (ratio := ratio_name(family)) is None:
         raise ArgumentError(
-            f"exponentiate=True gives ratios under a log, logit or cloglog link, but this fit's is "
+            f"exponentiate=True gives ratios under a log, logit or cloglog link, but {owner}'s is "
             f"{family.link.name}."
         )
+    return ratio
+
+
+def fixed_effects(state: FitState, level: float, exponentiate: bool) -> ReportTable:
+    family, names = state.family, tables.fixed_names(state)
+    ratio = require_ratio(family, "this fit") if exponentiate else None
     upward = f"{'A ratio over 1' if ratio else 'A positive effect'} favours the higher categories."
     caption, found = (
         "Fixed effects:" if names else "No fixed effects",

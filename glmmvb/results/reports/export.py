@@ -13,19 +13,21 @@ from glmmvb.families.further import DISP, ZI
 from glmmvb.findings import doubts
 from glmmvb.results import tables
 from glmmvb.results.arguments import check_flag, check_whole
+from glmmvb.results.prediction.pointwise import pointwise
 from glmmvb.results.reports.summary import remarks
 from glmmvb.results.state import FitState
 from glmmvb.results.units import conflict
 
 
-def to_arviz(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False) -> Any:
+def to_arviz(
+    state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = False, predictive: bool = False
+) -> Any:
     arviz = require("arviz", "arviz")
     sample = state.posterior.sample(check_whole(n, "n"), check_whole(seed, "seed", 0))
     groups = state.groups if check_flag(effects, "effects") else []
     names = tables.parameter_names(state)
     extra = [name for group in groups for name in (f"effects|{group}", group, f"term|{group}")]
-    # A DataTree takes / for a path, and a variable may not share its name with a dimension.
-    safe = tables.unique_names(name.replace("/", "÷") for name in ("chain", "draw", *names, *extra))[2:]
+    safe = _safe([*names, *extra])
     variables = dict(zip(safe, sample.table.T[:, np.newaxis]))
     coords, dims = {}, {}
     for factor in range(len(groups)):
@@ -34,17 +36,34 @@ def to_arviz(state: FitState, n: int = 4000, *, seed: int = 0, effects: bool = F
         parts = [sample.effects(at, np.arange(len(coords[unit]))) for at in state.terms_of(factor)]
         variables[name] = np.concatenate(parts, axis=1).transpose(2, 0, 1)[np.newaxis]
         dims[name] = [unit, term]
+    contents = {"posterior": variables}
+    if check_flag(predictive, "predictive"):
+        found, response = pointwise(state, sample, "to_arviz(predictive=True)"), state.recipe.model.response
+        title = (response.args[0] if response.is_call("cbind") else response).title
+        # ArviZ gives a variable its dimensions by name alone, in whichever group it stands.
+        name, row = _safe([*names, *extra, title, "row"])[-2:]
+        labelled = found.index.is_unique and found.index.nlevels == 1
+        coords[row], dims[name] = found.index.to_numpy() if labelled else np.arange(len(found.index)), [row]
+        kind = np.int64 if state.family.discrete and not (found.observed % 1).any() else float
+        contents["log_likelihood"] = {name: found.log_likelihood.T[np.newaxis]}
+        contents["posterior_predictive"] = {name: found.replicates.T[np.newaxis].astype(kind, copy=False)}
+        contents["observed_data"] = {name: found.observed.astype(kind)}
     # Versions 0 and 1 each misread the other's call, silently.
     if arviz.__version__.startswith("0."):
-        result = arviz.from_dict(posterior=variables, coords=coords, dims=dims)
+        result = arviz.from_dict(**contents, coords=coords, dims=dims)
     else:
-        result = arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)
+        result = arviz.from_dict(contents, coords=coords, dims=dims)
     result.posterior.attrs.update(
         inference_library="glmmvb", inference_library_version=__version__, formula=state.formula
     )
     further = state.recipe.formula.further_text
     result.posterior.attrs.update({f"{part}formula": text for part, text in further.items()})
     return result
+
+
+def _safe(names: list[str]) -> list[str]:
+    """A DataTree takes / for a path, and a variable may not share its name with a dimension."""
+    return tables.unique_names(name.replace("/", "÷") for name in ("chain", "draw", *names))[2:]
 
 
 def to_record(state: FitState, level: float, alternative: str) -> dict[str, Any]:

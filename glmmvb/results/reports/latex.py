@@ -65,7 +65,7 @@ def escape(text: str) -> str:
 
 
 def _minus(escaped: str) -> str:
-    return re.sub(r"(?<![^\se])-(?=\d|Inf)", "$-$", escaped)
+    return re.sub(r"(?<![^\se(])-(?=\d|Inf)", "$-$", escaped)
 
 
 def render(blocks: Iterable[Block], *, standalone: bool = False) -> str:

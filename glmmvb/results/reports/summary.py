@@ -23,7 +23,7 @@ _LONG_TAIL = 20
 
 
 class Summary:
-    """What `Fit.summary` returns. It prints as text, and shows as HTML in a notebook."""
+    """What `Fit.summary` and `table` return. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(self, blocks: Iterable[Block], /) -> None:
         self._blocks = tuple(blocks)
@@ -52,26 +52,37 @@ def summary(
 ) -> Summary:
     blocks = list(_estimates(state, check_level(level), check_flag(exponentiate, "exponentiate")))
     blocks += [_divergent_units(state, factor, alternative) for factor in conflict.coarsest_first(state)]
-    return Summary([*blocks, *_notes(state)])
+    return Summary([*blocks, *last_lines(state)])
 
 
 def brief(state: FitState) -> Summary:
     """The summary without the divergent units, which alone can take time."""
-    return Summary([*_estimates(state, 0.95, False), *_notes(state)])
+    return Summary([*_estimates(state, 0.95, False), *last_lines(state)])
+
+
+def heading(state: FitState, method: str) -> Heading:
+    family = state.family
+    kind = ("Linear" if family.link.linear else "Generalized linear") + (" mixed" if state.groups else "")
+    title = f"{kind} model fit by variational Bayes ({method})"
+    labels = {ZI: "Zero inflation", DISP: "Dispersion"}
+    further = ((labels[part], text) for part, text in state.recipe.formula.further_text.items())
+    return Heading(title, f"{family.name} ( {family.link.name} )", [("Formula", state.formula), *further])
 
 
 def _estimates(state: FitState, level: float, exponentiate: bool) -> Iterator[Block]:
-    family, outcome = state.family, state.outcome
-    kind = ("Linear" if family.link.linear else "Generalized linear") + (" mixed" if state.groups else "")
-    title = f"{kind} model fit by variational Bayes ({outcome.algorithm})"
-    labels = {ZI: "Zero inflation", DISP: "Dispersion"}
-    further = ((labels[part], text) for part, text in state.recipe.formula.further_text.items())
-    yield Heading(title, f"{family.name} ( {family.link.name} )", [("Formula", state.formula), *further])
+    outcome = state.outcome
+    yield heading(state, outcome.algorithm)
     yield _progress(state)
     if outcome.r_hat is not None:
         yield _chains(outcome, outcome.r_hat)
+    yield from parameter_tables(state, level, exponentiate)
+
+
+def parameter_tables(state: FitState, level: float, exponentiate: bool) -> Iterator[Block]:
     yield (
-        estimates.random_effects(state, level) if state.groups else Facts([f"Number of obs: {outcome.nobs}"])
+        estimates.random_effects(state, level)
+        if state.groups
+        else Facts([f"Number of obs: {state.outcome.nobs}"])
     )
     yield from estimates.patterns(state, level)
     yield from estimates.dispersion(state, level)
@@ -136,7 +147,10 @@ def remarks(state: FitState) -> list[str]:
     return [*state.recipe.notes, *notes(found)]
 
 
-def _notes(state: FitState) -> list[Notes]:
-    warnings = [f"Warning: {doubt}" for doubt in doubts(state.outcome.findings)]
-    sentences = [" ".join(line.split("\n")) for line in (*remarks(state), *warnings)]
+def warning_lines(state: FitState) -> list[str]:
+    return ["Warning: " + doubt.replace("\n", " ") for doubt in doubts(state.outcome.findings)]
+
+
+def last_lines(state: FitState, *more: str) -> list[Notes]:
+    sentences = [*(line.replace("\n", " ") for line in remarks(state)), *more, *warning_lines(state)]
     return [Notes(sentences)] if sentences else []

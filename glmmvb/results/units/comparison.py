@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence, Sized
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from glmmvb.families.base import Size
 from glmmvb.families.further import DISP, ZI
 from glmmvb.model.layout import factor_codes, row_sizes
 from glmmvb.outcome import RowUnits
+from glmmvb.results.arguments import check_names
 from glmmvb.results.state import FitState
 from glmmvb.results.tables import unique_names
 from glmmvb.results.units.conflict import coarsest_first
@@ -42,9 +43,7 @@ def compare(
 def _labels(states: Sequence[FitState], names: Sequence[str] | None) -> list[str]:
     """The formulas, with the family, the link and the further formulas where those differ."""
     if names is not None:
-        if isinstance(names, str) or not isinstance(names, Sized) or len(names) != len(states):
-            raise ArgumentError(f"names= needs one name for each of the {len(states)} fits.")
-        return unique_names(map(str, names))
+        return unique_names(check_names(names, len(states)))
     families = {state.family.name for state in states}
     kinds = {(state.family.name, state.family.link.name) for state in states}
     further = [state.recipe.formula.further_text for state in states]

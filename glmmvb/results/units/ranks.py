@@ -10,7 +10,7 @@ from glmmvb.errors import ArgumentError
 from glmmvb.posterior.draws import Posterior
 from glmmvb.results.arguments import check_level, check_whole
 from glmmvb.results.state import FitState
-from glmmvb.results.tables import COLUMNS, effect_names
+from glmmvb.results.tables import FIGURES, effect_names, with_median
 
 # All the units' draws are held at once, so a large factor gets fewer.
 _HELD_VALUES = 40_000_000
@@ -32,16 +32,22 @@ def find_effect(state: FitState, factor: int, term: str | None) -> tuple[int, in
 
 
 def effect_table(state: FitState, factor: int, term: str | None, level: float) -> pd.DataFrame:
-    """An estimate table of one effect, by unit."""
+    """An estimate table of one effect, by unit, with its median."""
     at, column, _ = find_effect(state, factor, term)
     figures = state.posterior.effect_estimates(at, level)
     return pd.DataFrame(
-        {name: values[:, column] for name, values in zip(COLUMNS, figures)}, state.units(factor)
+        {name: values[:, column] for name, values in zip(FIGURES, figures)}, state.units(factor)
     )
 
 
 def ranks(
-    state: FitState, group: str | None = None, term: str | None = None, *, level: float = 0.95, seed: int = 0
+    state: FitState,
+    group: str | None = None,
+    term: str | None = None,
+    *,
+    level: float = 0.95,
+    seed: int = 0,
+    median: bool = False,
 ) -> pd.DataFrame:
     """Units from the highest effect (rank 1) to the lowest. Units with no weight are left out."""
     level, seed, factor = check_level(level), check_whole(seed, "seed", 0), state.factor(group)
@@ -56,7 +62,7 @@ def ranks(
     table["rank_upper"] = places[-1 - tail].astype(np.int64)
     table["p_highest"] = np.mean(places == 1, axis=0)
     table["p_lowest"] = np.mean(places == len(codes), axis=0)
-    return table.sort_values("rank")
+    return with_median(table.sort_values("rank"), median)
 
 
 def _rank_draws(posterior: Posterior, term: int, column: int, codes: Floats, seed: int) -> Floats:

@@ -14,6 +14,7 @@ from glmmvb.results.prediction.averaging import Averaging
 from glmmvb.results.prediction.quantities import Quantity
 from glmmvb.results.prediction.rows import Rows, fitted_rows
 from glmmvb.results.state import FitState
+from glmmvb.results.tables import FIGURES, with_median
 from glmmvb.results.units.groupings import nested_in, weighted_codes
 from glmmvb.results.units.totals import UnitMeans, row_by_row
 
@@ -41,7 +42,7 @@ class Profiled:
     observed: Floats
     expected: Floats
     estimates: Floats
-    """(units, 4): the mean, SD and limits of predicted over expected, or of predicted less expected."""
+    """(units, 5): the `FIGURES` of predicted over expected, or of predicted less expected."""
     overall: float
 
 
@@ -68,7 +69,7 @@ def profile(state: FitState, factor: int, level: float, what: str) -> Profiled:
         pairs = ([row_by_row(quantity, sample, each, units, at) for each in (rows, redrawn)] for at in blocks)
     for predicted, expected in pairs:
         ratios = predicted - expected if by_difference else predicted / np.maximum(expected, 1e-300)
-        limits = np.quantile(ratios, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        limits = np.quantile(ratios, [(1 - level) / 2, (1 + level) / 2, 0.5], axis=1)
         # Under a log link, an average over a loosely known SD has no posterior mean.
         centre = np.median(expected, axis=1) if family.link.multiplicative else expected.mean(axis=1)
         parts.append(np.column_stack([centre, ratios.mean(axis=1), ratios.std(axis=1), *limits]))
@@ -83,7 +84,9 @@ def profile(state: FitState, factor: int, level: float, what: str) -> Profiled:
     )
 
 
-def standardized(state: FitState, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+def standardized(
+    state: FitState, group: str | None = None, *, level: float = 0.95, median: bool = False
+) -> pd.DataFrame:
     factor = state.factor(group)
     found = profile(state, factor, check_level(level), "standardized()")
     linear, observed, expected = found.by_difference, found.observed, found.expected
@@ -96,9 +99,9 @@ def standardized(state: FitState, group: str | None = None, *, level: float = 0.
             if linear
             else {"ratio": observed / np.maximum(expected, 1e-300)}
         ),
-        **dict(zip(("mean", "sd", "lower", "upper"), found.estimates.T)),
+        **dict(zip(FIGURES, found.estimates.T)),
         **dict(zip(("rate", "rate_lower", "rate_upper"), rates.T[[0, 2, 3]])),
     }
     table = pd.DataFrame(columns, found.codes).reindex(range(len(state.units(factor))))
     table.insert(0, "n", state.outcome.unit_rows[factor])
-    return table.set_axis(state.units(factor))
+    return with_median(table.set_axis(state.units(factor)), median)

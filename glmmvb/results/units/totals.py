@@ -14,26 +14,22 @@ import numpy as np
 
 from glmmvb._arrays import Floats, Ints, slices
 from glmmvb.posterior.draws import Posterior, Sample
+from glmmvb.results.averages.row_means import group_means
 from glmmvb.results.prediction.averaging import Averaging
 from glmmvb.results.prediction.predictor import Splitter, population_variances, quadratic
 from glmmvb.results.prediction.quantities import Quantity
 from glmmvb.results.prediction.rows import Rows
 
 _ROWS_AT_ONCE, _VALUES_AT_ONCE = 1 << 15, 2_000_000
-_ROW_VALUES_AT_ONCE = 1 << 16
 
 
 def row_by_row(quantity: Quantity, sample: Sample, rows: Rows, units: Ints, at: slice) -> Floats:
     """(units, draws) mean responses of the units `at`. The terms that are redrawn are averaged over."""
-    chosen = np.flatnonzero((units >= at.start) & (units < at.stop))
-    chosen = chosen[np.argsort(units[chosen], kind="stable")]
-    totals = np.zeros((at.stop - at.start, len(sample.theta)))
-    for block in slices(len(chosen), _ROW_VALUES_AT_ONCE // len(sample.theta)):
-        own = rows[chosen[block]]
-        codes, starts = np.unique(units[chosen[block]] - at.start, return_index=True)
-        means = quantity.draws(sample, own, averaged=True)[:, 0]
-        totals[codes] += np.add.reduceat(own.size[:, None] * means, starts)
-    return totals / np.bincount(units[chosen] - at.start, rows.size[chosen])[:, None]
+
+    def values(some: Ints) -> Floats:
+        return quantity.draws(sample, rows[some], averaged=True)[:, 0]
+
+    return group_means(values, (len(sample.theta),), rows.size, units, at)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Predictions averaged over rows, and what setting a variable changes in them."""
