@@ -19,6 +19,7 @@ from results.example_fits import ODD_NAMES, E, data_of, example, fresh, quietly
 import glmmvb
 from glmmvb import ArgumentError, Control, Fit
 from glmmvb.results import plots, tables
+from glmmvb.results.averages import estimates
 from glmmvb.results.effects import anova, emmeans, hypotheses, shares
 from glmmvb.results.prediction import checking, predict, residuals, simulation
 from glmmvb.results.units import ranks
@@ -200,19 +201,22 @@ def test_update_drops_the_link_with_its_family():
     [
         *(predict.predict, predict.fitted, residuals.residuals, simulation.predict_draws),
         *(simulation.simulate, hypotheses.hypothesis, anova.anova, shares.icc, emmeans.emmeans),
-        *(ranks.ranks, checking.check, plots.plot),
+        *(ranks.ranks, checking.check, plots.plot, shares.r2, emmeans.emtrends),
+        *(estimates.average_predictions, estimates.average_effects),
     ],
 )
 def test_methods_pass_on_every_argument(function, monkeypatch):
     method = getattr(Fit, function.__name__)
     inner, outer = (list(inspect.signature(f).parameters.values())[1:] for f in (function, method))
+    pooled = {p.name: p.default for p in inner if p.name == "copies"}
+    inner = [p for p in inner if p.name not in pooled]
     assert [(p.name, p.kind, p.default) for p in inner] == [(p.name, p.kind, p.default) for p in outer]
     bind = inspect.signature(function).bind
     monkeypatch.setattr(
         inspect.getmodule(function), function.__name__, lambda *a, **k: bind(*a, **k).arguments
     )
     given = {p.name: object() for p in outer}
-    assert method(example("E"), **given) == {"state": example("E")._state, **given}
+    assert method(example("E"), **given) == {"state": example("E")._state, **given, **pooled}
 
 
 def test_a_fit_passes_to_another_process():
