@@ -198,7 +198,7 @@ def table(
 def pool(fits: Iterable[Fit]) -> PooledFit:
     """One posterior from fits of a model to imputed copies of the data, with the variance of Rubin's rules.
 
-    It has `posterior`, `summary`, `draws`, `hypothesis`, `emmeans` and `emtrends`, and goes in `table`.
+    It has a fit's estimates, tests, marginal means and averages, and goes in `table`.
     """
     from glmmvb.interface.pooled import PooledFit
 

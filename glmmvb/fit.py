@@ -12,6 +12,7 @@ from glmmvb._lazy import modules
 from glmmvb.errors import ArgumentError
 from glmmvb.families.further import DISP, ZI
 from glmmvb.habits import with_explained_methods
+from glmmvb.interface.averages import AverageMethods
 from glmmvb.interface.coefficients import CoefficientMethods
 from glmmvb.interface.predictions import PredictionMethods
 from glmmvb.results import tables
@@ -22,19 +23,19 @@ from glmmvb.updating import update
 
 if TYPE_CHECKING:
     from glmmvb.results import plots
-    from glmmvb.results.effects import anova, shares
+    from glmmvb.results.effects import shares
     from glmmvb.results.prediction import checking
     from glmmvb.results.reports import export
     from glmmvb.results.reports.summary import Summary
     from glmmvb.results.units import ranks, standardized
 else:
     plots, export, checking = modules("results", "plots", "reports.export", "prediction.checking")
-    anova, shares = modules("results.effects", "anova", "shares")
+    (shares,) = modules("results.effects", "shares")
     ranks, standardized = modules("results.units", "ranks", "standardized")
 
 
 @with_explained_methods
-class Fit(CoefficientMethods, PredictionMethods):
+class Fit(CoefficientMethods, AverageMethods, PredictionMethods):
     """A fitted mixed model, as `glmer_vb`, `lmer_vb` and `load` return it.
 
     An *estimate table* is a DataFrame with the posterior `mean` and `sd`, and the equal-tailed limits
@@ -151,18 +152,6 @@ class Fit(CoefficientMethods, PredictionMethods):
         """
         return tables.posterior(self._state, level, variational=variational, median=median)
 
-    def fixef(self) -> pd.Series:
-        """The posterior means of the main formula's coefficients. `posterior` has all the others."""
-        return tables.fixef(self._state)
-
-    def vcov(self) -> pd.DataFrame:
-        """The coefficients' posterior covariance."""
-        return tables.vcov(self._state)
-
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """The `lower` and `upper` columns of `posterior`."""
-        return self.posterior(level)[["lower", "upper"]]
-
     def varcorr(self) -> dict[str, pd.DataFrame]:
         """By grouping factor, the posterior mean covariance of its effects, with 0 between its terms."""
         return tables.varcorr(self._state)
@@ -225,10 +214,6 @@ class Fit(CoefficientMethods, PredictionMethods):
         """Fit again with another formula, such as ". ~ . + x", or other arguments of `glmer_vb`."""
         return Fit(update(self._state, formula, arguments))
 
-    def anova(self) -> pd.DataFrame:
-        """A type III Wald test of each fixed term, `chisq, df, p`. No contrast coding changes it."""
-        return anova.anova(self._state)
-
     def ranks(
         self,
         group: str | None = None,
@@ -270,14 +255,18 @@ class Fit(CoefficientMethods, PredictionMethods):
         group: str | None = None,
         term: str | Sequence[str] | None = None,
         level: float = 0.95,
+        re_form: str | None = "marginal",
+        points: bool = True,
         ax: Any = None,
     ) -> Any:
         """A matplotlib Figure: "effects", "posterior", "ranef", "conflict", "funnel", "trace" or "residuals".
 
         "effects" draws the average prediction against one or two predictors, such as term="time:arm", with
-        its interval at `level`, over the data.
+        its interval at `level`. `re_form` is that of `average_effects`, and `points=False` hides the data.
         """
-        return plots.plot(self._state, kind, group=group, term=term, level=level, ax=ax)
+        return plots.plot(
+            self._state, kind, group=group, term=term, level=level, re_form=re_form, points=points, ax=ax
+        )
 
     def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
         """Write the fit to a file that `glmmvb.load` reads. It has no row of the data unless `data` is True.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
@@ -149,20 +150,23 @@ def explained(function: Callable[_P, _T]) -> Callable[_P, _T]:
             try:
                 signature.bind(*arguments, **keywords)
             except TypeError as problem:
-                message = _explanation(function.__name__, list(signature.parameters), keywords, str(problem))
+                message = _explanation(function.__name__, signature, keywords, str(problem))
                 raise CallError(message) from None
             raise
 
     return run
 
 
-def _explanation(call: str, parameters: list[str], keywords: Iterable[str], problem: str) -> str:
-    known = [name for name in parameters if name != "self"]
+def _explanation(call: str, signature: inspect.Signature, keywords: Iterable[str], problem: str) -> str:
+    known = [name for name in signature.parameters if name != "self"]
+    named = [
+        name for name in known if signature.parameters[name].kind is not inspect.Parameter.VAR_POSITIONAL
+    ]
     usage = advice(call, _USAGE)
     takes = f" It takes {', '.join(known) or 'no argument'}."
     if unknown := [name for name in keywords if name not in known]:
         hint = advice(unknown[0], FIT_ARGUMENTS if call in _FITTING else _OTHER_ARGUMENTS)
-        hint = hint or suggestion(unknown[0], known) or (takes if known else usage or takes)
+        hint = hint or suggestion(unknown[0], named) or (takes if known else usage or takes)
         return f"{call}() has no argument {unknown[0]!r}.{hint}"
     return f"{call}(): {problem}.{usage or takes}"
 
@@ -173,6 +177,8 @@ def with_explained_methods(kind: type[_T]) -> type[_T]:
     def missing(self: Any, name: str) -> Any:
         public = [each for each in dir(type(self)) if not each.startswith("_")]
         hint = "" if name.startswith("_") else advice(name, ATTRIBUTES) or suggestion(name, public)
+        if not set(re.findall(r"fit\.(\w+)", hint)) <= set(public):
+            hint = f" It has {', '.join(public)}."
         raise AttributeError(f"A {type(self).__name__} has no {name!r}.{hint}")
 
     for name, member in list(vars(kind).items()):

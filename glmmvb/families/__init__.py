@@ -55,7 +55,9 @@ def find_family(name: str | Family, link: str | None = None, parts: Collection[s
     named = [name] if isinstance(name, Family) else [family for family in FAMILIES if family.name == wanted]
     if not named:
         known = ", ".join(map(repr, dict.fromkeys([*(family.name for family in FAMILIES), "bernoulli"])))
-        raise ArgumentError(f"Unknown family {name!r}. Choose from {known}.")
+        raise ArgumentError(
+            f"Unknown family {name!r}. Choose from {known}. Zero inflation and hurdles go in ziformula."
+        )
     for family in named:
         if link is None or link == family.link.name:
             return _with_parts(family, parts)

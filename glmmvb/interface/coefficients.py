@@ -9,14 +9,15 @@ import pandas as pd
 
 from glmmvb._lazy import modules
 from glmmvb.habits import with_explained_methods
+from glmmvb.results import tables
 from glmmvb.results.state import FitState
 
 if TYPE_CHECKING:
-    from glmmvb.results.effects import emmeans
+    from glmmvb.results.effects import anova, emmeans
     from glmmvb.results.effects import hypotheses as _hypotheses
     from glmmvb.results.effects.emmeans import MarginalMeans
 else:
-    emmeans, _hypotheses = modules("results.effects", "emmeans", "hypotheses")
+    anova, emmeans, _hypotheses = modules("results.effects", "anova", "emmeans", "hypotheses")
 
 
 @with_explained_methods
@@ -25,6 +26,22 @@ class CoefficientMethods:
     _state: FitState
     _copies: Sequence[FitState] = ()
     """Those that the state pools."""
+
+    def fixef(self) -> pd.Series:
+        """The posterior means of the main formula's coefficients. `posterior` has all the others."""
+        return tables.fixef(self._state)
+
+    def vcov(self) -> pd.DataFrame:
+        """The coefficients' posterior covariance."""
+        return tables.vcov(self._state)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """The `lower` and `upper` columns of `posterior`."""
+        return tables.posterior(self._state, level)[["lower", "upper"]]
+
+    def anova(self) -> pd.DataFrame:
+        """A type III Wald test of each fixed term, `chisq, df, p`. No contrast coding changes it."""
+        return anova.anova(self._state)
 
     def hypothesis(
         self,
@@ -52,7 +69,8 @@ class CoefficientMethods:
     ) -> MarginalMeans:
         """Estimated marginal means of the predictors `specs`: the estimate tables `.means` and `.contrasts`.
 
-        Contrasts are made within each combination of `by`. `at` sets predictors' values. Covariates sit at
+        Contrasts are made within each combination of `by`: earlier minus later, unless `specs` is as
+        "trt.vs.ctrl ~ arm" or "revpairwise ~ arm". `at` sets predictors' values. Covariates sit at
         their mean, and two-valued columns count as factors. Other factors' levels have "equal" `weights`, or
         ones "proportional" to the data. `type="response"` also undoes a transform such as sqrt(y). Its
         contrasts are ratios under logs and logits. As in R, the means leave out any extra zeros and

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from glmmvb.habits import with_explained_methods
+from glmmvb.interface.averages import AverageMethods
 from glmmvb.interface.coefficients import CoefficientMethods
 from glmmvb.results import pooling, tables
 from glmmvb.results.reports import imputations
@@ -15,8 +16,8 @@ from glmmvb.results.state import FitState
 
 
 @with_explained_methods
-class PooledFit(CoefficientMethods):
-    """One posterior of the parameters, from fits to imputed copies of the data. It has no units' effects."""
+class PooledFit(CoefficientMethods, AverageMethods):
+    """One posterior from fits to imputed copies of the data. It answers for no single row or unit."""
 
     __slots__ = ("_copies", "_state")
 

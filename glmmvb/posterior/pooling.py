@@ -6,21 +6,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from glmmvb._arrays import Floats
 from glmmvb.posterior.draws import Posterior
 
 
 def pooled_posterior(parts: Sequence[Posterior]) -> Posterior:
-    """Their equal mixture, on the first one's columns, with the variance of Rubin's rules.
+    """On the first one's columns."""
+    parameters, weights = parts[0].parameters, [part.weights for part in parts]
+    theta = widened_mixture([part.theta_in(parameters) for part in parts], weights)
+    return Posterior(theta, parameters, np.concatenate(weights) / len(parts), normal=False)
+
+
+def widened_mixture(parts: Sequence[Floats], weights: Sequence[Floats]) -> Floats:
+    """The parts' weighted draws (draws, figures), stacked, with the variance of Rubin's rules.
 
     A mixture of m has (m - 1) / m times the variance B between their means, and the rules allow (m + 1) / m
     for having only m. So each draw also moves at random along its own part's distance from the centre.
     """
-    parameters, count, rng = parts[0].parameters, len(parts), np.random.default_rng(0)
-    draws = [part.theta_in(parameters) for part in parts]
-    means = np.array([part.weights @ theta for part, theta in zip(parts, draws)])
-    for part, theta, distance in zip(parts, draws, means - means.mean(axis=0)):
-        noise = rng.normal(size=len(theta))
-        noise -= part.weights @ noise
-        theta += np.outer(noise * np.sqrt(2 / max(count - 1, 1) / (part.weights @ noise**2)), distance)
-    weights = np.concatenate([part.weights for part in parts]) / count
-    return Posterior(np.vstack(draws), parameters, weights, normal=False)
+    rng, moved = np.random.default_rng(0), []
+    means = np.array([own @ draws for draws, own in zip(parts, weights)])
+    for draws, own, distance in zip(parts, weights, means - means.mean(axis=0)):
+        noise = rng.normal(size=len(draws))
+        noise -= own @ noise
+        moved.append(
+            draws + np.outer(noise * np.sqrt(2 / max(len(parts) - 1, 1) / (own @ noise**2)), distance)
+        )
+    return np.vstack(moved)

@@ -51,6 +51,8 @@ def pool(copies: Sequence[FitState]) -> FitState:
             )
     if len(copies) == 1:
         warn("There is one fit to pool, so the intervals leave out the doubt about the imputed values.")
+    elif all(np.array_equal(copy.posterior.theta, first.posterior.theta) for copy in copies):
+        warn("The pooled fits are all the same. Fit each to its own imputed copy of the data.")
     severities = [{each.severity for each in copy.outcome.findings} for copy in copies]
     if doubtful := [at for at, own in enumerate(severities) if Severity.FIT in own]:
         warn(

@@ -126,12 +126,13 @@ class FitState:
         return self.design
 
     def missing_data(self, what: str) -> DataError:
+        rows = " Or give the rows as newdata." * what.startswith(("predict", "simulate", "average_"))
         if self.source is not None:
             return DataError(
                 f"{what} needs the rows of the data in memory, and this fit read them in pieces. "
-                "Fit a table that is in memory, or give newdata if the call takes it."
+                f"Fit a table that is in memory.{rows}"
             )
         return DataError(
             f"{what} needs the data, which this fit does not hold. Save the original with "
-            "save(path, data=True) to keep it, or give the rows where the call takes them."
+            f"save(path, data=True) to keep it.{rows}"
         )

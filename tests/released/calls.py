@@ -41,8 +41,21 @@ def models():
 def answers(fit, data, folder):
     new, summary = data.head(3), fit.summary(level=0.9, alternative="two-sided")
     fit.save(folder / "fit.zip", data=True)
-    attributes = "formula family link nobs ngroups converged lower_bound trace".split()
-    plain = "confint fixef vcov varcorr ranef coef ranef_table fitted residuals anova icc check".split()
+    attributes = ["formula", "family", "link", "nobs", "ngroups", "converged", "lower_bound", "trace"]
+    plain = [
+        "confint",
+        "fixef",
+        "vcov",
+        "varcorr",
+        "ranef",
+        "coef",
+        "ranef_table",
+        "fitted",
+        "residuals",
+        "anova",
+        "icc",
+        "check",
+    ]
     kinds = "posterior", "ranef", "conflict", "funnel", "trace", "residuals"
     means = {kind: fit.emmeans("arm", at={"Base": 2}, type=kind) for kind in ("link", "response")}
     return {

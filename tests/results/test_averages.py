@@ -49,7 +49,8 @@ def toenail():
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in ("plain", "overdispersed")])
 def test_the_average_is_that_of_the_rows(name, re_form):
     fit = example(name)
-    assert_same(fit.average_predictions(re_form=re_form), [by_hand(fit, data_of(name), re_form=re_form)])
+    found = fit.average_predictions(weights=1, re_form=re_form)
+    assert_same(found, [by_hand(fit, data_of(name), re_form=re_form)])
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -83,7 +84,9 @@ def test_each_structure_has_averages(formula, options):
         options["covariances"] = {"Subject": pd.DataFrame(0.3 + np.eye(len(units)), units, units)}
     fit = quietly(formula, rows, options.pop("family", "gaussian"), **options)
     for re_form in (None, "marginal"):
-        wanted = [by_hand(fit, rows, 1.0 * (rows.Days == day), re_form) for day in range(4)]
+        # A term that stands for the residual would give back the responses.
+        kept = "~0" if "dispformula" in options else re_form
+        wanted = [by_hand(fit, rows, 1.0 * (rows.Days == day), kept) for day in range(4)]
         assert_same(fit.average_predictions(by="Days", re_form=re_form), wanted)
 
 

@@ -63,7 +63,7 @@ def test_ordered_categories_get_their_chances_and_observed_shares():
     assert [ax.get_title("left") for ax in figure.axes] == ["contact = no", "contact = yes"]
     wanted = averaged(fit, rows.assign(temp="warm", contact="yes"), type="probability")
     assert_allclose([line.get_ydata()[1] for line in estimates(figure.axes[1])], wanted["median"], atol=0.01)
-    rings = [own.get_offsets()[1, 1] for own in figure.axes[1].collections[::2]]
+    rings = [own.get_offsets()[1, 1] for own in figure.axes[1].collections[::3]]
     counts = np.bincount(rows.query("temp == 'warm' and contact == 'yes'").rating, minlength=6)[1:]
     assert_allclose(rings, counts / counts.sum())
     ax = Figure().subplots()
@@ -127,3 +127,14 @@ def test_a_far_response_is_set_on_the_edge():
 def test_what_cannot_be_drawn_says_why(name, options, error, message):
     with pytest.raises(error, match=message):
         example(name).plot("effects", **options)
+
+
+def test_the_data_can_be_hidden_and_the_units_kept():
+    fit = example("E")
+    (line,) = fit.plot("effects", term="Trt", re_form=None, points=False).axes[0].lines
+    wanted = [
+        fit.average_predictions(data_of("E").assign(Trt=arm), median=True)["median"].item() for arm in (0, 1)
+    ]
+    assert_allclose(line.get_ydata(), wanted, rtol=0.01)
+    with pytest.raises(ArgumentError, match="takes no points="):
+        fit.plot("funnel", points=False)

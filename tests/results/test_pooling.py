@@ -109,7 +109,8 @@ def test_the_summary_tells_the_missing_information():
     assert repr(pickle.loads(pickle.dumps(pooled))) == repr(pooled)  # noqa: S301
     assert "x:arm" in glmmvb.table(fits[0], pooled).to_markdown()
     assert {name for name in dir(pooled) if name[0] != "_"} == {
-        *("summary", "posterior", "draws", "hypothesis", "emmeans", "emtrends")
+        *("summary", "posterior", "draws", "fixef", "vcov", "confint", "hypothesis", "anova"),
+        *("emmeans", "emtrends", "average_predictions", "average_effects"),
     }
 
 
@@ -145,3 +146,39 @@ def test_only_copies_of_one_model_are_pooled():
             glmmvb.pool(given)
     with pytest.raises(ArgumentError, match="one list of fits"):
         glmmvb.pool(fit, fit)
+
+
+def test_averages_follow_rubins_rules():
+    fits = imputed()
+    for ask in (
+        lambda fit: fit.average_predictions(by="site"),
+        lambda fit: fit.average_effects(["x", "arm"]),
+        lambda fit: fit.average_effects("arm", by="site", scale="ratio"),
+    ):
+        assert_rubins(ask(glmmvb.pool(fits)), [ask(fit) for fit in fits], limits=False)
+    with pytest.raises(DataError, match="same groups"):
+        glmmvb.pool(fits).average_predictions(by="x")
+
+
+def test_pooled_probabilities_stay_probabilities():
+    rng, rows = np.random.default_rng(0), data_of("E")
+    fits = [
+        quietly("y > 0 ~ Base + (1 | id)", rows.assign(y=rows.y * (rng.random(236) > lost)), "binomial")
+        for lost in (0, 0.3)
+    ]
+    found = glmmvb.pool(fits).average_predictions(by="Trt", level=0.9999)
+    assert ((found["lower"] > 0) & (found["upper"] < 1)).all()
+
+
+def test_a_pooled_test_is_walds_on_rubins_variance():
+    pooled = glmmvb.pool(imputed())
+    mean, sd, _ = rubin([fit.posterior().loc[["x:arm"]] for fit in imputed()])
+    assert pooled.anova().loc["x:arm", "chisq"] == pytest.approx((mean / sd).item() ** 2, rel=0.08, abs=0.01)
+    assert pooled.fixef().index.equals(pooled.vcov().index)
+    with pytest.raises(AttributeError, match="It has anova, "):
+        _ = pooled.random_effects
+
+
+def test_pooling_one_fit_several_times_warns():
+    with pytest.warns(GlmmvbWarning, match="all the same"):
+        glmmvb.pool([example("E")] * 3)

@@ -146,3 +146,17 @@ def test_a_slope_that_is_aliased_is_nan():
 def test_other_weights_are_refused():
     with pytest.raises(ArgumentError, match="'equal', 'proportional'"):
         example("E").emmeans("Trt", weights="cells")
+
+
+@pytest.mark.parametrize(
+    ("kind", "pairs"),
+    [
+        ("trt.vs.ctrl", [(2, 1), (3, 1), (4, 1)]),
+        ("revpairwise", [(2, 1), (3, 1), (3, 2), (4, 1), (4, 2), (4, 3)]),
+    ],
+)
+def test_contrasts_have_rs_names_and_order(kind, pairs):
+    found = example("cbpp").emmeans(f"{kind} ~ period")
+    means = found.means["mean"].to_numpy()
+    assert list(found.contrasts.index) == [f"{a} - {b}" for a, b in pairs]
+    assert_allclose(found.contrasts["mean"], [means[a - 1] - means[b - 1] for a, b in pairs])

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from results.example_fits import example, quietly, table
+from results.example_fits import data_of, example, quietly, table
 
 import glmmvb
 from glmmvb import ArgumentError, Control, ConvergenceWarning, Summary
@@ -91,3 +91,18 @@ def test_the_median_comes_last_on_request_and_is_where_the_limits_meet(call):
     plain, found = call(example("E")), call(example("E"), median=True)
     assert list(found) == [*plain, "median"] and found[list(plain)].equals(plain)
     assert_allclose(found["median"], call(example("E"), level=1e-9)["lower"], atol=1e-6)
+
+
+def test_a_table_and_a_funnel_say_what_is_counted():
+    rows = data_of("E").assign(state=lambda own: np.where(own.y > 4, "Ill", "Well"))
+    fit = quietly("state ~ Base + (1 | id)", rows, "binomial")
+    assert "a success is Well" in str(glmmvb.table(fit))
+    assert fit.plot("funnel").axes[0].get_xlabel() == "Expected: Well"
+    zeros = example("E").update(ziformula="~ 1")
+    assert "zi_ rows are odds ratios" in str(glmmvb.table(zeros, exponentiate=True))
+
+
+def test_a_row_has_the_same_decimals_for_every_fit():
+    fits = example("E"), example("E").update(data=data_of("E").iloc[:40], formula=". ~ . - Trt")
+    for line in str(glmmvb.table(*fits)).splitlines()[2:6]:
+        assert len({len(decimals) for decimals in re.findall(r"\d\.(\d+)", line)}) == 1

@@ -196,6 +196,13 @@ class Recipe:
         return max(visits, key=lambda at: (len(self.groupings[self.model.bars[at].group]), at), default=None)
 
     @property
+    def success(self) -> str | None:
+        """The label that counts as a success, if a binary response has labels."""
+        levels = self.response_levels
+        named = levels is not None and self.family.has_trials and isinstance(levels.values[-1], str)
+        return levels.values[-1] if levels is not None and named else None
+
+    @property
     def residual_terms(self) -> tuple[int, ...]:
         """That bar's terms, which stand for the residual."""
         return tuple(at for at, term in enumerate(self.terms) if term.bar == self.residual_bar)

@@ -54,8 +54,10 @@ class Curves:
 
 
 @quietly
-def find_curves(state: FitState, names: list[str], level: float, *, by_category: bool) -> Curves:
-    """Averaged over the population of units and the rows' other predictors, so as to run through the data."""
+def find_curves(
+    state: FitState, names: list[str], level: float, *, by_category: bool, re_form: str | None = "marginal"
+) -> Curves:
+    """Averaged over the units and the rows' other predictors, so as to run through the data."""
     what, family = "The effects plot", state.family
     population, design = find_population(state, what), state.require_design(what)
     sizes = row_sizes(design, family)
@@ -67,7 +69,7 @@ def find_curves(state: FitState, names: list[str], level: float, *, by_category:
     settings = [_setting(population, name, first=not at) for at, name in enumerate(names)]
     sample, figures = state.posterior.sample(_BUDGET.draws, 0), []
     for values in product(*(own.values for own in reversed(settings))):
-        means = population.means(quantity, "marginal", dict(zip(reversed(names), values)), budget=_BUDGET)
+        means = population.means(quantity, re_form, dict(zip(reversed(names), values)), budget=_BUDGET)
         figures.append(
             np.quantile(means.draws(sample, slice(0, 1))[0], [0.5, (1 - level) / 2, (1 + level) / 2], axis=1)
         )

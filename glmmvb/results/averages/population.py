@@ -59,7 +59,7 @@ class Population:
             self.state,
             frame,
             "An average",
-            quantity.effects(re_form),
+            quantity.averaged_effects(re_form),
             allow_new_levels=allow_new_levels,
             offset=self.offset,
             weights=self.size,
@@ -90,6 +90,10 @@ def find_population(
     """The rows of `newdata`, or the fitted ones. Predictions keep those `terms`, and set the `replaced`."""
     recipe, names = state.recipe, _names(by)
     extra = [*names, *[weights] * isinstance(weights, str)]
+    if isinstance(newdata, str) and newdata in recipe.needed_columns(None, True):
+        raise ArgumentError(
+            f'newdata takes a table or a file. For an average of each group, write by="{newdata}".'
+        )
     if newdata is None:
         table, rows = _fitted_table(state, what, extra), state.require_design(what).rows
         whole = len(rows) == len(table)
@@ -133,8 +137,9 @@ def _fitted_table(state: FitState, what: str, extra: Sequence[str]) -> pd.DataFr
     if not (lacking := [name for name in extra if name not in frame]):
         return frame
     advice = f"Give the rows, with the column {lacking[0]!r}, as newdata."
-    if state.source is None:
-        raise DataError(f"The fit holds only the columns of its model. {advice}")
+    if state.source is None or state.source is state.frame:
+        hint = suggestion(lacking[0], frame.columns)
+        raise DataError(f"The fit holds only the columns of its model.{hint} {advice}")
     table = new.read(state.recipe, state.source, extra).rename(columns=str)
     if not all(
         name in table and table[name].equals(frame[name]) for name in state.recipe.needed_columns(None, True)
@@ -146,7 +151,7 @@ def _fitted_table(state: FitState, what: str, extra: Sequence[str]) -> pd.DataFr
 def _weights(frame: pd.DataFrame, given: Any) -> Floats:
     if given is None:
         return np.ones(len(frame))
-    sample = gather(Table(frame), {}, (), weights=given)
+    sample = gather(Table(frame), {}, (), weights=new.for_each_row(given, frame))
     return new.spread(sample, np.asarray(sample.weights), len(frame))
 
 

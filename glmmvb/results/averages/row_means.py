@@ -19,7 +19,7 @@ from glmmvb._lazy import cached_property, sparse
 from glmmvb.families.further import Regression
 from glmmvb.posterior.draws import Posterior, Sample
 from glmmvb.results.prediction.predictor import fresh_features, mean_predictor, population_variances
-from glmmvb.results.prediction.quantities import Quantity
+from glmmvb.results.prediction.quantities import Quantity, linked
 from glmmvb.results.prediction.rows import Rows
 
 _CELL_WIDTH = 0.1
@@ -86,8 +86,8 @@ class RowMeans:
         visits = self.budget.draws_for(len(self.rows) * self.quantity.width, _FEWEST_VISITS)
         if visits >= count:
             return self._by_rows(sample, at)
-        merged = self.quantity.linked(self._by_cells(sample, at))
-        exact = self.quantity.linked(self._by_rows(replace(sample, theta=sample.theta[:visits]), at))
+        merged = linked(scale, self._by_cells(sample, at))
+        exact = linked(scale, self._by_rows(replace(sample, theta=sample.theta[:visits]), at))
         return scale.mean(merged + (exact - merged[..., :visits])[..., np.arange(count) % visits])
 
     def _by_rows(self, sample: Sample, at: slice) -> Floats:

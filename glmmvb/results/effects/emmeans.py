@@ -19,6 +19,7 @@ from glmmvb.results.effects.frequencies import Frequencies
 from glmmvb.results.effects.grid import (
     average_rows,
     combinations,
+    contrast_kind,
     grid,
     labelled,
     predictor_named,
@@ -36,6 +37,11 @@ from glmmvb.results.tails import tail_driven, warn_of_tails
 _SCALES = ("link", "response")
 _MOST_CONTRASTS = 20_000
 _CELLS_AT_ONCE = 500
+_PAIRS: dict[str, Callable[[int], Any]] = {
+    "pairwise": lambda size: np.triu_indices(size, 1),
+    "revpairwise": lambda size: np.tril_indices(size, -1),
+    "trt.vs.ctrl": lambda size: (np.arange(1, size), np.zeros(size - 1, int)),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,13 +123,14 @@ def emtrends(
 
 
 class _Grid:
-    """The cells that a call asks for. Contrasts are earlier minus later, within each level of `by`."""
+    """The cells that a call asks for. Contrasts are made within each level of `by`."""
 
     def __init__(
         self, state: FitState, specs: Any, by: Any, at: Any, weights: str, copies: Sequence[FitState]
     ) -> None:
         self.state, self.values = state, reference_values(state.recipe, at)
         names, strata = read_specs(state.recipe, self.values, specs, by)
+        self.kind = contrast_kind(specs)
         self.nesting = Nesting(state, self.values)
         self.nests = self.nesting.nests()
         self.strata = self.nesting.qualified(strata, names, self.nests)
@@ -143,7 +150,7 @@ class _Grid:
     ) -> MarginalMeans:
         state, recipe, names, strata = self.state, self.state.recipe, self.names, self.strata
         codes = grid(self.values, self.shown, self.nests).codes
-        first, second = _pairs(starts(codes[strata]), len(codes))
+        first, second = _pairs(starts(codes[strata]), len(codes), self.kind)
         cell = _Cells(state, X, offset, level)
         differences = _Cells(state, X[first] - X[second], offset[first] - offset[second], level)
 
@@ -179,9 +186,8 @@ class _Grid:
             for name, (value, *more) in others.items()
             if not more
         ]
-        sentences = [
-            f"{scale.title}, for a unit whose random effects are 0." if state.groups else f"{scale.title}."
-        ]
+        units = len(state.recipe.terms) > len(state.recipe.residual_terms)
+        sentences = [f"{scale.title}, for a unit whose random effects are 0." if units else f"{scale.title}."]
         sentences += [scale.remark] if scale.remark else []
         parents = {name: self.nesting.parents.get(name) for nest in self.nests for name in nest.codes}
         sentences += [
@@ -201,17 +207,15 @@ class _Grid:
         return " ".join(sentences)
 
 
-def _pairs(strata: Ints, cells: int) -> tuple[Ints, Ints]:
+def _pairs(strata: Ints, cells: int, kind: str) -> tuple[Ints, Ints]:
     """The two cells of each contrast, given where each stratum begins."""
     sizes = np.diff(strata, append=cells)
-    if (sizes * (sizes - 1) // 2).sum() > _MOST_CONTRASTS:
+    if (sizes - 1 if kind == "trt.vs.ctrl" else sizes * (sizes - 1) // 2).sum() > _MOST_CONTRASTS:
         warn(
             f"There would be more than {_MOST_CONTRASTS:,} contrasts, so none is given. Narrow them with by=."
         )
         sizes = np.ones_like(sizes)
-    pairs = [
-        start + np.array(np.triu_indices(size, 1)) for start, size in zip(strata[sizes > 1], sizes[sizes > 1])
-    ]
+    pairs = [start + np.array(_PAIRS[kind](size)) for start, size in zip(strata[sizes > 1], sizes[sizes > 1])]
     first, second = np.hstack([np.empty((2, 0), dtype=int), *pairs])
     return first, second
 

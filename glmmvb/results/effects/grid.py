@@ -59,11 +59,20 @@ def usual_values(predictor: Predictor) -> list[Any]:
     return list(map(pd.Timestamp, values)) if predictor.kind == "date" else values
 
 
+_CONTRASTS = re.compile(r"^\s*(pairwise|revpairwise|trt\.vs\.ctrl)?\s*~")
+
+
+def contrast_kind(specs: Any) -> str:
+    """R's name for the contrasts that `specs` asks for."""
+    found = _CONTRASTS.match(specs) if isinstance(specs, str) else None
+    return (found and found[1]) or "pairwise"
+
+
 def read_specs(recipe: Recipe, values: Values, specs: Any, by: Any) -> tuple[list[str], list[str]]:
     """The columns that `specs` and `by` name: lists, or text such as "~ a * b | c"."""
     strata = predictors_named(recipe, values, [] if by is None else by, "by")
     if isinstance(specs, str) and specs not in values:
-        text = re.sub(r"^\s*(pairwise\s*)?~", "", specs)
+        text = _CONTRASTS.sub("", specs)
         specs, *rest = re.split(r"\|(?=(?:[^`]*`[^`]*`)*[^`]*$)", text, maxsplit=1)
         strata = list(
             dict.fromkeys(strata + [n for part in rest for n in predictors_named(recipe, values, part, "by")])

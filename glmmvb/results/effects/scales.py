@@ -74,6 +74,11 @@ def find_scale(recipe: Recipe, name: str, further: Further) -> MeanScale:
     return _undone(response, Evaluator(recipe.state)) or plain
 
 
+def is_transformed(recipe: Recipe) -> bool:
+    """Whether the formula's response is a transform, such as log(y), that the model does not undo."""
+    return recipe.family.link.linear and _undone(recipe.model.response, Evaluator(recipe.state)) is not None
+
+
 def _of_logs(family: Family) -> bool:
     """Whether eta is the mean of log y, and not the log of a mean."""
     return family.has_unit and family.link.multiplicative
@@ -84,7 +89,7 @@ def _left_out(recipe: Recipe) -> str:
     family = recipe.family
     if family.plain_mean:
         return ""
-    whole = 'For the mean response, use predict(type="response").'
+    whole = "For the mean response, use average_predictions()."
     if family.discrete and family.support.for_zero:
         hurdle = ", and leave out the hurdle" * (ZI in recipe.further)
         return f"They describe the count before its zeros are cut off{hurdle}. {whole}"

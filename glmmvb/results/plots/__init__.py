@@ -7,12 +7,12 @@ from typing import Any
 from glmmvb._extras import require
 from glmmvb.errors import ArgumentError
 from glmmvb.model.options import check_choice
-from glmmvb.results.arguments import check_level
+from glmmvb.results.arguments import check_flag, check_level
 from glmmvb.results.state import FitState
 
 # The arguments that each kind reads.
 _KINDS = {
-    "effects": ("term", "level"),
+    "effects": ("term", "level", "re_form", "points"),
     "posterior": ("term",),
     "ranef": ("group", "term"),
     "conflict": ("group",),
@@ -20,6 +20,7 @@ _KINDS = {
     "trace": (),
     "residuals": (),
 }
+_DEFAULTS = {"group": None, "term": None, "level": 0.95, "re_form": "marginal", "points": True}
 
 
 def plot(
@@ -29,13 +30,17 @@ def plot(
     group: str | None = None,
     term: Any = None,
     level: float = 0.95,
+    re_form: str | None = "marginal",
+    points: bool = True,
     ax: Any = None,
 ) -> Any:
     """A matplotlib Figure: a new one, or the one that holds `ax`."""
     check_choice("kind", kind, list(_KINDS))
-    given = {"group": group, "term": term, "level": check_level(level)}
+    given = dict(zip(_DEFAULTS, (group, term, check_level(level), re_form, check_flag(points, "points"))))
     for name, value in given.items():
-        if name not in _KINDS[kind] and (value != 0.95 if name == "level" else value is not None):
+        if name not in _KINDS[kind] and (
+            type(value) is not type(_DEFAULTS[name]) or value != _DEFAULTS[name]
+        ):
             raise ArgumentError(f"The {kind} plot takes no {name}=.")
     axes = require("matplotlib.axes", "plot")
     if ax is not None and not isinstance(ax, axes.Axes):

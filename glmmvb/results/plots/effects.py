@@ -39,22 +39,24 @@ _SHOWN_SHARE = 0.98
 """A few far responses would flatten the curves, so those past this quantile may be set on the edge."""
 
 
-def effects(state: FitState, ax: Any, term: Any, level: float) -> Any:
+def effects(state: FitState, ax: Any, term: Any, level: float, re_form: str | None, points: bool) -> Any:
     """Without `term`, a panel for each predictor."""
     recipe = state.recipe
     if term is not None:
         names = predictors_named(recipe, recipe.predictors, term, "term")
         if not 1 <= len(names) <= 2:
             raise ArgumentError(f'term must name one or two predictors, as in "a" or "a:b", not {term!r}.')
-        return _figure(state, ax, [names], level)
+        return _figure(state, ax, [names], level, re_form, points)
     if not (names := columns_of(recipe.model.fixed_variables)):
         raise ArgumentError("The effects plot needs a predictor, and the model has none.")
     if len(names) > (_MOST_PANELS if ax is None else 1):
         raise ArgumentError(f"Give term= one or two of the predictors {listing(names, 20)}.")
-    return _figure(state, ax, [[name] for name in names], level)
+    return _figure(state, ax, [[name] for name in names], level, re_form, points)
 
 
-def _figure(state: FitState, ax: Any, terms: list[list[str]], level: float) -> Any:
+def _figure(
+    state: FitState, ax: Any, terms: list[list[str]], level: float, re_form: str | None, points: bool
+) -> Any:
     """Ordered categories take the colours, so a second predictor gets panels. One `ax` gets their mean."""
     for names in terms:
         for name, most in zip(names, (_MOST_LEVELS, _MOST_LINES)):
@@ -62,7 +64,10 @@ def _figure(state: FitState, ax: Any, terms: list[list[str]], level: float) -> A
                 raise ArgumentError(
                     f"{name} has {count} levels, and the plot has room for {most} in that place."
                 )
-    each = [find_curves(state, names, level, by_category=ax is None or len(names) == 1) for names in terms]
+    each = [
+        find_curves(state, names, level, by_category=ax is None or len(names) == 1, re_form=re_form)
+        for names in terms
+    ]
     parts = [
         (curves, at)
         for curves in each
@@ -71,7 +76,7 @@ def _figure(state: FitState, ax: Any, terms: list[list[str]], level: float) -> A
     size = (5.6, 4.0) if len(parts) == 1 else (3.5, 3.1)
     made, title = panels(ax, len(parts), 2 if len(parts) == 4 else 3, size), _y_title(state, each[0])
     for axes, (curves, at) in zip(made, parts):
-        legend = _panel(axes, curves, at, binned=_is_binned(state, curves))
+        legend = _panel(axes, curves, at, points=points, binned=_is_binned(state, curves))
         first = axes is made[0] or axes.get_subplotspec().is_first_col()
         across = curves.across if curves.categories is not None else None
         heading = "" if across is None else f"{shortened(across.name)} = {_labels(across.values)[at]}"
@@ -84,9 +89,11 @@ def _figure(state: FitState, ax: Any, terms: list[list[str]], level: float) -> A
         name = state.recipe.response_name if each[0].categories is not None or across is None else across.name
         _legend(made[0], legend, name, outside=ax is None)
     if ax is None:
-        average = "Population averages" if state.groups else "Averages"
+        average = "Population averages" if state.groups and re_form == "marginal" else "Averages"
         data = "observed shares as rings" if _is_binned(state, each[0]) else "the data"
-        note = f"{average} with {100 * level:.10g}% intervals, and {data}"
+        if not _is_binned(state, each[0]) and np.isfinite(_range(each[0])).any():
+            data += "; triangles lie off the scale"
+        note = f"{average} with {100 * level:.10g}% intervals" + f", and {data}" * points
         figure_of(made[0]).suptitle(note, x=0.02, ha="left", fontsize="small", color=GREY, **PLAIN)
     return figure_of(made[0])
 
@@ -101,10 +108,9 @@ def _y_title(state: FitState, curves: Curves) -> str:
     if curves.categories is not None:
         return "Probability"
     wrapped = response.is_call("cbind", "factor", "ordered", "as.factor")
-    name, levels = shortened((response.args[0] if wrapped else response).title), state.recipe.response_levels
+    name, success = shortened((response.args[0] if wrapped else response).title), state.recipe.success
     if family.has_trials:
-        success = levels.values[-1] if levels is not None and len(levels) == 2 else None
-        return f"Probability of {name}" + (f" = {shortened(success)}" if isinstance(success, str) else "")
+        return f"Probability of {name}" + ("" if success is None else f" = {shortened(success)}")
     return f"Mean category of {name}" if family.ordered else name
 
 
@@ -124,7 +130,7 @@ def _labels(values: Sequence[Any]) -> list[str]:
     return list(map(shortened, texts))
 
 
-def _panel(ax: Any, curves: Curves, at: int, *, binned: bool) -> dict[str, Line2D]:
+def _panel(ax: Any, curves: Curves, at: int, *, points: bool, binned: bool) -> dict[str, Line2D]:
     """Draws a series for each category, or each value of the second predictor. Returns their legend."""
     along, across = curves.along, curves.across
     places = np.zeros(len(curves.sizes), int) if across is None else across.observed
@@ -136,16 +142,18 @@ def _panel(ax: Any, curves: Curves, at: int, *, binned: bool) -> dict[str, Line2
         series = [(at, category) for category in range(len(names))]
     graded = curves.categories is not None or len(series) > len(_COLOURS)
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(series))) if graded else _COLOURS
-    width, edges, handles = 0.7 / len(series), _range(curves), []
+    width, edges, handles = (0.7 if points else 0.3) / len(series), _range(curves), []
     for number, ((line, category), colour) in enumerate(zip(series, colours)):
         rows, shift = places == line, (number - (len(series) - 1) / 2) * width
         y, ink = curves.responses[rows, category], GREY if len(series) == 1 else colour
-        if binned:
+        if points and binned:
             _shares(ax, curves, rows, y, shift + min(0.15, width / 3), ink)
-        else:
+        elif points:
             _points(ax, along, rows, y, shift, width, edges, ink)
         marker = _MARKERS[number % len(_MARKERS)]
         handles.append(_estimates(ax, along, curves.figures[:, line, :, category], shift, colour, marker))
+        if len(series) > 1 and not along.continuous:
+            handles[-1].set(linestyle="-", linewidth=1)
     _x_axis(ax, along)
     return dict(zip(names, handles))
 
@@ -219,8 +227,9 @@ def _estimates(ax: Any, along: Setting, figures: Floats, shift: float, colour: A
         ax.fill_between(x, lower, upper, color=colour, alpha=0.18, lw=0, zorder=2)
         return ax.plot(x, median, color=colour, lw=2, zorder=4)[0]
     x = np.arange(len(median)) + shift
-    ax.vlines(x, lower, upper, color=colour, lw=2, zorder=3)
-    return ax.plot(x, median, marker, color=colour, mec="white", ms=7.5, mew=0.8, zorder=4)[0]
+    ax.vlines(x, lower, upper, color=colour, lw=1.5, zorder=3)
+    ax.scatter(np.tile(x, 2), np.concatenate([lower, upper]), 70, [colour], "_", lw=1.5, zorder=3)
+    return ax.plot(x, median, marker, color=colour, ms=4.5, zorder=4)[0]
 
 
 def _x_axis(ax: Any, along: Setting) -> None:

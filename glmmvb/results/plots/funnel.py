@@ -94,7 +94,8 @@ def funnel(state: FitState, ax: Any, group: str | None) -> Any:
     ax.legend(
         frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize="small", borderaxespad=0
     )
-    names = "Expected", "Observed / expected"
+    counted = "" if state.recipe.success is None else f": {shortened(state.recipe.success)}"
+    names = f"Expected{counted}", f"Observed / expected{counted}"
     if found.centre == 0:
         weight = "Precision of the mean" if _by_precision(state) else "Rows (total weight)"
         names = weight, "Mean of observed − expected"

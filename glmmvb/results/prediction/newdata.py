@@ -16,7 +16,8 @@ from glmmvb.families.base import Size
 from glmmvb.formula.design.frame import ModelFrame, gather
 from glmmvb.formula.design.recipe import Recipe
 from glmmvb.formula.parsed import columns_of
-from glmmvb.formula.variables.values import Matrix, name_rows
+from glmmvb.formula.variables.levels import case_twins
+from glmmvb.formula.variables.values import Matrix, listing, name_rows
 from glmmvb.sources.tables import read_table
 
 
@@ -77,6 +78,21 @@ def stable_codes(recipe: Recipe, term: int, frame: pd.DataFrame, codes: Ints) ->
     codes = codes.astype(np.int64)
     codes[new] = count + hashes.astype(np.int64)[position]
     return codes
+
+
+def check_spelling(recipe: Recipe, term: int, frame: pd.DataFrame, codes: Ints) -> None:
+    """A new unit whose label is nearly a fitted one's is probably that unit."""
+    own = recipe.terms[term]
+    if own.group not in frame or not (new := codes >= len(own.levels)).any():
+        return
+    given = {each for each in frame[own.group][new].unique() if isinstance(each, str)}
+    fitted = [each for each in own.levels if isinstance(each, str)] if given else []
+    twins = case_twins(np.array([*fitted, *sorted(given)], dtype=object))
+    if (near := [each for each in twins if each in given]) and len(near) < len(twins):
+        warn(
+            f"{own.group} has {listing(near)} in newdata, which differ from fitted labels only in letter "
+            "case or spacing, and count as new units. Match the labels."
+        )
 
 
 def effect_columns(recipe: Recipe, term: int, frame: pd.DataFrame) -> Floats:

@@ -12,7 +12,7 @@ from glmmvb._arrays import Floats
 from glmmvb._lazy import cached_property
 from glmmvb.errors import ArgumentError
 from glmmvb.families.base import Family, Further, Size
-from glmmvb.families.links import IDENTITY, LOG, LOGIT
+from glmmvb.families.links import IDENTITY, LOG, LOGIT, Link
 from glmmvb.families.ordinal import Ordinal
 from glmmvb.model.options import check_choice
 from glmmvb.posterior.draws import Sample
@@ -43,6 +43,11 @@ def as_responses(state: FitState, table: pd.DataFrame, columns: Sequence[str]) -
     return pd.DataFrame({name: named.get(name, table[name].array) for name in table.columns}, table.index)
 
 
+def linked(link: Link, values: Floats) -> Floats:
+    """On the scale of the identity, the log or the logit, and finite."""
+    return values if link is IDENTITY else link.eta(values.clip(1e-300, 1 - 1e-16 if link is LOGIT else None))
+
+
 class Quantity:
     """Eta, the expected response (per trial), its two parts under a ziformula, or the categories' chances."""
 
@@ -71,12 +76,6 @@ class Quantity:
             self.categories = pd.Index(levels.values, name="category")
         self.width = 1 if self.categories is None else len(self.categories)
 
-    def linked(self, values: Floats) -> Floats:
-        """On the scale of its `link`, and finite."""
-        if self.link is IDENTITY:
-            return values
-        return self.link.eta(values.clip(1e-300, 1 - 1e-16 if self.link is LOGIT else None))
-
     def averages(self, re_form: Any) -> bool:
         """On the link scale the population's average is the typical unit, and no unit has its own zeros."""
         return isinstance(re_form, str) and re_form == "marginal" and self.type not in ("link", "zero")
@@ -84,6 +83,13 @@ class Quantity:
     def effects(self, re_form: Any) -> Effects:
         effects = Effects.from_re_form(self._state, re_form, redraw=self.averages(re_form))
         return Effects(()) if self.type == "zero" else effects
+
+    def averaged_effects(self, re_form: Any) -> Effects:
+        """By default without the terms that stand for the residual, which would give back the responses."""
+        effects, residual = self.effects(re_form), self._state.recipe.residual_terms
+        if re_form is None:
+            return Effects(tuple(at for at in effects.kept if at not in residual))
+        return effects
 
     def read(self, rows: Rows) -> Rows:
         """Users' eta has no intercept where thresholds stand for it."""

@@ -195,6 +195,8 @@ def find_rows(
         TermRows(at, effects.kept_part(at, term.Z), new.stable_codes(recipe, at, frame, term.codes))
         for at, term in zip(effects.kept, design.terms)
     ]
+    for own in terms:
+        new.check_spelling(recipe, own.term, frame, own.codes)
     for at in (*effects.redrawn, *effects.anonymous):
         named = at in effects.redrawn and new.names_units(recipe, at, frame)
         if named:

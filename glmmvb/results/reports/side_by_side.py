@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmvb.families.further import Regression
+from glmmvb._arrays import Floats
+from glmmvb.families.further import ZI, Regression
 from glmmvb.results import tables
 from glmmvb.results.arguments import check_flag, check_level, check_names
 from glmmvb.results.reports import figures
@@ -33,9 +34,9 @@ def side_by_side(
     labels = (
         [f"Model {at + 1}" for at in range(len(states))] if names is None else check_names(names, len(states))
     )
-    columns = [_cells(state, level, exponentiate) for state in states]
+    columns = [_figures(state, level, exponentiate) for state in states]
     keys = sorted(dict.fromkeys(key for column in columns for key in column), key=lambda key: key.section)
-    rows = [[key.name, *(cell for column in columns for cell in column.get(key, ("", "")))] for key in keys]
+    rows = [[key.name, *_cells([column.get(key) for column in columns])] for key in keys]
     counts = {"Number of obs": [state.outcome.nobs for state in states]}
     for group in dict.fromkeys(group for state in states for group in state.groups):
         counts[f"Units of {group}"] = [state.group_sizes.get(group, 0) for state in states]
@@ -48,8 +49,16 @@ def side_by_side(
     return Summary([ReportTable(caption, header, rows, indented=False), Notes(notes)])
 
 
-def _cells(state: FitState, level: float, exponentiate: bool) -> dict[_Row, tuple[str, str]]:
-    """Each is rounded at the second digit of its posterior SD."""
+def _cells(row: Sequence[tuple[Floats, float] | None]) -> list[str]:
+    """The fits' figures for one parameter, with the same decimals."""
+    values, scales = zip(*filter(None, row))
+    texts = iter(figures.estimates(np.array(values), np.array(scales)))
+    cells = (next(texts) if own else None for own in row)
+    return [cell for own in cells for cell in ((own[0], f"({', '.join(own[1:])})") if own else ("", ""))]
+
+
+def _figures(state: FitState, level: float, exponentiate: bool) -> dict[_Row, tuple[Floats, float]]:
+    """Each estimate with its limits, and a scale that rounds them at the second digit of the posterior SD."""
     sections = dict.fromkeys(tables.fixed_names(state), _FIXED)
     for each, names, _ in tables.further_rows(state):
         sections |= dict.fromkeys(names if isinstance(each, Regression) else (), _FURTHER)
@@ -64,8 +73,7 @@ def _cells(state: FitState, level: float, exponentiate: bool) -> dict[_Row, tupl
             with np.errstate(over="ignore"):
                 values = np.exp([median, lower, upper])
             scale = values[1] * min(scale, 1)
-        ((centre, *limits),) = figures.estimates(values[None], np.array([scale]))
-        cells[row] = centre, f"({', '.join(limits)})"
+        cells[row] = values, scale
     return cells
 
 
@@ -73,6 +81,11 @@ def _described(name: str, state: FitState, exponentiate: bool) -> str:
     family, further = state.family, state.recipe.formula.further_text
     parts = [state.formula, *(f"{part}formula {text}" for part, text in further.items())]
     parts.append(f"{family.name}, {family.link.name} link")
+    if state.recipe.success is not None:
+        parts.append(f"a success is {state.recipe.success}")
     if exponentiate:
         parts.append(f"{require_ratio(family, name)}s")
+        parts += ["zi_ rows are odds ratios"] * (ZI in further) + [
+            "thresholds are not ratios"
+        ] * family.ordered
     return f"{name}: {'; '.join(parts)}."
