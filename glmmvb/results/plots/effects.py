@@ -228,7 +228,7 @@ def _estimates(ax: Any, along: Setting, figures: Floats, shift: float, colour: A
         return ax.plot(x, median, color=colour, lw=2, zorder=4)[0]
     x = np.arange(len(median)) + shift
     ax.vlines(x, lower, upper, color=colour, lw=1.5, zorder=3)
-    ax.scatter(np.tile(x, 2), np.concatenate([lower, upper]), 70, [colour], "_", lw=1.5, zorder=3)
+    ax.scatter(np.tile(x, 2), np.concatenate([lower, upper]), 70, color=colour, marker="_", lw=1.5, zorder=3)
     return ax.plot(x, median, marker, color=colour, ms=4.5, zorder=4)[0]
 
 
