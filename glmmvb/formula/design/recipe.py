@@ -198,9 +198,16 @@ class Recipe:
     @property
     def success(self) -> str | None:
         """The label that counts as a success, if a binary response has labels."""
-        levels = self.response_levels
-        named = levels is not None and self.family.has_trials and isinstance(levels.values[-1], str)
-        return levels.values[-1] if levels is not None and named else None
+        if self.response_levels is None or not self.family.has_trials:
+            return None
+        last = self.response_levels.values[-1]
+        return last if isinstance(last, str) else None
+
+    @property
+    def unit_terms(self) -> tuple[int, ...]:
+        """All but the `residual_terms`."""
+        residual = self.residual_terms
+        return tuple(at for at in range(len(self.terms)) if at not in residual)
 
     @property
     def residual_terms(self) -> tuple[int, ...]:

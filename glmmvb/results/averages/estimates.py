@@ -21,7 +21,7 @@ from glmmvb.results.arguments import check_level
 from glmmvb.results.averages import pitfalls
 from glmmvb.results.averages.population import Population, find_population
 from glmmvb.results.averages.row_means import RowMeans
-from glmmvb.results.averages.summaries import Averages, estimate_table, pooled
+from glmmvb.results.averages.summaries import Averages, pooled, summarize
 from glmmvb.results.effects.grid import chosen_values, predictor_named, usual_values
 from glmmvb.results.effects.scales import is_transformed
 from glmmvb.results.effects.slopes import difference_step, number_column
@@ -96,9 +96,10 @@ def average_effects(
         for name, values in settings.items():
             sample = None
             for change in _changes(population, means, name, values):
-                if weights is not None:
-                    pitfalls.check_labels(own, change.before.rows)
-                sample = sample or change.before.sample()
+                if sample is None:
+                    sample = change.before.sample()
+                    if weights is not None:
+                        pitfalls.check_labels(own, change.before.rows)
                 titles = ("variable", name), ("contrast", change.title(scale))
                 draws, unbounded = partial(change.draws, scale, sample), LOG in (link, quantity.link)
                 yield Averages(population, quantity, draws, len(sample.theta), link, unbounded, titles)
@@ -115,7 +116,7 @@ def _table(
     median: bool,
 ) -> pd.DataFrame:
     def weighted(each: Sequence[Any]) -> pd.DataFrame:
-        return estimate_table(map(pooled, zip(*map(averages, copies, each))), level, median)
+        return summarize(map(pooled, zip(*map(averages, copies, each))), level, median)
 
     table = weighted([weights] * len(copies))
     if newdata is None and weights is None:

@@ -11,8 +11,6 @@ import pandas as pd
 
 from glmmvb._arrays import Bools, Floats, Ints
 from glmmvb.errors import ArgumentError, DataError, warn
-from glmmvb.formula.design.frame import gather
-from glmmvb.formula.variables.table import Table
 from glmmvb.formula.variables.values import name_rows
 from glmmvb.habits import suggestion
 from glmmvb.results.averages.row_means import BUDGET, DrawBudget, RowMeans
@@ -100,7 +98,11 @@ def find_population(
         frame = table if whole else table.iloc[rows]
         # A value for each row of the data serves as well as one for each fitted row.
         wide = not whole and not isinstance(weights, str) and np.shape(weights)[:1] == (len(table),)
-        shares = _weights(table, weights)[rows] if wide else _weights(frame, weights)
+        shares = (
+            new.read_weights(recipe, table, weights)[rows]
+            if wide
+            else new.read_weights(recipe, frame, weights)
+        )
     else:
         if recipe.offset_argument is True:
             raise DataError(
@@ -108,7 +110,7 @@ def find_population(
                 "column's name, and give newdata that column."
             )
         frame = new.read(recipe, newdata, extra).rename(columns=str)
-        shares = _weights(frame, weights)
+        shares = new.read_weights(recipe, frame, weights)
     for name in (name for name in names if name not in frame):
         raise DataError(f"The data has no column {name!r} for by=.{suggestion(name, frame.columns)}")
     if (gaps := np.isnan(shares)).any():
@@ -146,13 +148,6 @@ def _fitted_table(state: FitState, what: str, extra: Sequence[str]) -> pd.DataFr
     ):
         raise DataError(f"The data has changed since the fit, which holds only its model's columns. {advice}")
     return table
-
-
-def _weights(frame: pd.DataFrame, given: Any) -> Floats:
-    if given is None:
-        return np.ones(len(frame))
-    sample = gather(Table(frame), {}, (), weights=new.for_each_row(given, frame))
-    return new.spread(sample, np.asarray(sample.weights), len(frame))
 
 
 def _incomplete(frame: pd.DataFrame, needed: set[str], counted: Bools) -> Bools:

@@ -73,7 +73,7 @@ def pooled(each: Sequence[Averages]) -> Averages:
     return replace(first, draws=draws, count=count * len(each))
 
 
-def estimate_table(blocks: Iterable[Averages], level: float, median: bool) -> pd.DataFrame:
+def summarize(blocks: Iterable[Averages], level: float, median: bool) -> pd.DataFrame:
     parts, keys, unstable = [], [], 0
     for block in blocks:
         own, far = block.figures(level)

@@ -186,7 +186,7 @@ class _Grid:
             for name, (value, *more) in others.items()
             if not more
         ]
-        units = len(state.recipe.terms) > len(state.recipe.residual_terms)
+        units = state.recipe.unit_terms
         sentences = [f"{scale.title}, for a unit whose random effects are 0." if units else f"{scale.title}."]
         sentences += [scale.remark] if scale.remark else []
         parents = {name: self.nesting.parents.get(name) for nest in self.nests for name in nest.codes}

@@ -23,9 +23,9 @@ def icc(state: FitState, *, level: float = 0.95, median: bool = False) -> pd.Dat
         raise ArgumentError("icc() is the share of variance between units, and the model has no random term.")
     by_term = _term_variances(state, "icc()")
     between: dict[str, Floats] = {}
-    for at, term in enumerate(state.recipe.terms):
-        if at not in state.recipe.residual_terms:
-            between[term.group] = between.get(term.group, 0.0) + by_term[at]
+    for at in state.recipe.unit_terms:
+        group = state.recipe.terms[at].group
+        between[group] = between.get(group, 0.0) + by_term[at]
     if not between:
         raise ArgumentError(
             "icc() is the share of variance between units, and the model's one term is its residual. "

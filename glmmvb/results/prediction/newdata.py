@@ -100,7 +100,7 @@ def effect_columns(recipe: Recipe, term: int, frame: pd.DataFrame) -> Floats:
     place = recipe.terms[term]
     layout = recipe.random[place.bar]
     sample = _gather(recipe, frame, layout.block.variables)
-    return spread(sample, layout.build_effects(sample)[:, place.span], len(frame))
+    return _spread(sample, layout.build_effects(sample)[:, place.span], len(frame))
 
 
 def sizes(recipe: Recipe, frame: pd.DataFrame, trials: Any, weights: Any) -> Floats:
@@ -140,10 +140,15 @@ def _weights(recipe: Recipe, frame: pd.DataFrame, given: Any) -> Floats:
                 f"New responses need their number of trials, which the fit had as weights. {remedy}"
             )
         warn(f"The fit had weights and newdata has none, so each new response has weight 1. {remedy}")
+    return read_weights(recipe, frame, given)
+
+
+def read_weights(recipe: Recipe, frame: pd.DataFrame, given: Any) -> Floats:
+    """From a column's name, an array or a number. NaN where they are missing."""
     if given is None:
         return np.ones(len(frame))
     sample = _gather(recipe, frame, (), for_each_row(given, frame))
-    return spread(sample, np.asarray(sample.weights), len(frame))
+    return _spread(sample, np.asarray(sample.weights), len(frame))
 
 
 def _cbind_trials(recipe: Recipe, frame: pd.DataFrame) -> Floats:
@@ -156,7 +161,7 @@ def _cbind_trials(recipe: Recipe, frame: pd.DataFrame) -> Floats:
         sample = _gather(recipe, pd.DataFrame(filled, pd.RangeIndex(len(frame))), [node])
         counts = sample.values[node.text]
         assert isinstance(counts, Matrix)
-        totals.append(spread(sample, np.rint(counts.values.sum(axis=1)), len(frame)))
+        totals.append(_spread(sample, np.rint(counts.values.sum(axis=1)), len(frame)))
     trials = np.where(totals[0] == totals[1], totals[0], np.nan)
     if (absent := [name for name in names if name not in frame]) and len(frame) and np.isnan(trials).all():
         raise DataError(
@@ -177,7 +182,7 @@ def _gather(recipe: Recipe, frame: pd.DataFrame, variables: Sequence[Any], weigh
         return gather(recipe.table(frame), recipe.state, variables, weights=weights)
 
 
-def spread(sample: ModelFrame, values: Floats, count: int) -> Floats:
+def _spread(sample: ModelFrame, values: Floats, count: int) -> Floats:
     if sample.rows is None:
         return values
     result = np.full((count, *values.shape[1:]), np.nan)

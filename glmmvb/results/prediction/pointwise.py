@@ -37,8 +37,7 @@ class Pointwise(NamedTuple):
 def pointwise(state: FitState, sample: Sample, what: str) -> Pointwise:
     """Given the units' effects. Those that stand for the residual are integrated out, or drawn anew."""
     residual, family, count = state.recipe.residual_terms, state.family, len(sample.theta)
-    kept = tuple(at for at in range(len(state.recipe.terms)) if at not in residual)
-    found = fitted_rows(state, what, Effects(kept, redrawn=residual))
+    found = fitted_rows(state, what, Effects(state.recipe.unit_terms, redrawn=residual))
     used = found.rows.size > 0
     rows, y = found.rows[used], state.require_design(what).y[used]
     if len(rows) * count > _MOST_VALUES:

@@ -86,10 +86,8 @@ class Quantity:
 
     def averaged_effects(self, re_form: Any) -> Effects:
         """By default without the terms that stand for the residual, which would give back the responses."""
-        effects, residual = self.effects(re_form), self._state.recipe.residual_terms
-        if re_form is None:
-            return Effects(tuple(at for at in effects.kept if at not in residual))
-        return effects
+        effects = self.effects(re_form)
+        return Effects(self._state.recipe.unit_terms) if re_form is None and effects.kept else effects
 
     def read(self, rows: Rows) -> Rows:
         """Users' eta has no intercept where thresholds stand for it."""

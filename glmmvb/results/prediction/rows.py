@@ -136,7 +136,7 @@ def fitted_rows(state: FitState, what: str, effects: Effects | None = None) -> F
     design, residual = state.require_design(what), state.recipe.residual_terms
     further = further_columns(design)
     if effects is None:
-        effects = Effects(tuple(at for at in range(len(design.terms)) if at not in residual))
+        effects = Effects(state.recipe.unit_terms)
         if residual:
             (trace,) = state.posterior.parameters.further
             assert isinstance(trace, Regression)

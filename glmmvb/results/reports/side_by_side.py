@@ -85,7 +85,8 @@ def _described(name: str, state: FitState, exponentiate: bool) -> str:
         parts.append(f"a success is {state.recipe.success}")
     if exponentiate:
         parts.append(f"{require_ratio(family, name)}s")
-        parts += ["zi_ rows are odds ratios"] * (ZI in further) + [
-            "thresholds are not ratios"
-        ] * family.ordered
+        if ZI in further:
+            parts.append("zi_ rows are odds ratios")
+        if family.ordered:
+            parts.append("thresholds are not ratios")
     return f"{name}: {'; '.join(parts)}."
